@@ -93,7 +93,7 @@ def against_dynare(folder: str, quick: bool) -> None:
     if not (shutil.which("octave-cli") and Path(folder).is_dir()):
         print("  Dynare was not found: install it with Octave, and name its folder with --dynare.")
         return
-    from pfjax.inference.convergence import bulk_size
+    from pfjax.inference.mcmc.diagnostics import bulk_size
 
     seconds, chains = apart(dynare, folder, 300 if quick else 10_000)
     effective, moved = bulk_size(chains).min(), (np.diff(chains[..., 0]) != 0).mean()

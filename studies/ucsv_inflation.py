@@ -11,7 +11,7 @@ import warnings
 import pandas as pd
 
 import pfjax as pj
-from pfjax.analysis.evaluation import ForecastEvaluation
+from pfjax.analysis.forecasting.evaluate_forecasts import ForecastEvaluation
 
 HORIZONS = (1, 4, 8, 12)
 # sigma_pi, sigma_y, rho and the tail index; then the RMSE ratios and the gains in log score.

@@ -11,23 +11,23 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
-from pfjax.analysis import arguments
-from pfjax.analysis.bands import Bands
-from pfjax.analysis.diagnostics import residual_tests
-from pfjax.analysis.histories import one_point
+from pfjax.analysis.common import arguments
+from pfjax.analysis.common.bands import Bands
+from pfjax.analysis.common.histories import one_point
+from pfjax.analysis.diagnose import residual_tests
 from pfjax.errors import ModelError, PfjaxError
 from pfjax.filters.conditional import filtering, predictive, smoothing
 from pfjax.filters.conditional.forms import FEW, form_of
 from pfjax.filters.conditional.memory import memory
-from pfjax.filters.nais import NAIS
+from pfjax.filters.conditional.nais import NAIS
+from pfjax.filters.conditional.rao_blackwellised import RaoBlackwellised
 from pfjax.filters.particles import loop
-from pfjax.filters.rao_blackwellised import RaoBlackwellised
-from pfjax.inference.keys import Key, required_key
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
+from pfjax.runtime.keys import Key, required_key
+from pfjax.statespace.custom.volatility import VolatilityModel
 from pfjax.statespace.paths import replay
 from pfjax.statespace.space import StateSpace
-from pfjax.statespace.volatility_model import VolatilityModel
 
 # The memory index solves a Riccati equation at each date of each draw. With many log-variances it
 # is found for only this many draws, which the others repeat.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pfjax.analysis.linearised import Linearised, lyapunov
+from pfjax.analysis.common.linearised import Linearised, lyapunov
 
 _FREQUENCIES = [256 * 2**doubling for doubling in range(8)]
 _SPECTRAL_TOLERANCE = 1e-8

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import linalg
 
-from pfjax.analysis import domain, spaces
+from pfjax.analysis.common import domain, spaces
+from pfjax.analysis.common.series import Series, track
 from pfjax.analysis.exact_moments import Covariances, Stationary
-from pfjax.analysis.series import Series, track
 from pfjax.statespace.paths import draw_paths
 from pfjax.statespace.space import StateSpace
 

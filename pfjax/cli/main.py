@@ -8,12 +8,12 @@ from typing import Annotated
 import typer
 
 import pfjax
-from pfjax.cli.check import check
-from pfjax.cli.estimate import estimate
-from pfjax.cli.flags import option
-from pfjax.cli.inference_commands import compare, forecast, loglik, smooth
-from pfjax.cli.model_commands import irf, simulate
-from pfjax.cli.report import report
+from pfjax.cli.commands.check import check
+from pfjax.cli.commands.estimate import estimate
+from pfjax.cli.commands.inference import compare, forecast, loglik, smooth
+from pfjax.cli.commands.model import irf, simulate
+from pfjax.cli.commands.report import report
+from pfjax.cli.flags.common import option
 from pfjax.cli.running import as_command
 
 COMMANDS: list[Callable[..., None]] = [

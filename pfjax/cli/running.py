@@ -13,7 +13,7 @@ from typing import Any
 import platformdirs
 import typer
 
-from pfjax.cli.terminal import note
+from pfjax.cli.output.terminal import note
 from pfjax.errors import DataError, ModelError, PfjaxError, PfjaxWarning
 
 

@@ -8,14 +8,14 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from pfjax.data.frames import to_frame
-from pfjax.data.layout import find_table
+from pfjax.data.formats.mat import is_mat_file, mat_variables, variables_table
+from pfjax.data.formats.matlab_script import script_variables
+from pfjax.data.formats.text import decode, text_grid
+from pfjax.data.formats.workbooks import workbook_grid
 from pfjax.data.limits import read_bytes
-from pfjax.data.mat_files import is_mat_file, mat_variables, variables_table
 from pfjax.data.options import Options
-from pfjax.data.script_files import script_variables
-from pfjax.data.text import decode, text_grid
-from pfjax.data.workbooks import workbook_grid
+from pfjax.data.tables.frames import to_frame
+from pfjax.data.tables.layout import find_table
 from pfjax.errors import DataError, suggest
 
 # Dynare's `datafile` may leave out its suffix.

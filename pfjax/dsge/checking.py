@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Complex
 
+from pfjax.dsge.eigenvalues import Pencil
 from pfjax.dsge.explanations import model_fault, parameter_fault
-from pfjax.dsge.roots import Pencil
-from pfjax.dsge.solution import require_dsge
+from pfjax.dsge.solve import require_dsge
 from pfjax.statespace.model import Model, Params
 
 

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from pfjax.dsge.economy import Economy
-from pfjax.dsge.roots import Pencil
-from pfjax.dsge.static import holds
-from pfjax.dsge.steady_state import Steady
-from pfjax.dsge.system import System
+from pfjax.dsge.eigenvalues import Pencil
+from pfjax.dsge.model_structure import Economy
+from pfjax.dsge.steady_state.base import Steady
+from pfjax.dsge.steady_state.static import holds
+from pfjax.dsge.symbolic.system import System
 from pfjax.statespace.shocks import StochasticVolatility
 from pfjax.statespace.status import Status
 

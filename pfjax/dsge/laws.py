@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from pfjax.dsge.specification import Covariance, KnownScales
 from pfjax.errors import ModelError, suggest
-from pfjax.statespace.covariance import covariance_root
+from pfjax.linalg.covariance import covariance_root
 
 # Known scales are held by date, so their last date bounds an array.
 _LAST_ROW = 1_000_000

@@ -12,18 +12,18 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from pfjax.dsge.economy import Economy
-from pfjax.dsge.equations import Equations
 from pfjax.dsge.explanations import explain
-from pfjax.dsge.graph import ZERO
-from pfjax.dsge.initial import STARTS
 from pfjax.dsge.laws import NamedCovariance, Scales
-from pfjax.dsge.perturbation import Perturbation
-from pfjax.dsge.program import Program
+from pfjax.dsge.model_structure import Economy
+from pfjax.dsge.perturbation.initial import STARTS
+from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.solver import Solver
 from pfjax.dsge.specification import Covariance, KnownScales, Measurement
-from pfjax.dsge.steady_state import SteadyState
-from pfjax.dsge.system import System
+from pfjax.dsge.steady_state.base import SteadyState
+from pfjax.dsge.symbolic.equations import Equations
+from pfjax.dsge.symbolic.graph import ZERO
+from pfjax.dsge.symbolic.program import Program
+from pfjax.dsge.symbolic.system import System
 from pfjax.errors import ModelError, PfjaxWarning, suggest
 from pfjax.statespace.model import Description, Model, Sample
 from pfjax.statespace.shocks import ShockFeature, shock_features, volatile_shocks

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from pfjax.dsge.steady_state import Steady, SteadyState
-from pfjax.dsge.system import System
+from pfjax.dsge.steady_state.base import Steady, SteadyState
+from pfjax.dsge.symbolic.system import System
 from pfjax.statespace.model import Description
 from pfjax.statespace.shocks import ShockFeature, ShockLaw
 from pfjax.statespace.space import StateSpace

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from pfjax.dsge.expressions import Expression
+from pfjax.dsge.symbolic.expressions import Expression
 
 
 @dataclasses.dataclass(frozen=True)

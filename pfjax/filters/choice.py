@@ -2,10 +2,10 @@
 
 from pfjax.filters.base import Filter
 from pfjax.filters.conditional.forms import FEW
+from pfjax.filters.conditional.nais import NAIS
+from pfjax.filters.conditional.rao_blackwellised import RaoBlackwellised
 from pfjax.filters.kalman import Kalman
-from pfjax.filters.nais import NAIS
 from pfjax.filters.particle_filters import Bootstrap, Guided
-from pfjax.filters.rao_blackwellised import RaoBlackwellised
 from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.space import StateSpace
 from pfjax.statespace.volatility_space import VolatilitySpace

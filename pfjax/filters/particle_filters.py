@@ -13,13 +13,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
 from pfjax.filters.base import Filtered, Randomness
-from pfjax.filters.particles import loop, summaries
+from pfjax.filters.particles import loop, moments
 from pfjax.filters.particles.base import ShockFilter
-from pfjax.filters.particles.blind import Blind, FirstStage
-from pfjax.filters.particles.particle import ShockKernel
+from pfjax.filters.particles.guided.kernel import Steered
+from pfjax.filters.particles.kernels.base import ShockKernel
+from pfjax.filters.particles.kernels.bootstrap import Blind, FirstStage
+from pfjax.filters.particles.kernels.tempered import Tempering
 from pfjax.filters.particles.settings import Resampled, require_particles
-from pfjax.filters.particles.steered import Steered
-from pfjax.filters.particles.tempering import Tempering
 from pfjax.statespace.model import Description
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import StateSpace
@@ -104,7 +104,7 @@ class _Steering(ShockFilter):
             return super().run(space, y, randomness)
         plain = self.steered(space, y, True, look_ahead=False, cautious=not self.smooth)
         plan = self.plan(*plain.draws)
-        filtered = summaries.filtered(plain, plan._replace(threshold=1.0), randomness)
+        filtered = moments.filtered(plain, plan._replace(threshold=1.0), randomness)
         ahead = loop.run(self.kernel(space, y, False), plan, randomness)
         # The first pass has the better total. Its gap to the second's goes to the dates in
         # proportion to the variance of their terms.

@@ -12,8 +12,8 @@ import numpy as np
 import pfjax
 from pfjax.errors import PfjaxError
 from pfjax.filters.base import Filter
-from pfjax.inference.identity import digest, identity_of
 from pfjax.inference.likelihood import Likelihood
+from pfjax.runs.digest import digest, identity_of
 from pfjax.statespace.model import Model
 
 Record = dict[str, Any]

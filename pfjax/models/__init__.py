@@ -1,7 +1,7 @@
 """The papers' models, ready to use, and the data that come with them."""
 
 from pfjax.models.datasets import data
+from pfjax.models.inflation.models import ucsv
 from pfjax.models.papers import growth, istc_sv, sticky_wages
-from pfjax.models.ucsv_models import ucsv
 
 __all__ = ["data", "growth", "istc_sv", "sticky_wages", "ucsv"]

@@ -10,7 +10,7 @@ import pandas as pd
 from pfjax.data import us_series
 from pfjax.data.reading import read_data
 from pfjax.errors import DataError, suggest
-from pfjax.models.ucsv_data import us_phillips
+from pfjax.models.inflation.data import us_phillips
 
 
 def _growth_us() -> pd.DataFrame:

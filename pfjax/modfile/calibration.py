@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterator
 
 from pfjax.dsge.specification import Covariance
 from pfjax.errors import suggest
-from pfjax.modfile.estimated import parameter_name
+from pfjax.modfile.blocks.estimated_params import parameter_name
 from pfjax.modfile.reader import Moment, Reader
+from pfjax.modfile.semantics.workspace import Key, Value
 from pfjax.modfile.source import listing
-from pfjax.modfile.workspace import Key, Value
 
 
 class Calibration:

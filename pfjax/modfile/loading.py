@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from pfjax.dsge.model import DSGE, build_model
-from pfjax.dsge.perturbation import Perturbation
+from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.solver import Solver
 from pfjax.errors import ModelError, PfjaxWarning, suggest
-from pfjax.modfile import macros
-from pfjax.modfile.estimation import read_mode
+from pfjax.modfile.blocks.estimation import read_mode
 from pfjax.modfile.folder import Folder
+from pfjax.modfile.macro import processor
 from pfjax.modfile.reader import Reader
 from pfjax.modfile.recipe import ModFile, Recipe
 from pfjax.modfile.source import is_file, read_text
@@ -60,7 +60,7 @@ def load_mod(
     file = Path(os.path.expanduser(path))
     if not is_file(file) and is_file(Path(f"{file}.mod")):
         file = Path(f"{file}.mod")
-    source, remarks = macros.expand(file, defines)
+    source, remarks = processor.expand(file, defines)
     recipe = Recipe(
         str(file.absolute()),
         source,

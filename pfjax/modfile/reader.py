@@ -5,18 +5,19 @@ import difflib
 import re
 
 from pfjax.errors import ModelError
-from pfjax.modfile import keywords, shock_blocks, steady_blocks
-from pfjax.modfile.estimated import Estimated
-from pfjax.modfile.estimation import Estimation
+from pfjax.modfile.blocks import shocks, steady_state
+from pfjax.modfile.blocks.estimated_params import Estimated
+from pfjax.modfile.blocks.estimation import Estimation
+from pfjax.modfile.blocks.model import Entry, read_entry
 from pfjax.modfile.folder import Folder
-from pfjax.modfile.matlab import Matlab
-from pfjax.modfile.model_block import Entry, read_entry
-from pfjax.modfile.names import Names, Written
+from pfjax.modfile.matlab.effects import Matlab
+from pfjax.modfile.semantics.names import Names, Written
+from pfjax.modfile.semantics.trees import Trees
+from pfjax.modfile.semantics.workspace import Key, Value, Workspace
 from pfjax.modfile.source import Source
-from pfjax.modfile.statements import Statement, statements
-from pfjax.modfile.syntax import parse, parse_options
-from pfjax.modfile.trees import Trees
-from pfjax.modfile.workspace import Key, Value, Workspace
+from pfjax.modfile.syntax import keywords
+from pfjax.modfile.syntax.parser import parse, parse_options
+from pfjax.modfile.syntax.statements import Statement, statements
 
 MAX_STATEMENTS = 30_000
 _COMMON_KEYWORDS = (
@@ -44,7 +45,7 @@ class Reader:
         self.steady_blocks: list[Statement] = []
         self.observables: list[str] = []
         self.trends: dict[str, Written] = {}
-        self.scales = shock_blocks.Scales()
+        self.scales = shocks.Scales()
         self.estimated = Estimated(self.workspace)
         self.estimation = Estimation(source)
         # The first stochastic command, and the first `estimation`.
@@ -158,14 +159,14 @@ class Reader:
             case "=":
                 self._assign(statement)
             case "initval" | "endval":
-                steady_blocks.read_levels(statement, workspace, self.trees)
+                steady_state.read_levels(statement, workspace, self.trees)
             case "shocks":
-                if shock_blocks.read_shocks(statement, workspace):
+                if shocks.read_shocks(statement, workspace):
                     self._other_purpose(statement, "perfect foresight", "periods ... values")
             case "sigma_e":
-                shock_blocks.read_matrix(statement, workspace)
+                shocks.read_matrix(statement, workspace)
             case "homotopy_setup":
-                self._homotopy = steady_blocks.read_homotopy(statement, workspace)
+                self._homotopy = steady_state.read_homotopy(statement, workspace)
             case "steady":
                 self._steady(statement)
             case "load_params_and_steady_state":
@@ -208,11 +209,11 @@ class Reader:
             self.workspace.set(key, value)
         levels = {k[1]: v.number for k, v in self.workspace.values.items() if k[0] == "level"}
         try:
-            closed = steady_blocks.closed_form(self.steady_blocks, self.names, self.trees, levels)
+            closed = steady_state.closed_form(self.steady_blocks, self.names, self.trees, levels)
         except ModelError:
             # `steady_state=` may replace the block. If not, its fault is raised later.
             closed = ()
-        steady_blocks.run_steady(closed or None, self.workspace, statement.position)
+        steady_state.run_steady(closed or None, self.workspace, statement.position)
 
     def _load_saved(self, statement: Statement) -> None:
         at = statement.position

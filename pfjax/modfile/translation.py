@@ -6,20 +6,20 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pfjax.dsge.equations import Assignment, Equations
-from pfjax.dsge.expressions import Call, Expression, Number, Symbol
 from pfjax.dsge.specification import Covariance, KnownScales, Measurement
+from pfjax.dsge.symbolic.equations import Assignment, Equations
+from pfjax.dsge.symbolic.expressions import Call, Expression, Number, Symbol
 from pfjax.errors import ModelError, suggest
-from pfjax.modfile import steady_blocks
+from pfjax.modfile.blocks.estimated_params import parameter_name
+from pfjax.modfile.blocks.model import ModelBlock
+from pfjax.modfile.blocks.steady_state import closed_form, guesses, parameters_read, unknown_guesses
 from pfjax.modfile.calibration import Calibration
-from pfjax.modfile.estimated import parameter_name
-from pfjax.modfile.meaning import translate
-from pfjax.modfile.model_block import ModelBlock
-from pfjax.modfile.names import Written
 from pfjax.modfile.reader import Moment, Reader
+from pfjax.modfile.semantics.names import Written
+from pfjax.modfile.semantics.operators import translate
+from pfjax.modfile.semantics.trees import names_in, nodes
 from pfjax.modfile.source import listing
-from pfjax.modfile.syntax import Syntax
-from pfjax.modfile.trees import names_in, nodes
+from pfjax.modfile.syntax.parser import Syntax
 
 SteadyFunction = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
@@ -49,7 +49,7 @@ def translate_file(
     block = ModelBlock(reader.entries, names, reader.trees, levels)
     closed = None
     if reader.steady_blocks and steady_state is None:
-        closed = steady_blocks.closed_form(reader.steady_blocks, names, reader.trees, levels)
+        closed = closed_form(reader.steady_blocks, names, reader.trees, levels)
     measurement = _measurement(reader, calibration, observables)
     roots = [*measurement.trends.values()]
     roots += [tree for one in block.equations for tree in (one.residual, one.static) if tree]
@@ -57,7 +57,7 @@ def translate_file(
     covariance = calibration.covariance(names.of("shock"), every=True)
     reader.warnings += [*calibration.warnings(), *_kinks(block, path)]
     if closed is None and steady_state is None:
-        reader.warnings += steady_blocks.unknown_guesses(moment.values, names)
+        reader.warnings += unknown_guesses(moment.values, names)
     equations = Equations(
         variables=names.of("variable"),
         auxiliaries=block.auxiliaries,
@@ -66,7 +66,7 @@ def translate_file(
         equations=block.equations,
         steady_state=closed,
         steady_function=steady_state,
-        guess=steady_blocks.guesses(moment.values, names, params),
+        guess=guesses(moment.values, names, params),
         auxiliary_steady_state=block.auxiliary_steady_state,
         linear=reader.linear,
         check_steady_state=not (reader.unchecked or reader.estimation.diffuse),
@@ -78,7 +78,7 @@ def translate_file(
 def _needed(roots: list[Expression], closed: Sequence[Assignment] | None) -> set[str]:
     """The parameters that the model reads and that its steady state does not set first."""
     assigned = {one.target.name for one in closed or () if one.target.kind == "parameter"}
-    return (names_in("parameter", *roots) - assigned) | steady_blocks.parameters_read(closed or ())
+    return (names_in("parameter", *roots) - assigned) | parameters_read(closed or ())
 
 
 def _measurement(

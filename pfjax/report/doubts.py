@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pfjax.inference.maximum import Maximum
-from pfjax.inference.posterior import Posterior
+from pfjax.inference.mcmc.posterior import Posterior
+from pfjax.inference.optimize.maximum import Maximum
 
 _NOISY = 1.5
 # A posterior is against a bound if its outer 5% lie within this many s.d. of it. A normal law cut

@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from pfjax.errors import PfjaxError
-from pfjax.inference.maximum import Maximum
-from pfjax.inference.posterior import Posterior
-from pfjax.inference.saved_maximum import SavedMaximum
-from pfjax.report import doubts, estimates, histories, stored
-from pfjax.report.marks import Ribbon
-from pfjax.report.priors import Priors
-from pfjax.report.sheet import Sheet, as_png
+from pfjax.inference.mcmc.posterior import Posterior
+from pfjax.inference.optimize.maximum import Maximum
+from pfjax.report import doubts, stored
+from pfjax.report.figures import estimates, histories
+from pfjax.report.figures.marks import Ribbon
+from pfjax.report.figures.panels import Sheet, as_png
+from pfjax.report.figures.priors import Priors
 from pfjax.results import html_table, html_text
+from pfjax.runs.saved_maximum import SavedMaximum
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _DPI = 130

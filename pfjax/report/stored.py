@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from pfjax.analysis.bands import Bands
-from pfjax.analysis.smoothing import Smoothing
+from pfjax.analysis.common.bands import Bands
+from pfjax.analysis.smooth import Smoothing
 
 LEVEL = 0.9
 # A larger model's variables would take most of the file, and of the time to write it.

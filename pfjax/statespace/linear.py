@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from pfjax.errors import DataError
-from pfjax.statespace import rows
+from pfjax.linalg import batched
 from pfjax.statespace.shocks import ShockLaw
 from pfjax.statespace.space import InitialLaw, Now, StateSpace, at_date
 
@@ -31,7 +31,11 @@ class Affine(eqx.Module):
         self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], t: Int[Array, ""]
     ) -> Float[Array, "rows N"]:
         now = self.at(t)
-        return now.constant[:, None] + rows.apply(now.state, state) + rows.apply(now.shocks, shocks)
+        return (
+            now.constant[:, None]
+            + batched.apply(now.state, state)
+            + batched.apply(now.shocks, shocks)
+        )
 
 
 class LinearSpace(StateSpace):

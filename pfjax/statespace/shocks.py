@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pfjax.errors import ModelError, suggest
-from pfjax.statespace import rows
-from pfjax.statespace.covariance import safe_sqrt
+from pfjax.linalg import batched
+from pfjax.linalg.covariance import safe_sqrt
 
 
 class Volatility(eqx.Module):
@@ -104,7 +104,7 @@ class ShockLaw(eqx.Module):
         """The shocks and the log-volatilities of row `t`, given the previous log-volatilities."""
         level_key, volatility_key, tails_key = jax.random.split(key, 3)
         count = previous.shape[1]
-        shocks = rows.apply(self.root_at(t), jax.random.normal(level_key, (self.size, count)))
+        shocks = batched.apply(self.root_at(t), jax.random.normal(level_key, (self.size, count)))
         if self.gaussian:
             return shocks, previous
         volatility = self.volatility.step(

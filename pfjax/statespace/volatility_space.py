@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from pfjax.statespace import rows
+from pfjax.linalg import batched
 from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.shocks import ShockLaw
 from pfjax.statespace.space import InitialLaw, Now, StateSpace
@@ -30,7 +30,9 @@ class Process(eqx.Module):
     root: Float[Array, "k k"]
 
     def step(self, h: Float[Array, "k N"], zeta: Float[Array, "k N"]) -> Float[Array, "k N"]:
-        return self.intercept[:, None] + self.persistence[:, None] * h + rows.apply(self.root, zeta)
+        return (
+            self.intercept[:, None] + self.persistence[:, None] * h + batched.apply(self.root, zeta)
+        )
 
 
 class Scaling(eqx.Module):
@@ -66,7 +68,7 @@ class Scaling(eqx.Module):
             # The eigenvalues of a group's mean, and of the deviations from it.
             common = (size * jax.nn.sigmoid(-h[row])) ** power
             own = (size / (size - 1) * jax.nn.sigmoid(h[row])) ** power
-            mean = rows.total(inside * values) / size
+            mean = batched.total(inside * values) / size
             values = jnp.where(inside, own * values + (common - own) * mean, values)
         return values
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpyro import distributions
 
 import pfjax as pj
-from pfjax.inference.posterior import Posterior
+from pfjax.inference.mcmc.posterior import Posterior
 
 HERE = Path(__file__).parent
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import pfjax as pj
-from pfjax.cli import files, terminal
+from pfjax.cli.output import files, terminal
 
 
 def exact(y, rho=0.7, sd=0.5):

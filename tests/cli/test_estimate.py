@@ -10,7 +10,7 @@ from scipy import optimize, special
 from scipy.stats import norm
 
 import pfjax as pj
-from pfjax.cli import estimation
+from pfjax.workflow import estimate
 
 COMMAND = "estimate ar.mod --data y.csv --sampler random-walk --draws 1000 --chains 2"
 
@@ -28,7 +28,7 @@ def test_a_run_is_interrupted_resumed_saved_and_used(run, series, monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(estimation, "progress", lambda _: contextlib.nullcontext(interrupt))
+        patch.setattr(estimate, "progress", lambda _: contextlib.nullcontext(interrupt))
         assert "Repeat the command" in run(COMMAND, 130).stderr
     assert not Path("ar.nc").exists()
     assert "another run" in run(COMMAND + " --seed 1", 2).stderr
@@ -63,7 +63,7 @@ def test_a_run_is_interrupted_resumed_saved_and_used(run, series, monkeypatch):
 
 
 def test_particles_grow_with_the_variance_at_the_mode():
-    counts = [estimation.particles_for(sd) for sd in (0, 0.7, 1.4, 2.8, 100, np.inf, np.nan)]
+    counts = [estimate.particles_for(sd) for sd in (0, 0.7, 1.4, 2.8, 100, np.inf, np.nan)]
     assert counts == [32, 32, 128, 512, 8192, 8192, 8192]
 
 

@@ -13,7 +13,9 @@ from pandas.testing import assert_frame_equal
 from scipy.io import savemat
 
 import pfjax as pj
-from pfjax.data import limits, mat_files, workbooks
+from pfjax.data import limits
+from pfjax.data.formats import mat as mat_format
+from pfjax.data.formats import workbooks
 
 CLEAN = pd.DataFrame(
     {"y": [1.234, np.nan, 0.1 + 0.25], "r": [4.0, 5.0, 6.0]},
@@ -147,7 +149,7 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path):
 
 def test_a_small_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 10**6)
-    for module in (mat_files, workbooks):
+    for module in (mat_format, workbooks):
         monkeypatch.setattr(module, "MAX_UNPACKED_BYTES", 10**6)
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as file:

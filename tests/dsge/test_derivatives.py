@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pfjax.dsge.expressions import OPERATIONS, Call, Number, Symbol
-from pfjax.dsge.graph import Graph
-from pfjax.dsge.program import Program
+from pfjax.dsge.symbolic.expressions import OPERATIONS, Call, Number, Symbol
+from pfjax.dsge.symbolic.graph import Graph
+from pfjax.dsge.symbolic.program import Program
 
 
 def to_third_order(graph, node, leaf):

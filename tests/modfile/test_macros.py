@@ -1,7 +1,7 @@
 import pytest
 
 import pfjax as pj
-from pfjax.modfile.macros import expand, parse_defines
+from pfjax.modfile.macro.processor import expand, parse_defines
 
 
 @pytest.fixture

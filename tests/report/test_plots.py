@@ -15,17 +15,17 @@ from numpyro import distributions
 from scipy import stats
 
 import pfjax as pj
-from pfjax.analysis.accuracy import MonteCarloError
+from pfjax.analysis.check_weights import WeightCheck
 from pfjax.analysis.components import Components
-from pfjax.analysis.counterfactuals import Counterfactual
-from pfjax.analysis.euler import EulerErrors
-from pfjax.analysis.evaluation import ForecastEvaluation
-from pfjax.analysis.weights import WeightCheck
-from pfjax.inference.batches import Maxima
-from pfjax.inference.evidence import Evidence
-from pfjax.inference.hypotheses import Hypothesis
-from pfjax.report.plotting import KINDS
-from pfjax.report.priors import Priors
+from pfjax.analysis.counterfactual import Counterfactual
+from pfjax.analysis.euler_errors import EulerErrors
+from pfjax.analysis.forecasting.evaluate_forecasts import ForecastEvaluation
+from pfjax.analysis.monte_carlo_error import MonteCarloError
+from pfjax.inference.comparison.evidence import Evidence
+from pfjax.inference.comparison.hypotheses import Hypothesis
+from pfjax.inference.optimize.batches import Maxima
+from pfjax.report.figures.priors import Priors
+from pfjax.report.plot import KINDS
 from pfjax.results import Result
 
 

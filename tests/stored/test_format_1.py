@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.stats import norm
 
 import pfjax as pj
-from pfjax.cli.files import load_estimates
+from pfjax.cli.output.files import load_estimates
 from pfjax.report.page import page
 
 RUNS = Path(__file__).parent / "1"

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pfjax.filters.conditional import algebra
-from pfjax.statespace.rows import total
+from pfjax.linalg import algebra
+from pfjax.linalg.batched import total
 from pfjax.statespace.volatility_space import Process
 
 

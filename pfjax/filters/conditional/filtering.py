@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pfjax.filters.base import Filtered, Moments, Randomness
-from pfjax.filters.conditional import algebra, kernel, recursion
+from pfjax.filters.conditional import kalman, kernel
 from pfjax.filters.conditional.forms import Form
 from pfjax.filters.kalman.update import Map
 from pfjax.filters.particles import loop
 from pfjax.filters.particles.resampling import systematic
-from pfjax.statespace.covariance import safe_sqrt
-from pfjax.statespace.rows import total
+from pfjax.linalg import algebra
+from pfjax.linalg.batched import total
+from pfjax.linalg.covariance import safe_sqrt
 
 
 class Mixture(NamedTuple):
@@ -48,10 +49,10 @@ def normalised(log_weights: Float[Array, " N"]) -> Float[Array, " N"]:
 
 
 def rows_given_state(
-    form: Form, state: recursion.State, h: Float[Array, "k N"], t: Array, rows: Map
+    form: Form, state: kalman.State, h: Float[Array, "k N"], t: Array, rows: Map
 ) -> tuple[Float[Array, "q N"], Float[Array, "q N"], Float[Array, "n+m q N"]]:
     """The means and variances of some rows, and the covariance of `(s[t-1], u[t])` with them."""
-    mean, covariances = recursion.spread(form, state, h, t, rows)
+    mean, covariances = kalman.spread(form, state, h, t, rows)
     variance = total(rows.loading.T[..., None] * covariances)
     return mean, variance + jnp.diagonal(rows.noise)[:, None], covariances
 
@@ -61,7 +62,7 @@ def predicted(form: Form, step: loop.Step, *, variables: bool) -> Mixture:
     date, (before, drawn, _) = step.date[0], step.record
     series, state = date.y.shape[0], before.particles.state
     chosen = slice(series + len(state.mean), None) if variables else slice(series)
-    rows = recursion.part(date.before, chosen)
+    rows = kalman.part(date.before, chosen)
     mean, variance, _ = rows_given_state(form, state, drawn.h, date.t, rows)
     mixture = Mixture(normalised(before.log_weights), mean, variance, date.diffuse_before[chosen])
     return mixture.extended(form.extras(drawn.h)[0]) if variables else mixture
@@ -72,7 +73,7 @@ def updated(form: Form, step: loop.Step) -> Mixture:
     date, (before, drawn, update) = step.date[0], step.record
     series, state, joint = date.y.shape[0], before.particles.state, date.pinned
     chosen = slice(series + len(state.mean), None)
-    rows = recursion.part(joint, chosen)
+    rows = kalman.part(joint, chosen)
     mean, variance, covariances = rows_given_state(form, state, drawn.h, date.t, rows)
     cross = algebra.shared(joint.loading[:series], covariances) + joint.noise[:series, chosen, None]
     cross = algebra.product(update.whitener, jnp.where(date.used[:, None, None], cross, 0.0))
@@ -91,7 +92,7 @@ def sweep(
     randomness: Randomness,
     keep: Callable[[loop.Step], Any],
 ) -> loop.Pass:
-    blind = kernel.blind(form, recursion.dates(form, y, report=True))
+    blind = kernel.blind(form, kalman.dates(form, y, report=True))
     return loop.run(blind, plan, randomness, keep)
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from pfjax.errors import ModelError
-from pfjax.filters.conditional import algebra
 from pfjax.filters.kalman import forward, suitability
-from pfjax.statespace.covariance import safe_sqrt
+from pfjax.linalg import algebra
+from pfjax.linalg.covariance import safe_sqrt
 from pfjax.statespace.linear import Affine, LinearSpace
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.shocks import ShockLaw

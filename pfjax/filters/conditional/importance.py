@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.filters.base import Filter, Randomness
-from pfjax.filters.conditional import density, recursion, regression
+from pfjax.filters.conditional import density, fitting, kalman
 from pfjax.filters.conditional.density import Density, Draws, Sites
 from pfjax.filters.conditional.forms import Form, form_of
-from pfjax.filters.conditional.recursion import Date
+from pfjax.filters.conditional.kalman import Date
 from pfjax.filters.particles import draws, loop
 from pfjax.statespace.space import StateSpace
 
@@ -24,7 +24,7 @@ def weighted(
 ) -> tuple[Draws, Float[Array, " N"]]:
     """Paths from the importance density, and the logs of weights whose mean is the likelihood."""
     drawn = density.draw(chain, normals)
-    return drawn, jnp.sum(recursion.terms(form, sample, drawn.h) + drawn.log_ratio, axis=0)
+    return drawn, jnp.sum(kalman.terms(form, sample, drawn.h) + drawn.log_ratio, axis=0)
 
 
 def log_mean(log_weights: Float[Array, " N"], *, paired: bool, corrected: bool) -> Array:
@@ -82,10 +82,10 @@ class HeldSites(Filter):
 
     def with_sites(self, space: StateSpace, y: Float[Array, "T p"]) -> Float[Array, "T p+k+k*k"]:
         form = form_of(space, len(y), "NAIS")
-        schedule = regression.schedule(form)
+        schedule = fitting.schedule(form)
         if self.bound:
             schedule = schedule._replace(widening=0.0, ridge=0.0)
-        slope, curvature = regression.fit(form, recursion.dates(form, y), schedule)
+        slope, curvature = fitting.fit(form, kalman.dates(form, y), schedule)
         return jnp.hstack([y, slope, curvature.reshape(len(y), -1)])
 
     def log_likelihood(
@@ -98,7 +98,7 @@ class HeldSites(Filter):
         chain = density.tilted(form.process, Sites(slope, curvature.reshape(-1, k, k)))
         normals = normal(randomness, (len(y), k, self.draws))
         normals = mirrored(normals) if self.antithetic else normals
-        _, logs = weighted(form, recursion.dates(form, y), chain, normals)
+        _, logs = weighted(form, kalman.dates(form, y), chain, normals)
         value = log_mean(logs, paired=self.antithetic, corrected=self.corrected)
         return jnp.where(form.singular(y), -jnp.inf, jnp.mean(logs) if self.bound else value)
 

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from pfjax.filters.conditional import algebra, density, recursion
+from pfjax.filters.conditional import density, kalman
 from pfjax.filters.conditional.density import Density, Sites
 from pfjax.filters.conditional.forms import Form
-from pfjax.filters.conditional.recursion import Date, State
+from pfjax.filters.conditional.kalman import Date, State
 from pfjax.filters.particles.loop import Cloud, Kernel
-from pfjax.statespace.rows import apply_each, total
+from pfjax.linalg import algebra
+from pfjax.linalg.batched import apply_each, total
 
 # Directions of the state that the later data inform less than this, as a share of the most
 # informed one, are left out of the guess.
@@ -45,7 +46,7 @@ class Record(NamedTuple):
 
     before: Cloud
     drawn: density.Draws
-    update: recursion.Update
+    update: kalman.Update
 
 
 class KalmanKernel(Kernel):
@@ -54,14 +55,14 @@ class KalmanKernel(Kernel):
 
     def start(self, draws: Float[Array, "r N"]) -> Cloud:
         count = draws.shape[1]
-        first = Particles(jnp.zeros((self.form.size, count)), recursion.start(self.form, count))
+        first = Particles(jnp.zeros((self.form.size, count)), kalman.start(self.form, count))
         return Cloud(first, jnp.zeros(count))
 
     def move(self, cloud: Cloud, draws: Float[Array, "k N"], date: Any) -> tuple[Cloud, Record]:
         data, law, _ = date
         drawn = density.move(law, cloud.particles.h, draws)
         prior = cloud.log_weights + drawn.log_ratio + self.form.log_correction(drawn.h)
-        update = recursion.step(self.form, cloud.particles.state, drawn.h, data)
+        update = kalman.step(self.form, cloud.particles.state, drawn.h, data)
         moved = Cloud(Particles(drawn.h, update.state), prior + update.log_density)
         return moved, Record(Cloud(cloud.particles, prior), drawn, update)
 
@@ -103,13 +104,13 @@ def _outlooks(form: Form, sample: Date, h: Float[Array, "T k 1"]) -> Outlook:
 
     def log_likelihood(shifts: State) -> tuple[Array, State]:
         def step(state: State, row: tuple[State, Array, Date]) -> tuple[State, tuple]:
-            update = recursion.step(form, jax.tree.map(jnp.add, state, row[0]), *row[1:])
+            update = kalman.step(form, jax.tree.map(jnp.add, state, row[0]), *row[1:])
             return update.state, (update.log_density, state)
 
         _, (terms, states) = jax.lax.scan(step, first, (shifts, h, sample))
         return jnp.sum(terms), states
 
-    first = recursion.start(form, 1)
+    first = kalman.start(form, 1)
     none = jax.tree.map(lambda array: jnp.zeros((len(h), *array.shape)), first)
     slopes, states = jax.tree.map(lambda a: a[..., 0], jax.grad(log_likelihood, has_aux=True)(none))
     return jax.lax.map(lambda row: _outlook(*row), (slopes, states))

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pfjax.filters.conditional import algebra, recursion
+from pfjax.filters.conditional import kalman
 from pfjax.filters.conditional.forms import Form
+from pfjax.linalg import algebra
 
 _WEIGHT = 0.05
 # A weight of 0.05 means a gain of at least that, whose error then shrinks by 0.9 in each step.
@@ -20,19 +21,19 @@ _LAGS = 24
 
 def memory(form: Form, h: Float[Array, "T k N"]) -> Float[Array, "T p N"]:
     series, count = form.linear.error_cov.shape[-1], h.shape[-1]
-    sample = recursion.proper_dates(form, jnp.zeros((len(h), series)))
+    sample = kalman.proper_dates(form, jnp.zeros((len(h), series)))
 
-    def one_date(row: tuple[Array, recursion.Date]) -> Array:
+    def one_date(row: tuple[Array, kalman.Date]) -> Array:
         now, date = row
-        first = recursion.start(form, count)
+        first = kalman.start(form, count)
         states = len(first.mean)
         # From above, the recursion settles fastest.
         wide = 10 * jnp.exp(jnp.max(now[: max(form.log_variances, 1)], axis=0))
         state = first._replace(cov=algebra.identity(first.cov) * wide)
         state = jax.lax.fori_loop(
-            0, _RICCATI_STEPS, lambda _, s: recursion.step(form, s, now, date).state, state
+            0, _RICCATI_STEPS, lambda _, s: kalman.step(form, s, now, date).state, state
         )
-        update = recursion.step(form, state, now, date)
+        update = kalman.step(form, state, now, date)
         gain = algebra.product(algebra.transposed(update.cross), update.whitener)
         loading = date.before.loading[:, :states]
 

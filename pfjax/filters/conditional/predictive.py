@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.filters.base import LOG_2PI
-from pfjax.filters.conditional import density, filtering, kernel, recursion
+from pfjax.filters.conditional import density, filtering, kalman, kernel
 from pfjax.filters.conditional.filtering import Mixture
 from pfjax.filters.conditional.forms import Form
 from pfjax.filters.particles import loop
@@ -49,7 +49,7 @@ def from_origin(
     """
     periods = len(y)
     rows = jnp.arange(periods)
-    sample = recursion.dates(form, jnp.where(rows[:, None] <= origin, y, jnp.nan))
+    sample = kalman.dates(form, jnp.where(rows[:, None] <= origin, y, jnp.nan))
     # Rows past the origin are run with no data, and so forecast.
     later = jnp.arange(periods + len(outcomes))
     dates = jax.tree.map(lambda a: a[jnp.minimum(later, origin)], sample)

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pfjax.filters.conditional import algebra, density, recursion, regression
+from pfjax.filters.conditional import density, fitting, kalman
 from pfjax.filters.conditional.density import Density, Sites
 from pfjax.filters.conditional.forms import Form
-from pfjax.filters.conditional.recursion import Date, State
+from pfjax.filters.conditional.kalman import Date, State
+from pfjax.linalg import algebra
 
 _STEPS = 15
 # Added to the variance of `h`, so that the nodes differ where it is known.
@@ -49,9 +50,9 @@ def fit(form: Form, sample: Date, nodes: int) -> Sites:
         mean, cov, date = row
         whitener = algebra.inverse_root(cov)
         h = mean[:, None] + cov @ whitener.T @ np.pad(z, ((0, 0), (1, 0)))
-        result = recursion.step(form, state, h, date)
+        result = kalman.step(form, state, h, date)
         values = result.log_density[1:]
-        standard = regression.positive_part((to_curvature @ values)[..., None])[..., 0]
+        standard = fitting.positive_part((to_curvature @ values)[..., None])[..., 0]
         curvature = whitener.T @ standard @ whitener
         site = Sites(whitener.T @ to_slope @ values + curvature @ mean, curvature)
         at_mean = jax.tree.map(lambda a: jnp.broadcast_to(a[..., :1], a.shape), result.state)
@@ -59,7 +60,7 @@ def fit(form: Form, sample: Date, nodes: int) -> Sites:
 
     def step(sites: Sites, _: None) -> tuple[Sites, None]:
         moments = _moments(density.tilted(form.process, sites))
-        first = recursion.start(form, 1 + z.shape[1])
+        first = kalman.start(form, 1 + z.shape[1])
         fitted = jax.lax.scan(one_date, first, (*moments, sample))[1]
         # Whole steps can cycle.
         return jax.tree.map(lambda old, new: (old + new) / 2, sites, fitted), None

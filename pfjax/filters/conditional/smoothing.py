@@ -11,7 +11,7 @@ from pfjax.filters.base import Moments, Smoothed
 from pfjax.filters.conditional.density import Draws
 from pfjax.filters.conditional.forms import Form, VolatilityForm
 from pfjax.filters.kalman import smoothing as kalman
-from pfjax.statespace.covariance import safe_sqrt
+from pfjax.linalg.covariance import safe_sqrt
 from pfjax.statespace.paths import Paths
 
 # The numbers that the smoothers at work at once may hold.

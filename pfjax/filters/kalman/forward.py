@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pfjax.filters.base import Filtered, Moments
 from pfjax.filters.kalman import update
 from pfjax.filters.kalman.update import Cell, Gaussian, Map
-from pfjax.statespace.covariance import safe_sqrt
+from pfjax.linalg.covariance import safe_sqrt
 from pfjax.statespace.linear import Affine, LinearSpace
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.filters.kalman import blocks, forward, leaps
-from pfjax.statespace.covariance import covariance_root
+from pfjax.filters.kalman import blocks, forward, woodbury
+from pfjax.linalg.covariance import covariance_root
 from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.space import InitialLaw
 from pfjax.statespace.status import Status
@@ -20,14 +20,14 @@ def log_likelihood(space: LinearSpace, y: Float[Array, "T p"], presample: int) -
     if space.initial.diffuse is not None and space.initial.diffuse.size:
         terms = forward.terms(space, y)
         return jnp.where(jnp.all(terms > -jnp.inf), jnp.sum(terms[presample:]), -jnp.inf)
-    if leaps.applies(space, y):
+    if woodbury.applies(space, y):
         return _by_leaps(space, y, presample)
     if space.shocks.scale is not None:
         # After the last known scale the dates may be alike. Dynare's lik_init=2 scales only one.
         scaled = len(space.shocks.scale)
         head = scaled + -scaled % blocks.dates_in_block(scaled, y.shape[1])
         plain = dataclasses.replace(space, shocks=dataclasses.replace(space.shocks, scale=None))
-        if head and leaps.applies(plain, y[head:]):
+        if head and woodbury.applies(plain, y[head:]):
             first, law = blocks.sweep(space, y[:head], presample)
             rest = _restarted(plain, law, jnp.arange(head, len(y)))
             return first + _by_leaps(rest, y[head:], max(presample - head, 0))
@@ -50,7 +50,7 @@ def _by_leaps(space: LinearSpace, y: Float[Array, "T p"], presample: int) -> Flo
     value, accurate = jax.lax.cond(
         _in_any(jnp.isnan(y).any()),
         lambda: (jnp.array(-jnp.inf, float), jnp.array(False)),
-        lambda: leaps.log_likelihood(space, y, presample),
+        lambda: woodbury.log_likelihood(space, y, presample),
     )
     return jax.lax.cond(
         _in_any(~accurate & (space.status == Status.OK)),

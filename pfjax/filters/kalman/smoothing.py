@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from pfjax.filters.base import Moments, Smoothed
 from pfjax.filters.kalman import forward
 from pfjax.filters.kalman.update import Cell, Gaussian
-from pfjax.statespace.covariance import covariance_root, safe_sqrt
+from pfjax.linalg.covariance import covariance_root, safe_sqrt
 from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.paths import Paths, draw_paths, replay
 

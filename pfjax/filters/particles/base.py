@@ -11,14 +11,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.filters.base import Filter, Filtered, Randomness, Smoothed, run_filter
 from pfjax.filters.particles import draws as drawing
-from pfjax.filters.particles import loop, score, summaries
-from pfjax.filters.particles.blind import Blind
-from pfjax.filters.particles.cells import cells_by_date
-from pfjax.filters.particles.guide import make_guide
-from pfjax.filters.particles.histories import histories
-from pfjax.filters.particles.particle import ShockKernel
-from pfjax.filters.particles.steered import Steered
-from pfjax.filters.particles.structure import Structure, examine, why_impossible
+from pfjax.filters.particles import loop, moments, score
+from pfjax.filters.particles.guided.kernel import Steered
+from pfjax.filters.particles.guided.look_ahead import make_guide
+from pfjax.filters.particles.kernels.base import ShockKernel
+from pfjax.filters.particles.kernels.bootstrap import Blind
+from pfjax.filters.particles.kernels.observations import cells_by_date
+from pfjax.filters.particles.smoothing import histories
+from pfjax.filters.particles.suitability import Structure, examine, why_impossible
 from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.model import Description
 from pfjax.statespace.paths import Paths
@@ -64,12 +64,12 @@ class ShockFilter(Filter):
 
     def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
         kernel = self.kernel(space, y, True)
-        return summaries.filtered(kernel, self.plan(*kernel.draws), randomness)
+        return moments.filtered(kernel, self.plan(*kernel.draws), randomness)
 
     def smoothed(
         self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
     ) -> Smoothed:
-        return summaries.smoothed(space, y, *self.histories(space, y, key, draws))
+        return moments.smoothed(space, y, *self.histories(space, y, key, draws))
 
     def paths(
         self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int

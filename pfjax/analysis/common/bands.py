@@ -1,0 +1,96 @@
+"""The law of several series at each date."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from pfjax.analysis.common import arguments
+from pfjax.errors import DataError
+from pfjax.results import Result
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Bands(Result):
+    """Means and standard deviations, dates by series, with the quantiles that go with them."""
+
+    mean: pd.DataFrame
+    sd: pd.DataFrame
+    # Equally likely whole paths, in the order of `mean`. None where the law is exactly Gaussian.
+    draws: Float[np.ndarray, "N T v"] | None
+
+    @classmethod
+    def from_draws(
+        cls, values: Float[np.ndarray, "T v N"], index: pd.Index, columns: Iterable, **fields: Any
+    ) -> Self:
+        labels = {"index": index, "columns": columns}
+        mean = pd.DataFrame(values.mean(axis=-1), **labels)
+        sd = pd.DataFrame(values.std(axis=-1), **labels)
+        return cls(mean, sd, np.moveaxis(values, -1, 0), **fields)
+
+    def quantile(self, probability: float) -> pd.DataFrame:
+        arguments.require_share("probability", probability)
+        if self.draws is None:
+            # The median of a diffuse series is its mean, although its s.d. is infinite.
+            score = special.ndtri(probability)
+            return self.mean + (self.sd * score if score else 0.0)
+        values = np.quantile(self.draws, probability, axis=0)
+        return pd.DataFrame(values, index=self.mean.index, columns=self.mean.columns)
+
+    def band(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The lower and upper ends of the central interval of each cell."""
+        arguments.require_share("level", level)
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def cdf(self, outcomes: pd.DataFrame | float) -> pd.DataFrame:
+        """Each cell's probability of being at most a number, or the same cell of a table."""
+        mean = self.mean
+        if isinstance(outcomes, pd.DataFrame):
+            rows = mean.index.intersection(outcomes.index)
+            columns = mean.columns.intersection(outcomes.columns)
+            if rows.empty or columns.empty:
+                raise DataError(
+                    f"The outcomes share no cell with these series, whose dates are "
+                    f"{mean.index[0]} to {mean.index[-1]}."
+                )
+            limits = outcomes.reindex(index=mean.index, columns=mean.columns).to_numpy(float)
+        else:
+            rows, columns = mean.index, mean.columns
+            limits = np.full(mean.shape, arguments.number("outcomes", outcomes))
+        if self.draws is None:
+            gaps, sd = limits - mean.to_numpy(), self.sd.to_numpy()
+            values = np.where(sd > 0, special.ndtr(gaps / np.where(sd > 0, sd, 1)), gaps >= 0)
+        else:
+            values = np.mean(self.draws <= limits, axis=0)
+        values = np.where(np.isnan(limits), np.nan, values)
+        return pd.DataFrame(values, index=mean.index, columns=mean.columns).loc[rows, columns]
+
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """A row for each series and date: the mean, the s.d. and the ends of the band."""
+        lower, upper = self.band(level)
+        ends = {f"{50 - 50 * level:.4g}%": lower, f"{50 + 50 * level:.4g}%": upper}
+        return long_table({"mean": self.mean, "sd": self.sd} | ends)
+
+    def __repr__(self) -> str:
+        return f"{self._title()}. Means:\n{self.mean!r}"
+
+    def _title(self) -> str:
+        method = "exact" if self.draws is None else f"from {len(self.draws):,} draws"
+        return f"{type(self).__name__}, {method}"
+
+
+def long_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Tables of dates by series, as the columns of one table by series and date."""
+    first = next(iter(tables.values()))
+    cells = [
+        (*(column if isinstance(column, tuple) else (column,)), date)
+        for column in first.columns
+        for date in first.index
+    ]
+    levels = [name or "series" for name in first.columns.names]
+    index = pd.MultiIndex.from_tuples(cells, names=[*levels, first.index.name or "date"])
+    return pd.DataFrame({name: t.to_numpy().T.ravel() for name, t in tables.items()}, index=index)

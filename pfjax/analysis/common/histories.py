@@ -1,0 +1,139 @@
+"""What the data say of the past, at one parameter point or at each of a posterior's."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pfjax.analysis.common import spaces
+from pfjax.analysis.common.series import Series
+from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
+from pfjax.filters.base import Filter
+from pfjax.filters.kalman import Kalman
+from pfjax.inference.likelihood import Likelihood
+from pfjax.runtime.keys import as_key, required_key
+from pfjax.statespace.model import Model
+from pfjax.statespace.paths import Paths, replay
+from pfjax.statespace.space import StateSpace
+
+# The verbs share this default, and so share one compilation of the smoother.
+SMOOTHED_DRAWS = 500
+_FEW_DISTINCT = 0.02
+
+
+def is_posterior(given: Any) -> bool:
+    """Whether `given` is a result of `sample`. Its class would bring in xarray, which is slow."""
+    return callable(getattr(given, "points", None))
+
+
+def parameter_points(model: Model, params: Any, count: int) -> list[dict[str, Any]]:
+    """The point given, or `count` points spread over a posterior."""
+    require_count("points", count, least=2)
+    if not is_posterior(params):
+        return [model.complete(params)]
+    batch = params.points(count)
+    # `complete` refuses a posterior of another model.
+    return [model.complete({name: batch[name][row] for name in batch}) for row in range(count)]
+
+
+def one_point(model: Model, params: Any, verb: str) -> dict[str, Any]:
+    if is_posterior(params):
+        raise PfjaxError(f"{verb} takes one parameter point, such as a posterior's mean.")
+    return model.complete(params)
+
+
+@dataclasses.dataclass(frozen=True)
+class History:
+    """A likelihood at one point, with a key of its own and its share of the draws."""
+
+    lik: Likelihood
+    space: StateSpace
+    y: Float[Array, "T p"]
+    key: PRNGKeyArray | None
+    draws: int
+
+    @property
+    def exact(self) -> bool:
+        return isinstance(self.lik.filter, Kalman)
+
+    def subkey(self, use: int) -> PRNGKeyArray:
+        return jax.random.fold_in(required_key(self.key, "This result is simulated"), use)
+
+    def paths(self, draws: int | None = None) -> Paths:
+        """Draws of the start, the shocks and the log-volatilities, given all the data."""
+        count = draws or self.draws
+        paths, distinct = _paths(self.lik.filter, self.space, self.y, self.subkey(0), count)
+        if np.isnan(paths.shocks).any():
+            raise ModelError("No history explains the data at this point. See filter(lik, params).")
+        if distinct is not None and float(distinct) < _FEW_DISTINCT * min(count, SMOOTHED_DRAWS):
+            warnings.warn(
+                f"The {count:,} smoothed histories amount to only {float(distinct):.0f} different "
+                "ones at the first date, so the result is noisy. Use more particles.",
+                PfjaxWarning,
+                stacklevel=2,
+            )
+        return paths
+
+    def paths_for_means(self) -> Paths:
+        """Paths over which a linear function's mean is exact under `Kalman`, and else simulated."""
+        return _mean_path(self.space, self.y) if self.exact else self.paths()
+
+    def shift(self, series: Series, ahead: int = 0) -> Float[np.ndarray, "T v 1"]:
+        """What takes the series to the data's units, from the first date to `ahead` past the last.
+
+        Only `prefilter` makes it other than zero.
+        """
+        data, periods = self.lik.data, len(self.y) + ahead
+        shift = np.zeros((periods, len(series.names), 1))
+        if self.lik.core.prefilter:
+            gaps = np.asarray(data.mean().to_numpy() - _centre(self.space, periods))
+            for column, name in enumerate(data.columns):
+                if name in series.names:
+                    shift[:, series.names.index(name), 0] = gaps[..., column]
+        return shift
+
+
+def histories(
+    lik: Likelihood, params: Any, key: Any, *, draws: int, points: int
+) -> Iterator[History]:
+    """One history for each parameter point. `draws` is their total."""
+    chosen = parameter_points(lik.model, params, points)
+    key = None if key is None else as_key(key)
+    if lik.filter.random:
+        key = required_key(key, f"{type(lik.filter).__name__} draws random numbers")
+    # A posterior's own points have a likelihood, so one test finds data that do not fit.
+    lik.require_finite(chosen[0], key)
+    for number, point in enumerate(chosen):
+        space, y = lik.problem(point)
+        spaces.require_dates(space, len(y))
+        own = None if key is None else jax.random.fold_in(key, number)
+        yield History(lik, space, y, own, math.ceil(draws / len(chosen)))
+
+
+@eqx.filter_jit
+def state_after(
+    space: StateSpace, paths: Paths, rows: int
+) -> tuple[Float[Array, "n N"], Float[Array, "k N"]]:
+    """The state and the log-volatilities at the end of the first `rows` dates."""
+    early = Paths(paths.start, paths.shocks[:rows], paths.volatility[:rows])
+    return replay(space, early).end, early.volatility[-1]
+
+
+@eqx.filter_jit
+def _paths(
+    filter: Filter, space: StateSpace, y: Array, key: PRNGKeyArray, draws: int
+) -> tuple[Paths, Array | None]:
+    """The draws, and their effective number where the smoother knows it."""
+    if filter.random and (smoothed := filter.smoothed(space, y, key, draws)).paths is not None:
+        return smoothed.paths, smoothed.distinct
+    return filter.paths(space, y, key, draws), None
+
+
+_mean_path = jax.jit(Kalman().mean_path)
+_centre = eqx.filter_jit(lambda space, periods: space.centre(periods))

@@ -1,0 +1,171 @@
+"""Smoothed histories with a shock, a volatility or a variable held fixed from some date on."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.analysis.common import arguments, spaces
+from pfjax.analysis.common.linearised import linearise
+from pfjax.analysis.common.series import Series, track
+from pfjax.dsge.model import DSGE
+from pfjax.errors import ModelError
+from pfjax.statespace.model import Model
+from pfjax.statespace.paths import Paths
+from pfjax.statespace.space import Now, StateSpace
+
+_NEWTON_STEPS = 8
+
+
+class Held(NamedTuple):
+    """Rows of an array and their values. NaN stands for the row's own value at the first date."""
+
+    rows: Int[np.ndarray, " q"]
+    values: Float[np.ndarray, " q"]
+
+    @classmethod
+    def among(cls, wanted: Mapping[str, float], names: Sequence[str]) -> "Held":
+        found = [name for name in wanted if name in names]
+        rows = np.array([names.index(name) for name in found], int)
+        return cls(rows, np.array([wanted[name] for name in found], float))
+
+    def targets(self, history: Float[Array, "T r N"], first: Any) -> Float[Array, "q N"]:
+        values = self.values[:, None]
+        return jnp.where(jnp.isnan(values), history[first, self.rows], values)
+
+    def impose(self, history: Float[Array, "T r N"], first: Any) -> Float[Array, "T r N"]:
+        held = history.at[:, self.rows].set(self.targets(history, first))
+        return jnp.where(jnp.arange(len(history))[:, None, None] >= first, held, history)
+
+
+class Plan(NamedTuple):
+    # The first row of the data that is changed.
+    first: Int[np.ndarray, ""]
+    shocks: Held
+    volatilities: Held
+    # Series that the shocks keep in place, and the s.d. of each shock that may, or else zero.
+    offset: Held
+    levers: Float[np.ndarray, " m"]
+    # Series that are reset at the end of each period, and how the state moves with each.
+    frozen: Held
+    state_moves: Float[np.ndarray, "n f"]
+
+
+def read_held(given: Any, known: Sequence[str], kind: str, argument: str) -> dict[str, float]:
+    """From names, or from a dict of their values, to a dict with NaN where there is no value."""
+    names = [] if given is None else arguments.chosen(given, known, kind)
+    values = given if isinstance(given, Mapping) else dict.fromkeys(names)
+    return {
+        name: np.nan if value is None else arguments.number(f"{argument}[{name!r}]", value)
+        for name, value in values.items()
+    }
+
+
+def choose_levers(
+    space: StateSpace, held: Series, shocks: Sequence[str], free: Bool[np.ndarray, " m"], using: Any
+) -> Float[np.ndarray, " m"]:
+    """The shocks that offset: those named, or else the only ones that can."""
+    if not held.names:
+        return np.zeros(len(shocks))
+    sd = np.linalg.norm(np.asarray(space.shocks.root), axis=1)
+    system = linearise(space, held)
+    impact = system.D * sd * free
+    size = np.abs(np.hstack([impact, system.C @ system.B * sd])).max(axis=1, keepdims=True)
+    impact = impact / np.where(size > 0, size, 1.0)
+    levers = np.abs(impact).max(axis=0) > 1e-9
+    names, movers = ", ".join(held.names), ", ".join(np.array(shocks)[levers]) or "none"
+    if using is not None:
+        levers &= np.isin(shocks, arguments.chosen(using, shocks, "shock"))
+    if np.linalg.matrix_rank(impact * levers, tol=1e-9) < len(held.names):
+        raise ModelError(
+            f"To hold {names}, each needs a shock of its own that moves it within the period. "
+            f"The free shocks that do are: {movers}. For a stock such as capital, use freeze=."
+        )
+    if using is None and levers.sum() > len(held.names):
+        raise ModelError(
+            f"Several shocks move {names}: {movers}. Name those that offset it with using=, or "
+            "use freeze= for a stock such as capital."
+        )
+    return sd * levers
+
+
+def state_moves(model: Model, space: StateSpace, frozen: Series) -> Float[np.ndarray, "n f"]:
+    """The change of the state that raises each variable by one.
+
+    A state space does not name its rows, so a variable's own is the one that has its slopes.
+    """
+    moves = np.zeros((space.initial.mean.shape[0], len(frozen.names)))
+    if not frozen.names:
+        return moves
+    system = linearise(space, frozen)
+    carried, size, units, tolerance = frozen.names, len(moves), np.ones(len(frozen.names)), 1e-8
+    if isinstance(model, DSGE):
+        # A pruned state lists its first-order parts first. At order 3 risk tilts the whole.
+        equations, tolerance = model.economy.system, 0.5
+        carried = tuple(equations.names[row] for row in equations.lagged)
+        size = len(equations.states)
+        units = np.exp(system.level) if model.economy.loglinear else units
+    states = np.hstack([system.A[:size, :size], system.B[:size]])
+    variables = np.hstack([system.C[:, :size], system.D]) * units[:, None]
+    for column, (name, slopes) in enumerate(zip(frozen.names, variables, strict=True)):
+        distances = np.linalg.norm(states - slopes, axis=1)
+        if name not in carried or distances.min() > tolerance * np.linalg.norm(slopes):
+            raise ModelError(
+                f"freeze= takes a state that the model carries to the next period, and {name!r} "
+                "is not one. Use hold= to keep it in place through a shock."
+            )
+        moves[distances.argmin(), column] = units[column]
+    return moves
+
+
+@eqx.filter_jit
+def held_history(
+    space: StateSpace, series: Series, paths: Paths, plan: Plan
+) -> tuple[Float[Array, "T v N"], Float[Array, "T v N"]]:
+    """The series as they were, and under the plan."""
+    baseline = track(space, series, paths)
+    volatility = plan.volatilities.impose(paths.volatility, plan.first)
+    growth = spaces.volatility_multiples(space, volatility - paths.volatility)
+    shocks = plan.shocks.impose(growth * paths.shocks, plan.first)
+    targets = plan.offset.targets(baseline, plan.first)
+    stocks = plan.frozen.targets(baseline, plan.first)
+
+    def step(state: Array, inputs: tuple[Array, Now]) -> tuple[Array, Array]:
+        shocks, now = inputs
+        active = now.t >= plan.first
+
+        def values(shocks: Array) -> Array:
+            outputs = space.variables(state, shocks, now), space.observe(state, shocks, now)
+            return series.pick(*outputs, now.volatility)
+
+        if len(plan.offset.rows):
+            moved = _offset(lambda u: values(u)[plan.offset.rows] - targets, shocks, plan.levers)
+            shocks = jnp.where(active, moved, shocks)
+        current = values(shocks)
+        reset = jnp.where(active, stocks - current[plan.frozen.rows], 0.0)
+        following = space.transition(state, shocks, now) + plan.state_moves @ reset
+        return following, current.at[plan.frozen.rows].add(reset)
+
+    inputs = shocks, Now(jnp.arange(len(shocks)), volatility)
+    return baseline, jax.lax.scan(step, paths.start, inputs)[1]
+
+
+def _offset(gaps: Any, shocks: Float[Array, "m N"], levers: Any) -> Float[Array, "m N"]:
+    """Shocks that close the gaps, by the shortest Newton steps in s.d.; NaN if there are none."""
+
+    def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shocks, _ = carry
+        miss, push = jax.linearize(gaps, shocks)
+        slopes = jax.vmap(lambda row: push(jnp.broadcast_to(row[:, None], shocks.shape)))(
+            jnp.diag(levers)
+        )
+        normal = jnp.einsum("iqn,irn->nqr", slopes, slopes)
+        step = jnp.einsum("iqn,nq->in", slopes, jnp.linalg.solve(normal, miss.T[..., None])[..., 0])
+        return shocks - levers[:, None] * step, step
+
+    shocks, last = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (shocks, shocks))
+    return jnp.where(jnp.all(jnp.abs(last) < 1e-6, axis=0), shocks, jnp.nan)

@@ -1,0 +1,126 @@
+"""What the verbs ask of a state space: whether it is exact, how far it reaches, its series."""
+
+import dataclasses
+import warnings
+from typing import TypeGuard
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from pfjax.dsge.model import DSGE
+from pfjax.errors import ModelError, PfjaxWarning
+from pfjax.filters.particles.loop import EXPLODED
+from pfjax.linalg.covariance import covariance_root
+from pfjax.statespace.linear import LinearSpace, dates_covered
+from pfjax.statespace.model import Description, Model, Params
+from pfjax.statespace.space import Now, StateSpace
+from pfjax.statespace.status import Status
+
+REMEDY = "If the solution is of order 2 or 3, use Perturbation(order, pruning=True)."
+
+
+def exploded(values: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
+    return ~(np.abs(values) < EXPLODED)
+
+
+def survivors(values: Float[np.ndarray, "T v N"]) -> Bool[np.ndarray, " N"]:
+    """The paths that do not explode. Losing a few is a warning, and losing a tenth an error."""
+    kept = np.asarray(~exploded(values).any(axis=(0, 1)))
+    if not kept.all():
+        message = f"{np.sum(~kept):,} of {len(kept):,} simulated paths explode"
+        if kept.mean() < 0.9:
+            raise ModelError(f"{message}. {REMEDY}")
+        warnings.warn(f"{message}, and are left out. {REMEDY}", PfjaxWarning, stacklevel=3)
+    return kept
+
+
+def law_of_motion(model: Model, params: Params | None) -> StateSpace:
+    """The state space for work that starts at rest, where a unit root does no harm."""
+    space = model.attempt(params)
+    if int(space.status) != Status.NO_STATIONARY_START:
+        model.require_solved(space, model.complete(params))
+    return with_first_shocks(model, space)
+
+
+def with_first_shocks(model: Model, space: StateSpace) -> StateSpace:
+    """Undo a device of the wide start, which stands in for the first date's shocks."""
+    scale = space.shocks.scale
+    if not isinstance(model, DSGE) or model.economy.init != "wide" or scale is None:
+        return space
+    restored = np.vstack([np.ones(space.shocks.size), np.asarray(scale)[1:]])
+    return eqx.tree_at(lambda s: s.shocks.scale, space, jnp.asarray(restored))
+
+
+def is_linear_gaussian(space: StateSpace) -> TypeGuard[LinearSpace]:
+    return isinstance(space, LinearSpace) and space.shocks.gaussian
+
+
+def require_dates(space: StateSpace, periods: int) -> None:
+    covered = dates_covered(space)
+    if covered is not None and covered < periods:
+        raise ModelError(
+            f"The model's matrices vary over time and are given for {covered} dates, but "
+            f"{periods} are needed. Give them for the later dates too."
+        )
+
+
+def volatility_names(description: Description) -> list[str]:
+    return [f"vol_{name}" for name in description.volatilities]
+
+
+def at_rest(space: StateSpace, count: int) -> tuple[Float[Array, "n N"], Float[Array, "k N"]]:
+    """The state and the log-volatilities at the deterministic steady state."""
+    state = jnp.broadcast_to(space.rest[:, None], (space.rest.shape[0], count))
+    return state, jnp.zeros((len(space.shocks.volatility.positions), count))
+
+
+def volatility_multiples(space: StateSpace, logs: Float[Array, "T k N"]) -> Float[Array, "T m N"]:
+    """The multiple of each shock that goes with these log-volatilities."""
+    no_tails = jnp.zeros((len(logs), len(space.shocks.tails.positions), logs.shape[-1]))
+    return jnp.exp(jax.vmap(space.shocks.log_scales)(logs, no_tails))
+
+
+def without_known_scales(space: StateSpace) -> StateSpace:
+    """The shocks at their usual size. A time-varying model has none, and keeps its scales."""
+    if dates_covered(space, errors=False) is not None:
+        return space
+    return eqx.tree_at(lambda s: s.shocks, space, dataclasses.replace(space.shocks, scale=None))
+
+
+def burnt_in(
+    space: StateSpace, key: PRNGKeyArray, count: int, periods: int | Array, sign: float | Array = 1
+) -> tuple[Float[Array, "n N"], Float[Array, "k N"]]:
+    """The same after `periods` of random shocks, with the calendar stopped at the first date.
+
+    With `sign=-1` each shock is the mirror image of the key's own, and just as likely.
+    """
+    law, first = without_known_scales(space).shocks, jnp.array(0)
+
+    def step(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        state, volatility = carry
+        shocks, volatility = law.draw(jax.random.fold_in(key, t), volatility, first)
+        return space.transition(state, sign * shocks, Now(first, volatility)), volatility
+
+    return jax.lax.fori_loop(0, periods, step, at_rest(space, count))
+
+
+@eqx.filter_jit
+def draw_errors(
+    space: StateSpace, key: PRNGKeyArray, periods: int, count: int, first: int = 0
+) -> Float[Array, "T p N"]:
+    cov = space.error_cov
+    if cov.ndim == 2:
+        root = covariance_root(cov)
+    else:
+        root = jax.vmap(covariance_root)(cov[first : first + periods])
+    return root @ jax.random.normal(key, (periods, cov.shape[-1], count))
+
+
+def require_gaussian_errors(space: StateSpace, purpose: str) -> None:
+    if space.has_density:
+        raise ModelError(
+            f"{purpose} needs draws of the observables, but the model gives only their log-density."
+        )

@@ -1,0 +1,147 @@
+"""What the series would have been with something held fixed.
+
+This is equation 10 of Fernández-Villaverde and Rubio-Ramírez (2007).
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfjax.analysis.common import arguments, domain, holding, spaces
+from pfjax.analysis.common.bands import Bands, long_table
+from pfjax.analysis.common.histories import SMOOTHED_DRAWS, History, histories
+from pfjax.analysis.common.holding import Held, Plan
+from pfjax.analysis.common.labels import row_of
+from pfjax.analysis.common.series import Series
+from pfjax.errors import ModelError, PfjaxError, PfjaxWarning
+from pfjax.inference.likelihood import Likelihood, require_likelihood
+from pfjax.runtime.keys import Key
+
+Names = str | Iterable[str] | Mapping[str, float | None]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Counterfactual(Bands):
+    """Dates by series, without measurement errors, under the change."""
+
+    # The same histories with nothing changed, and the change less that, draw by draw.
+    baseline: Bands
+    effect: Bands
+
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        others = long_table({"baseline": self.baseline.mean, "effect": self.effect.mean})
+        return super().to_frame(level).join(others)
+
+
+def counterfactual(
+    lik: Likelihood,
+    params: Any = None,
+    *,
+    hold: Names | None = None,
+    freeze: Names | None = None,
+    start: Any = None,
+    using: str | Iterable[str] | None = None,
+    draws: int = SMOOTHED_DRAWS,
+    points: int = 200,
+    key: Key | None = None,
+) -> Counterfactual:
+    """Replay the smoothed histories with something fixed from `start` on.
+
+    Agents keep their decision rules: they do not learn of the change.
+
+    Args:
+        params: A point, or a posterior.
+        hold: Names, or a dict from names to values. A shock is held at zero. `vol_<shock>` is held
+            at its value at `start`, and rescales its shock. A variable is held at its value at
+            `start`, by changing the shocks that move it.
+        freeze: The same for states such as capital, which are reset at the end of each period
+            with no change to the shocks.
+        start: The first date that is changed. By default the first of the data.
+        using: The shocks that hold the variables, where several could.
+        draws: The number of smoothed histories.
+        points: How many of a posterior's points to use.
+    """
+    require_likelihood(lik, "counterfactual")
+    model, index = lik.model, lik.data.index
+    series, count = Series.of(model), arguments.count("draws", draws, SMOOTHED_DRAWS)
+    arguments.require_room(dates=len(index), series=len(series.names), draws=2 * count)
+    known = [*model.shocks, *series.names]
+    held = holding.read_held(hold, known, "shock, variable or volatility", "hold")
+    frozen = holding.read_held(freeze, model.variables, "variable", "freeze")
+    if not held and not frozen:
+        raise PfjaxError("Name what the counterfactual keeps fixed, with hold= or freeze=.")
+    for name in held.keys() & frozen.keys():
+        raise PfjaxError(f"{name!r} is in both hold= and freeze=. Keep one.")
+    first = 0 if start is None else row_of(start, index, "start")
+
+    parts, strays = [], set()
+    for history in histories(lik, params, key, draws=count, points=points):
+        plan = _plan(history, series, held, frozen, using, first)
+        both = holding.held_history(history.space, series, history.paths(), plan)
+        parts.append(np.array(both) + history.shift(series))
+        strays |= domain.strayed(history.space, series.names, np.asarray(both[1]))
+    domain.report_strays(strays)
+    baseline, changed = _surviving(np.concatenate(parts, axis=-1))
+    labels = index, list(series.names)
+    return Counterfactual.from_draws(
+        changed,
+        *labels,
+        baseline=Bands.from_draws(baseline, *labels),
+        effect=Bands.from_draws(changed - baseline, *labels),
+    )
+
+
+def _plan(
+    history: History,
+    series: Series,
+    held: dict[str, float],
+    frozen: dict[str, float],
+    using: Any,
+    first: int,
+) -> Plan:
+    model, space = history.lik.model, history.space
+    volatilities = spaces.volatility_names(model.description)
+    shocks = {name: np.nan_to_num(value) for name, value in held.items() if name in model.shocks}
+    variables = {name: held[name] for name in held if name not in [*shocks, *volatilities]}
+    if using is not None and not variables:
+        raise PfjaxError("using= names the shocks that hold a variable, and hold= has no variable.")
+    free, shift = ~np.isin(model.shocks, list(shocks)), history.shift(series)[first, :, 0]
+
+    def in_model_units(wanted: dict[str, float]) -> Held:
+        rows, values = Held.among(wanted, series.names)
+        return Held(rows, values - shift[rows])
+
+    return Plan(
+        first=np.asarray(first),
+        shocks=Held.among(shocks, model.shocks),
+        volatilities=Held.among(held, volatilities),
+        offset=in_model_units(variables),
+        levers=holding.choose_levers(space, series.only(variables), model.shocks, free, using),
+        frozen=in_model_units(frozen),
+        state_moves=holding.state_moves(
+            model, space, Series.of(model, measured=False).only(frozen)
+        ),
+    )
+
+
+def _surviving(both: np.ndarray) -> np.ndarray:
+    baseline, changed = both
+    try:
+        kept = spaces.survivors(changed)
+    except ModelError as error:
+        raise ModelError(
+            f"{error} A variable in hold= may also need shocks that grow without bound, or that "
+            "do not exist: try other shocks in using=, a later start= or freeze=."
+        ) from None
+    if np.abs(changed[..., kept]).max() > 1e3 * np.abs(baseline[..., kept]).max():
+        warnings.warn(
+            "The counterfactual strays over 1,000 times as far as the baseline. Holding a variable "
+            "through a shock can make a model unstable: try other shocks in using=, or freeze=.",
+            PfjaxWarning,
+            stacklevel=3,
+        )
+    return both[..., kept]

@@ -1,0 +1,223 @@
+"""`euler_errors`: how far a solution is from satisfying the model's equations."""
+
+import copy
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pfjax.analysis.common import arguments, domain, spaces
+from pfjax.analysis.common.histories import one_point
+from pfjax.analysis.common.labels import counted
+from pfjax.dsge.model import DSGE
+from pfjax.dsge.model_structure import Economy
+from pfjax.dsge.perturbation.pruning import layout_of
+from pfjax.dsge.perturbation.solver import Perturbation
+from pfjax.dsge.perturbation.space import PolynomialSpace
+from pfjax.dsge.solve import require_dsge
+from pfjax.dsge.symbolic.equation_errors import EquationErrors
+from pfjax.errors import ModelError, PfjaxError, PfjaxWarning
+from pfjax.linalg import quadrature
+from pfjax.results import Result
+from pfjax.runtime.keys import Key, required_key
+from pfjax.statespace.model import Model, Params
+from pfjax.statespace.paths import draw_paths
+from pfjax.statespace.space import Now, StateSpace
+
+# Gauss-Hermite nodes for each shock, by the number of shocks: more than any solver's own.
+_HERMITE = {1: 15, 2: 9, 3: 5, 4: 4}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class EulerErrors(Result):
+    """Both tables have a row for each period of the simulation, or each point of the grid."""
+
+    # With their signs, and a column for each equation.
+    errors: pd.DataFrame
+    # The lagged variables and the shocks.
+    points: pd.DataFrame
+    problems: tuple[str, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each equation's mean and largest absolute error, and their logs to base ten."""
+        sizes = self.errors.abs()
+        table = pd.DataFrame({"mean": sizes.mean(), "max": sizes.max()})
+        logs = np.log10(table.clip(lower=np.finfo(float).eps)).add_prefix("log10_")
+        return pd.concat([table, logs], axis=1)
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(max_rows=60, float_format="{:.3g}".format)
+        return "\n".join([f"Euler errors at {len(self.errors):,} points", table, *self.problems])
+
+
+class _Points(NamedTuple):
+    # The solution's own state, and the lagged variables that it stands for.
+    state: Float[Array | np.ndarray, "n N"]
+    lags: Float[Array | np.ndarray, "s N"]
+    shocks: Float[Array | np.ndarray, "m N"]
+    volatility: Float[Array | np.ndarray, "k N"]
+
+
+def euler_errors(
+    model: Model,
+    params: Params | None = None,
+    *,
+    periods: int | None = None,
+    grid: Mapping[str, Any] | None = None,
+    units: str | None = None,
+    key: Key | None = None,
+) -> EulerErrors:
+    """Each equation's expected residual under the model's solver, as a share of its largest term.
+
+    Args:
+        periods: The length of a simulation from the steady state, 1,000 by default.
+        grid: Instead of a simulation, a dict from lagged variables and shocks to their values, in
+            levels. Every combination is a point, with the others at the steady state.
+        units: A variable, such as consumption. An equation with expectations that holds it then
+            gives the change in today's value that the error amounts to: a share of it, if the
+            equations make it positive.
+    """
+    model = _reporting_all(require_dsge(arguments.as_model(model), "euler_errors"))
+    point, system = one_point(model, params, "euler_errors"), model.economy.system
+    if grid is not None and periods is not None:
+        raise PfjaxError("euler_errors takes periods= for a simulation or grid=, not both.")
+    space = spaces.without_known_scales(spaces.law_of_motion(model, point))
+    if space.shocks.tails.positions:
+        raise ModelError(
+            "euler_errors does not take StudentT shocks, under which exp(shock) has no "
+            "expectation. Load the model with Gaussian shocks."
+        )
+    steady = model.economy.steady_on_host(point)
+    measure = EquationErrors(system, steady.inputs, units)
+    size = space.shocks.size + len(space.shocks.volatility.positions)
+    nodes, weights = (
+        quadrature.gauss_hermite(size, _HERMITE[size])
+        if size in _HERMITE
+        else quadrature.fifth_degree(size)
+    )
+    room = {"nodes": len(weights), "variables": len(system.names)}
+    levels = np.exp if model.economy.loglinear else np.asarray
+    rest = steady.values[system.states, None]
+    if grid is None:
+        count = arguments.count("periods", periods, 1000)
+        arguments.require_room(periods=count, **room)
+        key = required_key(key, "With no grid= given, euler_errors simulates")
+        points = _simulated(space, key, count, tuple(system.states.tolist()))
+        points = points._replace(lags=np.hstack([rest, levels(points.lags)[:, :-1]]))
+    else:
+        points = _on_grid(model, space, rest, grid, room)
+    forward = tuple(system.forward.tolist())
+    now, ahead = map(levels, _visit(space, points, jax.device_put(nodes), forward))
+    errors = measure(np.asarray(points.lags), now, ahead, np.asarray(points.shocks), weights)
+
+    index = counted(now.shape[1], "period" if grid is None else "point")
+    lags = pd.DataFrame(points.lags.T, index, [f"{system.names[j]}(-1)" for j in system.states])
+    shocks = pd.DataFrame(np.asarray(points.shocks).T, index, list(model.shocks))
+    visited = pd.DataFrame(now.T, index, list(system.names)).join(shocks)
+    problems = domain.departures(space, visited, "The simulation" if grid is None else "The grid")
+    table = pd.DataFrame(errors.T, index, measure.labels)
+    problems += _undefined(table)
+    for problem in problems:
+        warnings.warn(problem, PfjaxWarning, stacklevel=2)
+    return EulerErrors(table, lags.iloc[:, : len(system.lagged)].join(shocks), tuple(problems))
+
+
+def _reporting_all(model: DSGE) -> DSGE:
+    """The model with its auxiliary variables declared, and no device of the Kalman filter's."""
+    if model.economy.system.equations.auxiliaries or model.economy.init == "wide":
+        return dataclasses.replace(model, economy=_declaring_all(model.economy))
+    return model
+
+
+@functools.lru_cache(maxsize=8)
+def _declaring_all(economy: Economy) -> Economy:
+    system = copy.copy(economy.system)
+    system.equations = dataclasses.replace(system.equations, variables=system.names, auxiliaries=())
+    return dataclasses.replace(economy, system=system, init="steady_state")
+
+
+@eqx.filter_jit
+def _simulated(space: StateSpace, key: PRNGKeyArray, periods: int, states: tuple) -> _Points:
+    """The path that `simulate` takes with this key. `lags` are the next period's."""
+    paths = draw_paths(space, jax.random.fold_in(key, 1), *spaces.at_rest(space, 1), periods)
+
+    def step(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, _Points]:
+        shocks, now = inputs[0], Now(jnp.array(0), inputs[1])
+        lags = space.variables(state, shocks, now)[np.array(states)]
+        return space.transition(state, shocks, now), _Points(state, lags, *inputs)
+
+    _, points = jax.lax.scan(step, paths.start, (paths.shocks, paths.volatility))
+    return jax.tree.map(lambda array: array[..., 0].T, points)
+
+
+def _on_grid(model: DSGE, space: StateSpace, rest: np.ndarray, grid: Any, room: dict) -> _Points:
+    system = model.economy.system
+    if not isinstance(grid, Mapping) or not grid:
+        raise PfjaxError(f"grid= takes a dict such as {{'k': [20, 22, 24]}}, not {grid!r}.")
+    rows = {system.names[j]: row for row, j in enumerate(system.lagged)}
+    rows |= {name: len(rest) + row for row, name in enumerate(model.shocks)}
+    names = [str(name).removesuffix("(-1)") for name in grid]
+    arguments.chosen(names, list(rows), "lagged variable or shock")
+    axes = [_axis(name, values) for name, values in grid.items()]
+    count = math.prod(map(len, axes))
+    arguments.require_room(points=count, **room)
+    table = np.tile(np.vstack([rest, np.zeros((space.shocks.size, 1))]), count)
+    table[[rows[name] for name in names]] = np.reshape(
+        np.meshgrid(*axes, indexing="ij"), (-1, count)
+    )
+    lags, shocks = np.split(table, [len(rest)])
+    state = np.log(lags / rest) if model.economy.loglinear else lags - rest
+    volatilities = len(space.shocks.volatility.positions)
+    if isinstance(space, PolynomialSpace) and isinstance(solver := model.solver, Perturbation):
+        # Under pruning the whole deviation is taken to be of order one.
+        slots = layout_of(system, solver.order, solver.pruning, volatilities).slots
+        state = np.array([state[slot.linear] * (slot.order == 1) for slot in slots])
+    return _Points(state, lags, shocks, np.zeros((volatilities, count)))
+
+
+def _axis(name: str, given: Any) -> Float[np.ndarray, " values"]:
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim > 1 or not values.size or not np.isfinite(values).all():
+        raise PfjaxError(f"grid[{name!r}] must be a list of finite numbers, not {given!r}.")
+    return values
+
+
+@eqx.filter_jit
+def _visit(
+    space: StateSpace, points: _Points, nodes: Float[Array, "m+k H"], forward: tuple
+) -> tuple[Float[Array, "v N"], Float[Array, "f H N"]]:
+    """Every variable at the points, and the forward-looking ones after each of the next shocks."""
+    law, now = space.shocks, Now(jnp.array(0), jnp.asarray(points.volatility))
+    state, shocks = jnp.asarray(points.state), jnp.asarray(points.shocks)
+    later = space.transition(state, shocks, now)
+
+    def after(node: Array) -> Array:
+        volatility = law.volatility.step(now.volatility, node[law.size :, None])
+        scales = jnp.exp(law.log_scales(volatility, jnp.zeros((0, 1))))
+        drawn = scales * (law.root @ node[: law.size, None])
+        return space.variables(later, drawn, Now(now.t, volatility))[np.array(forward, int)]
+
+    return space.variables(state, shocks, now), jax.lax.map(after, nodes.T).swapaxes(0, 1)
+
+
+def _undefined(errors: pd.DataFrame) -> list[str]:
+    counts = errors.isna().sum()
+    if not counts.any():
+        return []
+    return [
+        f"The solution takes {counts.idxmax()} to where it has no value at {counts.max():,} of "
+        f"{len(errors):,} points, as with a negative consumption. The means leave those out, and "
+        "so understate the error."
+    ]

@@ -1,0 +1,175 @@
+"""`filter`: one forward pass through the data, by date, with the reasons to doubt it."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from pfjax.analysis.common import domain, spaces
+from pfjax.analysis.common.histories import one_point
+from pfjax.errors import PfjaxWarning
+from pfjax.filters.base import Filtered, Moments, run_filter
+from pfjax.inference.likelihood import Likelihood, require_likelihood
+from pfjax.inference.observations import date_labels
+from pfjax.results import Result
+from pfjax.runtime.keys import Key, required_key
+
+# Weights have collapsed below this effective sample size, if that is also under this share.
+_FEW, _FEW_SHARE = 10.0, 0.05
+# Roots are reported above these shares of the particles, and of a date's likelihood.
+_NO_ROOT, _SECOND_ROOT = 0.0, 1e-3
+_DATES_NAMED = 5
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Filtering(Result):
+    """Every table has a row for each date of the data."""
+
+    # log p(y[t] | y[1..t-1]).
+    terms: pd.Series
+    # The sum of the terms after the presample.
+    log_likelihood: float
+    # The variables given y[1..t], and given y[1..t-1].
+    filtered: pd.DataFrame
+    filtered_sd: pd.DataFrame
+    predicted: pd.DataFrame
+    predicted_sd: pd.DataFrame
+    # The observables given y[1..t-1], with their measurement errors.
+    forecast: pd.DataFrame
+    forecast_sd: pd.DataFrame
+    # The log-volatilities given y[1..t]. It has no columns if there are none.
+    volatility: pd.DataFrame
+    # The rest is None without particles. The effective sample size:
+    ess: pd.Series | None
+    # The share of particles with no root for the exact series, and the share that a second root
+    # would add to the date's likelihood.
+    no_root: pd.Series | None
+    second_root: pd.Series | None
+    # The warnings that were given.
+    problems: tuple[str, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The terms and the effective sample size, beside the filtered variables."""
+        columns = [self.terms, self.ess, self.filtered, self.volatility]
+        return pd.concat([column for column in columns if column is not None], axis=1)
+
+    def _title(self) -> str:
+        return f"Filtering, with the log-likelihood {self.log_likelihood:.3f}"
+
+    def __repr__(self) -> str:
+        return "\n".join([self._title(), repr(self.to_frame()), *self.problems])
+
+
+def filter(lik: Likelihood, params: Any = None, *, key: Key | None = None) -> Filtering:
+    """The filtered and predicted variables, the likelihood's terms and the effective sample size.
+
+    It warns, with the dates and the series, where the weights collapse or exact series have no
+    root or two. If every particle dies, the terms are `-inf` from that date on.
+    """
+    result = filter_quietly(lik, params, key)
+    for problem in result.problems:
+        warnings.warn(problem, PfjaxWarning, stacklevel=2)
+    return result
+
+
+def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
+    require_likelihood(lik, "filter")
+    point = one_point(lik.model, params, "filter")
+    if lik.filter.random:
+        key = required_key(key, f"{type(lik.filter).__name__} draws random numbers")
+    else:
+        lik.require_finite(point)
+    space, y = lik.problem(point)
+    run = jax.device_get(run_filter(lik.filter, space, y, lik.randomness(key)))
+    index, model = lik.data.index, lik.model
+    alive = np.logical_and.accumulate(np.isfinite(run.terms))
+
+    def tables(moments: Moments | None, names: Any) -> list[pd.DataFrame]:
+        parts = [np.zeros((len(index), 0))] * 2 if moments is None else (moments.mean, moments.sd)
+        columns = None if moments is None else list(names)
+        return [
+            pd.DataFrame(np.where(alive[:, None], part, np.nan), index, columns) for part in parts
+        ]
+
+    def series(values: Any, name: str) -> pd.Series | None:
+        return None if values is None else pd.Series(np.where(alive, values, 0.0), index, name=name)
+
+    terms = pd.Series(np.where(alive, run.terms, -np.inf), index, name="log_likelihood")
+    forecast, forecast_sd = tables(run.forecast, model.observables)
+    problems = _collapses(lik, run, np.asarray(y), alive) + _roots(lik, run, alive)
+    if not alive.all():
+        dates = date_labels(index)
+        problems.insert(0, lik.filter.explain(space, y, key, model.description, dates))
+    filtered, predicted = (tables(m, model.variables) for m in (run.filtered, run.predicted))
+    problems += domain.departures(space, filtered[0], "The filtered path")
+    return Filtering(
+        terms=terms,
+        log_likelihood=float(terms.iloc[lik.core.presample :].sum()),
+        filtered=filtered[0],
+        filtered_sd=filtered[1],
+        predicted=predicted[0],
+        predicted_sd=predicted[1],
+        # Under `prefilter` the filter saw the data moved to the model's centre.
+        forecast=forecast + (lik.data - np.asarray(y)).mean().fillna(0.0),
+        forecast_sd=forecast_sd,
+        volatility=tables(run.volatility, spaces.volatility_names(model.description))[0],
+        ess=series(run.ess, "ess"),
+        no_root=series(run.no_root, "no_root"),
+        second_root=series(run.second_root, "second_root"),
+        problems=tuple(problems),
+    )
+
+
+def _collapses(lik: Likelihood, run: Filtered, y: np.ndarray, alive: np.ndarray) -> list[str]:
+    count = lik.filter.size or 0
+    surprises = np.nan_to_num(np.abs(y - run.forecast.mean) / np.maximum(run.forecast.sd, 1e-300))
+    dates = date_labels(lik.data.index)
+    problems: list[str] = []
+    for ess, doubted in (
+        (run.ess, "The likelihood is noisy and probably too low"),
+        (run.filter_ess, "The likelihood is sound, but the filtered moments there are rough"),
+    ):
+        if ess is None or problems:
+            continue
+        rows = np.flatnonzero(alive & (np.asarray(ess) < min(_FEW, _FEW_SHARE * count)))
+        worst = sorted(sorted(rows, key=lambda row: ess[row])[:_DATES_NAMED])
+        places = [
+            f"{dates[row]} (effective sample {ess[row]:.1f}; "
+            f"{lik.model.observables[surprises[row].argmax()]} is "
+            f"{surprises[row].max():.1f} s.d. from its forecast)"
+            for row in worst
+        ]
+        if places:
+            more = f", and at {len(rows) - len(worst)} other dates" * (len(rows) > len(worst))
+            problems.append(
+                f"The weights collapsed at {', '.join(places)}{more}. {doubted}. Use more "
+                "particles or a better filter, or allow for outliers with StudentT shocks."
+            )
+    return problems
+
+
+def _roots(lik: Likelihood, run: Filtered, alive: np.ndarray) -> list[str]:
+    dates = date_labels(lik.data.index)
+    problems: list[str] = []
+    for shares, least, text in (
+        (
+            run.no_root,
+            _NO_ROOT,
+            "Some particles had no shocks that give the exact series their values, and got weight "
+            "zero, at {count} dates: most at {date}, where they were {share:.1%}.",
+        ),
+        (
+            run.second_root,
+            _SECOND_ROOT,
+            "The exact series have a second root at {count} dates, which the likelihood leaves "
+            "out. At {date} it would add {share:.1%}. Give those series a measurement error.",
+        ),
+    ):
+        values = np.where(alive, 0.0 if shares is None else shares, 0.0)
+        if count := int(np.sum(values > least)):
+            worst = int(np.nanargmax(values))
+            problems.append(text.format(count=count, date=dates[worst], share=values[worst]))
+    return problems

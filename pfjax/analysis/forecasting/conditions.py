@@ -1,0 +1,176 @@
+"""The values that a conditional forecast must take, and draws of the future that take them."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from pfjax.analysis.common import arguments
+from pfjax.analysis.common.labels import row_of
+from pfjax.analysis.common.series import Series, track
+from pfjax.errors import DataError, ModelError, PfjaxError
+from pfjax.statespace.model import Model
+from pfjax.statespace.paths import Paths
+from pfjax.statespace.space import StateSpace
+
+# Conditions that need shocks of this many s.d. are met through rounding error alone.
+FURTHEST_SHOCKS = 1e6
+_NEWTON_STEPS = 30
+# The gap left to a condition, in units of the series' forecast s.d.
+_TOLERANCE = 1e-8
+
+
+class Conditions(NamedTuple):
+    """Cell `j` sets the series at `rows[j]` to `values[j]`, `dates[j]` periods after the first."""
+
+    dates: Int[np.ndarray, " q"]
+    rows: Int[np.ndarray, " q"]
+    values: Float[np.ndarray, " q"]
+    # The shocks that alone bring them about. If None, they are news about all that is uncertain.
+    using: Bool[np.ndarray, " m"] | None
+
+    def impossible(self) -> ModelError:
+        shocks = "The model's shocks" if self.using is None else "The shocks in using="
+        return ModelError(
+            f"{shocks} cannot bring about the path in given=. Each cell needs a shock that moves "
+            "it by that date, apart from the other cells, and a value that the model can reach. "
+            "Set fewer cells, or use more shocks."
+        )
+
+
+def read_conditions(
+    given: Any, using: Any, model: Model, series: Series, index: pd.Index
+) -> Conditions | None:
+    if given is None:
+        if using is not None:
+            raise PfjaxError("using= names the shocks that bring about given=, which is missing.")
+        return None
+    table = arguments.numeric_table(given, "given", gaps=True)
+    names = arguments.chosen(table.columns, [*model.variables, *model.observables], "variable")
+    if table.index.equals(pd.RangeIndex(len(table))):
+        if len(table) > len(index):
+            raise DataError(
+                f"given= has {len(table)} rows, which is more than periods={len(index)}."
+            )
+        dates = np.arange(len(table))
+    else:
+        dates = np.array([row_of(date, index, "given") for date in table.index])
+    if len(set(dates)) < len(dates):
+        raise DataError("given= has two rows for one date.")
+    rows, columns = np.nonzero(table.notna().to_numpy())
+    if not len(rows):
+        raise DataError("Every cell of given= is NaN, so there is no condition.")
+    mask = None
+    if using is not None:
+        mask = np.isin(model.shocks, arguments.chosen(using, model.shocks, "shock"))
+    positions = np.array(series.positions(names))
+    return Conditions(dates[rows], positions[columns], table.to_numpy()[rows, columns], mask)
+
+
+@eqx.filter_jit
+def draw_future(
+    space: StateSpace,
+    series: Series,
+    start: tuple[Any, Any],
+    key: PRNGKeyArray,
+    dates: Any,
+    conditions: Conditions | None,
+) -> tuple[Float[Array, "H v+m N"], Float[Array, " N"]]:
+    """The series and the shocks on paths that meet the conditions, and the paths' log-weights.
+
+    `start` holds the states and the log-volatilities before the first of the rows `dates`.
+    """
+    paths, roots = _draw(space, start, key, dates)
+    log_weights = jnp.zeros(paths.start.shape[1])
+    if conditions is not None:
+        paths, log_weights = _meet(space, series, paths, roots, dates[0], conditions)
+    values = track(space, series, paths, dates[0])
+    return jnp.concatenate([values, paths.shocks], axis=1), log_weights
+
+
+def _draw(
+    space: StateSpace, start: tuple[Array, Array], key: PRNGKeyArray, dates: Int[Array, " H"]
+) -> tuple[Paths, Float[Array, "H m m N"]]:
+    """Paths from the shocks' law, and the shocks' roots given each path's random scales."""
+    law, count = space.shocks, start[0].shape[1]
+
+    def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple]:
+        level_key, volatility_key, tails_key = jax.random.split(inputs[0], 3)
+        current = law.volatility.step(previous, jax.random.normal(volatility_key, previous.shape))
+        scales = jnp.exp(law.log_scales(current, law.tails.draw(tails_key, count)))
+        root = law.root_at(inputs[1])
+        shocks = scales * (root @ jax.random.normal(level_key, (law.size, count)))
+        return current, (shocks, current, scales[:, None] * root[..., None])
+
+    inputs = jax.random.split(key, len(dates)), dates
+    _, (shocks, volatility, roots) = jax.lax.scan(step, start[1], inputs)
+    return Paths(start[0], shocks, volatility), roots
+
+
+def _meet(
+    space: StateSpace,
+    series: Series,
+    paths: Paths,
+    roots: Float[Array, "H m m N"],
+    first: Int[Array, ""],
+    conditions: Conditions,
+) -> tuple[Paths, Float[Array, " N"]]:
+    """Move each path's shocks, along one direction for each cell, until it meets the conditions.
+
+    With `R` the cells' slopes where the shocks are zero, `w = R u` is Gaussian and independent of
+    the rest of `u`. Newton's method finds the `w` that meets the conditions given that rest, and
+    the weight is its density over the Jacobian: the conditions' density given the rest.
+    """
+    if conditions.using is not None:
+        roots = roots * conditions.using[:, None, None]
+    cells = jnp.eye(len(conditions.values))
+
+    def gaps(shocks: Array) -> Float[Array, "N q"]:
+        values = track(space, series, Paths(paths.start, shocks, paths.volatility), first)
+        return values[conditions.dates, conditions.rows].T - conditions.values
+
+    misses, pull_back = jax.vjp(gaps, jnp.zeros_like(paths.shocks))
+    slopes = jax.vmap(lambda cell: pull_back(jnp.broadcast_to(cell, misses.shape))[0])(cells)
+    loadings = jnp.einsum("qtin,tijn->nqtj", slopes, roots)
+    cov = jnp.einsum("nqtj,nrtj->nqr", loadings, loadings)
+    factor, sd = jnp.linalg.cholesky(cov), jnp.sqrt(jnp.diagonal(cov, axis1=1, axis2=2))
+    # Along direction j the standardised score `factor^-1 w` moves by one in its entry j.
+    inverse = jnp.linalg.inv(factor)
+    directions = jnp.einsum(
+        "tijn,nqtj->qtin", roots, jnp.einsum("nqr,nrtj->nqtj", inverse, loadings)
+    )
+    drawn = jnp.einsum("nqr,rtin,tin->nq", inverse, slopes, paths.shocks)
+
+    def moved(steps: Float[Array, "N q"]) -> Array:
+        return paths.shocks + jnp.einsum("qtin,nq->tin", directions, steps)
+
+    def newton(carry: tuple) -> tuple:
+        steps, _, _, count = carry
+        miss, push = jax.linearize(lambda steps: gaps(moved(steps)), steps)
+        jacobian = jax.vmap(lambda cell: push(jnp.broadcast_to(cell, steps.shape)), out_axes=2)(
+            cells
+        )
+        error = jnp.max(jnp.abs(miss) / (sd + 1e-6 * jnp.abs(conditions.values)), axis=1)
+        return (
+            steps - jnp.linalg.solve(jacobian, miss[..., None])[..., 0],
+            jacobian,
+            error,
+            count + 1,
+        )
+
+    def unfinished(carry: tuple) -> Array:
+        return jnp.any(carry[2] > _TOLERANCE) & (carry[3] < _NEWTON_STEPS)
+
+    # The linear solution starts the search, which keeps it to the branch through that solution.
+    guess = -jnp.einsum("nqr,nr->nq", inverse, misses) - drawn
+    begin = guess, cov, jnp.full(len(cov), jnp.inf), jnp.array(0)
+    steps, jacobian, error, _ = jax.lax.while_loop(unfinished, newton, begin)
+    distinct = jnp.all(jnp.diagonal(factor, axis1=1, axis2=2) > sd / FURTHEST_SHOCKS, axis=1)
+    met = (error <= _TOLERANCE) & distinct & jnp.all(jnp.abs(steps) < FURTHEST_SHOCKS, axis=1)
+    density = -jnp.sum((drawn + steps) ** 2, axis=1) / 2 - jnp.linalg.slogdet(jacobian)[1]
+    log_weights = jnp.where(met, density if conditions.using is None else 0.0, -jnp.inf)
+    return Paths(paths.start, moved(steps), paths.volatility), log_weights

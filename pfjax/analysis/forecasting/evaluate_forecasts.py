@@ -1,0 +1,158 @@
+"""`evaluate_forecasts`: out-of-sample forecasts from expanding windows, and their scores."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from pfjax.analysis.common.labels import row_of
+from pfjax.analysis.components import blind_plan, conditional_filter
+from pfjax.errors import DataError, PfjaxError, require_count
+from pfjax.filters.conditional import predictive
+from pfjax.filters.conditional.forms import form_of
+from pfjax.inference.likelihood import Core, Likelihood
+from pfjax.inference.optimize.batches import maximize_many
+from pfjax.results import Result
+from pfjax.runtime.devices import spread
+from pfjax.runtime.keys import Key, required_key
+from pfjax.statespace.model import Params
+
+_FARTHEST = 1000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ForecastEvaluation(Result):
+    # By series, horizon and date forecast: the outcome; the forecast's mean and s.d.; and the log
+    # of its density, and its distribution function, at the outcome.
+    forecasts: pd.DataFrame
+    # By the last date of each window: the parameters behind its forecasts.
+    params: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """By series and horizon: the root mean squared error and the mean predictive log score."""
+        return _summary(self.forecasts)
+
+    def against(self, benchmark: "ForecastEvaluation") -> pd.DataFrame:
+        """The ratio of RMSEs and the difference of log scores, over the forecasts in common."""
+        if not isinstance(benchmark, ForecastEvaluation):
+            raise PfjaxError(f"against takes another evaluate_forecasts result, not {benchmark!r}.")
+        common = self.forecasts.index.intersection(benchmark.forecasts.index)
+        own, other = self.forecasts.loc[common], benchmark.forecasts.loc[common]
+        if common.empty or not np.allclose(own["outcome"], other["outcome"]):
+            raise DataError(
+                "The two evaluations must forecast the same series, under the same name, at some "
+                "of the same dates and horizons."
+            )
+        own, other = _summary(own), _summary(other)
+        ratio, gain = own["rmse"] / other["rmse"], own["log_score"] - other["log_score"]
+        return pd.DataFrame({"rmse_ratio": ratio, "log_score_gain": gain, "count": own["count"]})
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(float_format="{:.4g}".format)
+        return f"Forecasts from {len(self.params)} expanding windows\n{table}"
+
+
+def _summary(forecasts: pd.DataFrame) -> pd.DataFrame:
+    squares = (forecasts["outcome"] - forecasts["mean"]) ** 2
+    groups = forecasts.assign(squares=squares).groupby(["series", "horizon"], sort=False)
+    rmse, log_score = np.sqrt(groups["squares"].mean()), groups["log_score"].mean()
+    return pd.DataFrame({"rmse": rmse, "log_score": log_score, "count": groups.size()})
+
+
+def evaluate_forecasts(
+    lik: Likelihood,
+    params: Params | None = None,
+    *,
+    first: Any,
+    horizons: Iterable[int] = (1, 4, 8, 12),
+    refit: int | None = 1,
+    free: str | Iterable[str] | None = None,
+    key: Key | None = None,
+) -> ForecastEvaluation:
+    """Forecast a `VolatilityModel`'s data from each earlier date, knowing nothing of later ones.
+
+    All windows are estimated in one batch, and forecast in another, each with one compilation.
+
+    Args:
+        params: Where each window's search starts, and the values of the parameters not estimated.
+        first: The first date to forecast. The first window ends on the date before.
+        refit: Estimate on every `refit`-th window, and use the estimates until the next. With None,
+            nothing is estimated and `params` serve throughout.
+        free: The names to estimate, as in `maximize`.
+    """
+    conditional_filter(lik, "evaluate_forecasts")
+    if lik.core.prefilter:
+        raise PfjaxError("prefilter demeans with the later data. Use prefilter=False.")
+    key = required_key(key, "The volatilities are drawn at random")
+    steps = sorted(set(horizons) if isinstance(horizons, Iterable) else {horizons}, key=str)
+    if not steps:
+        raise PfjaxError("horizons= is empty. Give at least one.")
+    for step in steps:
+        require_count("Each horizon", step)
+    steps.sort()
+    if steps[-1] > _FARTHEST:
+        raise PfjaxError(f"The horizon {steps[-1]} is over the limit of {_FARTHEST}.")
+    data = lik.data
+    origins = np.arange(row_of(first, data.index, "first") - 1, len(data) - 1)
+    if origins[0] < 1:
+        raise DataError(f"first={first!r} leaves too few earlier dates to forecast from.")
+    points = _estimates(lik, params, origins, refit, free, jax.random.fold_in(key, 0))
+    later = np.pad(data.to_numpy(), ((0, steps[-1]), (0, 0)), constant_values=np.nan)
+    outcomes = later[origins[:, None] + 1 + np.arange(steps[-1])]
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, 1), origins)
+    scores = spread(_forecast, lik.core, (points.to_numpy(), origins, outcomes, keys))
+
+    columns = dict(zip(("mean", "sd", "log_score", "probability"), scores, strict=True))
+    tables = {
+        (name, step): pd.DataFrame(
+            {
+                label: a[:, step - 1, column]
+                for label, a in ({"outcome": outcomes} | columns).items()
+            }
+        )
+        .iloc[: max(len(origins) + 1 - step, 0)]
+        .set_axis(data.index[origins[0] + step :])
+        for column, name in enumerate(data.columns)
+        for step in steps
+    }
+    forecasts = pd.concat(tables, names=["series", "horizon", "date"])
+    # A forecast has no density while the data leave its series diffuse.
+    return ForecastEvaluation(
+        forecasts[forecasts["outcome"].notna() & ~np.isinf(forecasts["sd"])], points
+    )
+
+
+def _estimates(
+    lik: Likelihood,
+    params: Params | None,
+    origins: np.ndarray,
+    refit: int | None,
+    free: Any,
+    key: Any,
+) -> pd.DataFrame:
+    """Every parameter's value for each origin."""
+    data = lik.data
+    if refit is None:
+        lik.problem(params)
+        point = {name: float(value) for name, value in lik.model.complete(params).items()}
+        return pd.DataFrame(point, data.index[origins])
+    require_count("refit", refit)
+    windows = {data.index[origin]: data.iloc[: origin + 1] for origin in origins[::refit]}
+    fits = maximize_many(lik, windows, key=key, start=params, free=free, stderr=False)
+    for label, reason in fits.failures.items():
+        raise DataError(f"The window that ends in {label} cannot be estimated. {reason}")
+    table = pd.DataFrame([fit.params for fit in fits if fit])[list(lik.model.params)]
+    return table.iloc[np.arange(len(origins)) // refit].set_axis(data.index[origins])
+
+
+def _forecast(
+    core: Core, row: tuple[Array, Array, Float[Array, "H p"], Array]
+) -> predictive.Scores:
+    values, origin, outcomes, key = row
+    space = core.model.state_space(dict(zip(core.model.params, values, strict=True)))
+    plan = blind_plan(core.filter, space)  # type: ignore[arg-type]
+    return predictive.from_origin(form_of(space, 0, "NAIS"), core.y, origin, outcomes, plan, key)

@@ -1,0 +1,107 @@
+"""The exact forecast of a linear Gaussian model, as a mean and loadings on standard normals."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pfjax.analysis.common import arguments
+from pfjax.analysis.common.series import Series, effects, track
+from pfjax.analysis.forecasting.conditions import FURTHEST_SHOCKS, Conditions
+from pfjax.errors import ModelError
+from pfjax.filters.kalman import forward, update
+from pfjax.statespace.linear import LinearSpace
+from pfjax.statespace.paths import Paths
+
+
+class GaussianForecast(NamedTuple):
+    """`mean + loadings @ z`. The rows are the series and then the shocks."""
+
+    mean: Float[np.ndarray, "H r"]
+    loadings: Float[np.ndarray, "H r Z"]
+    # The cells that load on a start which the data leave diffuse.
+    diffuse: Bool[np.ndarray, "H r"]
+
+
+def gaussian_forecast(
+    space: LinearSpace,
+    y: Float[Array, "T p"],
+    series: Series,
+    periods: int,
+    conditions: Conditions | None,
+) -> GaussianForecast:
+    first, size = np.asarray(len(y)), space.shocks.size
+    mean, root, flat, shock_roots = jax.device_get(_origin(space, y, len(y) + np.arange(periods)))
+    states = len(mean)
+    arguments.require_room(
+        periods=periods, series=len(series.names) + size, sources=2 * states + periods * size
+    )
+
+    def moved(start: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        """The effects of the start's columns, and then of those of each date's root."""
+        shocks = np.einsum("tij,ts->tisj", roots, np.eye(periods)).reshape(periods, size, -1)
+        changes = _paths(
+            np.pad(start, ((0, 0), (0, shocks.shape[-1]))),
+            np.pad(shocks, ((0, 0), (0, 0), (start.shape[1], 0))),
+        )
+        return np.concatenate([effects(space, series, changes, first), changes.shocks], axis=1)
+
+    calm = _paths(mean[:, None], np.zeros((periods, size, 1)))
+    centre = np.concatenate([track(space, series, calm, first), calm.shocks], axis=1)[..., 0]
+    unbounded, loadings = np.split(moved(np.hstack([flat, root]), shock_roots), [flat.shape[1]], -1)
+    diffuse = np.abs(unbounded).max(axis=-1, initial=0.0) > 1e-8 * np.abs(flat).max(initial=0.0)
+    if conditions is None:
+        return GaussianForecast(centre, loadings, diffuse)
+    levers = loadings
+    if conditions.using is not None:
+        levers = moved(np.zeros((states, 0)), shock_roots * conditions.using[:, None])
+    return _condition(GaussianForecast(centre, loadings, diffuse), levers, conditions)
+
+
+def _paths(start: np.ndarray, shocks: np.ndarray) -> Paths:
+    return Paths(*jax.device_put((start, shocks, np.zeros((len(shocks), 0, start.shape[1])))))
+
+
+def _condition(
+    law: GaussianForecast, levers: Float[np.ndarray, "H r L"], conditions: Conditions
+) -> GaussianForecast:
+    """Close each draw's gap to the conditions with the shortest move of the levers.
+
+    If the levers are all the sources of uncertainty, that is the conditional Gaussian law.
+    """
+    cells = conditions.dates, conditions.rows
+    if law.diffuse[cells].any():
+        raise ModelError(
+            "given= sets a series whose level the data leave diffuse. Set its growth rate instead."
+        )
+    # In units of each cell's own s.d., so that the rank does not depend on the series' units.
+    sd = np.linalg.norm(law.loadings[cells], axis=1)
+    if not np.all(sd > 1e-12 * np.abs(law.loadings).max(initial=0.0)):
+        raise conditions.impossible()
+    left, values, right = np.linalg.svd(levers[cells] / sd[:, None], full_matrices=False)
+    if len(values) < len(sd) or values[-1] < 1 / FURTHEST_SHOCKS:
+        raise conditions.impossible()
+    gain = levers @ (right.T / values @ left.T / sd)
+    loadings = law.loadings - gain @ law.loadings[cells]
+    mean = law.mean + gain @ (conditions.values - law.mean[cells])
+    mean[cells], loadings[cells] = conditions.values, 0.0
+    return law._replace(mean=mean, loadings=loadings)
+
+
+@jax.jit
+def _origin(
+    space: LinearSpace, y: Float[Array, "T p"], dates: Array
+) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "n d"], Float[Array, "H m m"]]:
+    """The last state's mean, root and diffuse loadings, and the roots of the shocks to come."""
+    states = slice(y.shape[1], None)
+    laws = forward.sweep(space, y, ~jnp.isnan(y), lambda date: date.posterior.part(states))
+    last = jax.tree.map(lambda array: array[-1], laws)
+    flat = jnp.zeros((len(last.mean), 0)) if last.diffuse is None else last.diffuse
+    # Rounding can leave a known state a covariance that is no covariance, and LDL would blow it up.
+    sd = jnp.sqrt(jnp.where(last.size > 0, last.size, 1.0))
+    values, vectors = jnp.linalg.eigh(last.cov / jnp.outer(sd, sd))
+    root = sd[:, None] * vectors * jnp.sqrt(jnp.where(values > update.SINGULAR, values, 0.0))
+    flat = flat * update.is_diffuse(last)[:, None]
+    return last.mean, root, flat, jax.vmap(space.shocks.root_at)(dates)

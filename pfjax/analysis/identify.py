@@ -1,0 +1,184 @@
+"""Local identification: can the observables' means and covariances tell the parameters apart?
+
+The check is the rank of their Jacobian in the parameters (Iskrev 2010). It is taken in the metric
+of Gaussian information, so that no unit of a series or of a parameter affects the verdict.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from pfjax.analysis.stacked_moments import Linearised, linearise, standardised_jacobian
+from pfjax.errors import ModelError, PfjaxError, require_count
+from pfjax.inference.coordinates import free_names, usual_names
+from pfjax.inference.likelihood import Likelihood
+from pfjax.inference.optimize.quadratic import linked, named
+from pfjax.results import Result
+from pfjax.statespace.linear import LinearSpace
+from pfjax.statespace.model import Model, Params
+from pfjax.statespace.space import StateSpace
+
+# The Jacobian's columns have length one, and are exact but for rounding.
+_RANK_TOLERANCE = 1e-7
+_NO_EFFECT = 1e-9
+# The stacked observables' covariance has the square of this many entries, for each parameter.
+_USUAL_CELLS, _MOST_CELLS = 300, 1000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Identification(Result):
+    """What the first two moments of the observables reveal at one point."""
+
+    # Groups of parameters that can move together and leave those moments as they are.
+    unidentified: tuple[tuple[str, ...], ...]
+    # Parameters of volatility and of tails, on which those moments are silent.
+    unchecked: tuple[str, ...]
+    rank: int
+    # For each parameter, how well the others' effects imitate its own: 1 is perfectly.
+    collinearity: pd.Series
+    # The cosines between the parameters' effects.
+    similarity: pd.DataFrame
+    periods: int
+    # Whether the model is nonlinear or not Gaussian, so that its higher moments may say more.
+    approximate: bool
+
+    @property
+    def identified(self) -> bool:
+        return not self.unidentified
+
+    def to_frame(self) -> pd.DataFrame:
+        lost = {name for group in self.unidentified for name in group}
+        others = self.similarity.abs() - 2 * np.eye(len(self.similarity))
+        columns = {
+            "identified": [name not in lost for name in others.index],
+            "collinearity": self.collinearity,
+            "most_like": others.idxmax(axis=1).where(others.max(axis=1) > 1e-8, ""),
+        }
+        return pd.DataFrame(columns).rename_axis("parameter")
+
+    def remarks(self) -> list[str]:
+        lines = [
+            f"Rank {self.rank} for {len(self.collinearity)} parameters, from the means and "
+            f"covariances of {self.periods} periods"
+        ]
+        lines += [
+            f"{group[0]} has no effect on the observables."
+            if len(group) == 1
+            else f"The observables cannot tell {', '.join(group)} apart."
+            for group in self.unidentified
+        ] or ["They are locally identified."]
+        if self.approximate and self.unidentified:
+            lines.append("That holds for the linear Gaussian part. Higher moments may say more.")
+        if self.unchecked:
+            lines.append(
+                f"Not checked, as they act on higher moments: {', '.join(self.unchecked)}."
+            )
+        return lines
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(float_format="{:.6f}".format, index_names=False)
+        return "\n".join([*self.remarks(), table])
+
+
+def identify(
+    model: Model | Likelihood,
+    params: Params | None = None,
+    *,
+    free: str | Iterable[str] | None = None,
+    periods: int | None = None,
+) -> Identification:
+    """Name the parameters that the observables cannot tell apart near `params`. It needs no data.
+
+    Args:
+        model: Of a likelihood, `prefilter` counts too, and so do series with no data.
+        free: By default the names that `maximize` would estimate, or else all.
+        periods: The consecutive dates whose moments are used. By default enough to reveal the
+            dynamics: twice the states and two more, within 300 cells of data.
+    """
+    model, seen, means = _observed(model)
+    usual = usual_names(model) or model.params
+    names = free_names(model.description, usual if free is None else free)
+    point, space = model.complete(params), model.solved(params)
+    higher = ("vol_rho_", "vol_sd_", "df_")
+    silent = {prefix + shock for prefix in higher for shock in model.shocks}
+    unchecked = tuple(name for name in names if name in silent and not space.shocks.gaussian)
+    names = tuple(name for name in names if name not in unchecked)
+    if not names:
+        raise ModelError(f"Means and covariances say nothing of {', '.join(unchecked)}.")
+    periods = _periods(periods, space, int(seen.sum()))
+    system, slopes = jax.device_get(_derivatives(model, point, names, periods))
+    jacobian = standardised_jacobian(system, slopes, seen=seen, means=means)
+    for name in np.array(names)[~np.isfinite(jacobian).all(axis=0)][:1]:
+        raise ModelError(f"The model has no derivative in {name} at this point. Move it a little.")
+    sizes = np.maximum(1.0, np.abs([point[name] for name in names]))
+    approximate = not (isinstance(space, LinearSpace) and space.shocks.gaussian)
+    return _verdict(jacobian * sizes, names, unchecked, periods, approximate)
+
+
+def _observed(subject: Model | Likelihood) -> tuple[Model, np.ndarray, bool]:
+    """The model, which of its observables are seen, and whether their means are."""
+    if isinstance(subject, Likelihood):
+        return subject.model, subject.data.notna().any().to_numpy(), not subject.core.prefilter
+    if not isinstance(subject, Model):
+        raise ModelError(f"Expected a model or a Likelihood, not {type(subject).__name__}.")
+    if not subject.observables:
+        raise ModelError(f"{subject.description.name} has no observables. Name them, as `varobs`.")
+    seen = np.ones(len(subject.observables), bool)
+    return subject, seen, not subject.description.sample.prefilter
+
+
+def _periods(periods: int | None, space: StateSpace, series: int) -> int:
+    if periods is None:
+        return max(3, min(max(2 * len(space.rest) + 2, 12), _USUAL_CELLS // series))
+    require_count("periods", periods)
+    if periods * series > _MOST_CELLS:
+        raise PfjaxError(f"periods can be at most {_MOST_CELLS // series} with {series} series.")
+    return int(periods)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _derivatives(
+    model: Model, point: Mapping[str, Array], names: tuple[str, ...], periods: int
+) -> tuple[Linearised, Linearised]:
+    """The linearised model, and its derivatives along a last axis."""
+
+    def twice(values: Float[Array, " d"]) -> tuple[Linearised, Linearised]:
+        space = model.state_space({**point, **dict(zip(names, values, strict=True))})
+        return (system := linearise(space, periods)), system
+
+    slopes, system = jax.jacfwd(twice, has_aux=True)(jnp.stack([point[name] for name in names]))
+    return system, slopes
+
+
+def _verdict(
+    jacobian: np.ndarray,
+    names: tuple[str, ...],
+    unchecked: tuple[str, ...],
+    periods: int,
+    approximate: bool,
+) -> Identification:
+    lengths = np.linalg.norm(jacobian, axis=0)
+    columns = jacobian / np.where(lengths > _NO_EFFECT, lengths, np.inf)
+    _, found, directions = np.linalg.svd(np.linalg.qr(columns, mode="r"))
+    sizes = np.append(found, np.zeros(len(names) - len(found)))
+    null = directions[sizes <= _RANK_TOLERANCE].T
+    involved = np.linalg.norm(null, axis=1) > 1e-5
+    # The variance inflation factor, from the directions that the moments do determine.
+    firm = sizes > _RANK_TOLERANCE
+    inflation = np.sum((directions[firm].T / sizes[firm]) ** 2, axis=1)
+    collinearity = np.where(involved, 1.0, np.sqrt(1 - 1 / np.maximum(inflation, 1.0)))
+    return Identification(
+        unidentified=named(linked(null, involved), names),
+        unchecked=unchecked,
+        rank=int(firm.sum()),
+        collinearity=pd.Series(collinearity, names),
+        similarity=pd.DataFrame(columns.T @ columns, names, names),
+        periods=periods,
+        approximate=approximate,
+    )

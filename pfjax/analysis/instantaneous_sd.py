@@ -1,0 +1,169 @@
+"""The instantaneous s.d. of each observable.
+
+This is section 3.6.2 of Fernández-Villaverde and Rubio-Ramírez (2007).
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import special
+
+from pfjax.analysis.common import arguments, holding, spaces
+from pfjax.analysis.common.bands import Bands
+from pfjax.analysis.common.histories import SMOOTHED_DRAWS, History, histories
+from pfjax.analysis.common.holding import Held
+from pfjax.analysis.common.labels import row_of
+from pfjax.analysis.common.linearised import Linearised, linearise, lyapunov
+from pfjax.analysis.common.series import Series
+from pfjax.analysis.counterfactual import Names
+from pfjax.errors import ModelError, require_count
+from pfjax.inference.likelihood import Likelihood, require_likelihood
+from pfjax.runtime.keys import Key
+from pfjax.statespace.linear import LinearSpace, dates_covered
+from pfjax.statespace.shocks import ShockLaw
+from pfjax.statespace.space import Now, StateSpace
+
+
+def instantaneous_sd(
+    lik: Likelihood,
+    params: Any = None,
+    *,
+    hold: Names | None = None,
+    start: Any = None,
+    draws: int = SMOOTHED_DRAWS,
+    periods: int = 300,
+    points: int = 200,
+    key: Key | None = None,
+) -> Bands:
+    """By date, each observable's stationary s.d. if the volatilities stayed as they were then.
+
+    It leaves out measurement errors. The bands are over draws of the smoothed volatilities.
+
+    Args:
+        params: A point, or a posterior.
+        hold: Names `vol_<shock>` to keep at their values at `start`, or a dict of values.
+        start: The first date at which they are held. By default the first of the data.
+        draws: The number of smoothed histories.
+        periods: The length of the runs that measure a nonlinear model's departure from its
+            linearisation, whose s.d. is exact. With 0 the linearisation stands alone.
+        points: How many of a posterior's points to use.
+    """
+    require_likelihood(lik, "instantaneous_sd")
+    require_count("draws", draws)
+    require_count("periods", periods, least=0)
+    model, index = lik.model, lik.data.index
+    series, names = (
+        Series.of(model).only(model.observables),
+        spaces.volatility_names(model.description),
+    )
+    arguments.require_room(dates=len(index), series=len(Series.of(model).names), draws=draws)
+    held = Held.among(holding.read_held(hold, names, "volatility", "hold"), names)
+    first = np.asarray(0 if start is None else row_of(start, index, "start"))
+    parts = [
+        _variances(history, series, held, first, periods)
+        for history in histories(lik, params, key, draws=draws, points=points)
+    ]
+    values = np.concatenate(parts, axis=-1)
+    values = np.sqrt(np.maximum(values[..., spaces.survivors(values)], 0.0))
+    return Bands.from_draws(values, index, list(series.names))
+
+
+def _variances(
+    history: History, series: Series, held: Held, first: np.ndarray, periods: int
+) -> Float[np.ndarray, "T p N"]:
+    space, dates = spaces.with_first_shocks(history.lik.model, history.space), len(history.y)
+    if dates_covered(space, errors=False) is not None:
+        raise ModelError("The model's equations vary over time, so it has no stationary s.d.")
+    system, stationary = linearise(space, series).stationary_part()
+    if not stationary.all():
+        raise ModelError(
+            f"A root on or outside the unit circle drives {series.names[np.argmin(stationary)]}, "
+            "which therefore has no stationary s.d. Observe its growth rate instead."
+        )
+    simulated = periods > 0 and not isinstance(space, LinearSpace)
+    if space.shocks.volatility.positions:
+        logs = history.paths().volatility
+    else:
+        logs = jnp.zeros((dates, 0, history.draws if simulated else 1))
+    logs, multiples = _multiples(space, logs, held, first)
+    weights = _shock_weights(system) * _shock_cov(space.shocks)
+    variances = np.einsum("pij,tin,tjn->tpn", weights, multiples, multiples, optimize=True)
+    if not simulated:
+        return variances
+    runs = _run(space, series, system, logs, multiples, history.subkey(1), np.asarray(periods))
+    own, linear = map(np.asarray, runs)
+    # The runs share their shocks, so the linear run's known error is taken off the model's. Where
+    # the model's variance is the smaller, that is done in proportion, which keeps it positive.
+    share = np.minimum(linear, own) / np.where(own > 0, own, 1.0)
+    return own * (1 + share * (variances / np.where(linear > 0, linear, 1.0) - 1))
+
+
+def _shock_weights(system: Linearised) -> Float[np.ndarray, "p m m"]:
+    """`W`, such that a series' variance is the sum of `W * cov` for shocks of covariance `cov`."""
+    gramians = lyapunov(system.A.T, np.einsum("pi,pj->pij", system.C, system.C))
+    return system.B.T @ gramians @ system.B + np.einsum("pi,pj->pij", system.D, system.D)
+
+
+def _shock_cov(law: ShockLaw) -> Float[np.ndarray, "m m"]:
+    """At `h = 0`. Independent Student-t scales keep the variances and shrink the covariances."""
+    root, half = np.asarray(law.root), np.asarray(law.tails.df) / 2
+    mean_scale = np.ones(law.size)
+    mean_scale[list(law.tails.positions)] = np.sqrt(half - 1) / special.poch(half - 0.5, 0.5)
+    return root @ root.T * np.where(np.eye(law.size), 1.0, np.outer(mean_scale, mean_scale))
+
+
+@eqx.filter_jit
+def _multiples(
+    space: StateSpace, logs: Float[Array, "T k N"], held: Held, first: Any
+) -> tuple[Float[Array, "T k N"], Float[Array, "T m N"]]:
+    """The log-volatilities with some held, and the shocks' multiples, known scales included."""
+    logs = held.impose(logs, first)
+    multiples = spaces.volatility_multiples(space, logs)
+    if space.shocks.scale is not None:
+        known = space.shocks.scale.at[jnp.arange(len(logs))].get(mode="fill", fill_value=1.0)
+        multiples *= known[..., None]
+    return logs, multiples
+
+
+@eqx.filter_jit
+def _run(
+    space: StateSpace,
+    series: Series,
+    system: Any,
+    logs: Float[Array, "T k N"],
+    multiples: Float[Array, "T m N"],
+    key: PRNGKeyArray,
+    periods: Any,
+) -> tuple[Float[Array, "T p N"], Float[Array, "T p N"]]:
+    """The variances in a run of the model and of its linearisation, at each date's volatility.
+
+    A draw has the same standardised shocks at all dates, so that its path over dates is smooth.
+    """
+    law, (dates, _, draws) = space.shocks, multiples.shape
+
+    def flat(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, 1).reshape(array.shape[1], dates * draws)
+
+    now = Now(jnp.array(0), flat(logs))
+
+    def step(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        state, gap, total, squares = carry
+        level_key, tails_key = jax.random.split(jax.random.fold_in(key, t))
+        scales = jnp.exp(law.log_scales(jnp.zeros_like(logs[0]), law.tails.draw(tails_key, draws)))
+        drawn = scales * (law.root @ jax.random.normal(level_key, (law.size, draws)))
+        shocks = flat(multiples * drawn)
+        own = space.observe(state, shocks, now) - system.level[:, None]
+        both = jnp.stack([own, system.C @ gap + system.D @ shocks])
+        state, gap = space.transition(state, shocks, now), system.A @ gap + system.B @ shocks
+        return state, gap, total + both, squares + both**2
+
+    sums = jnp.zeros((2, len(series.names), dates * draws))
+    begin = spaces.at_rest(space, dates * draws)[0], jnp.zeros((len(system.A), dates * draws))
+    _, _, total, squares = jax.lax.fori_loop(0, periods, step, (*begin, sums, sums))
+    variances = squares / periods - (total / periods) ** 2
+    own, linear = jnp.moveaxis(variances.reshape(2, -1, dates, draws), 2, 1)
+    return own, linear

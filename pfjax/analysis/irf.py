@@ -1,0 +1,219 @@
+"""Impulse responses: exact for a linear model, and generalised for any other."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pfjax.analysis.common import arguments, domain, spaces
+from pfjax.analysis.common.bands import Bands, long_table
+from pfjax.analysis.common.histories import histories, is_posterior, parameter_points, state_after
+from pfjax.analysis.common.labels import counted, row_of
+from pfjax.analysis.common.linearised import linearise, settling_time
+from pfjax.analysis.common.series import Series, effects, track
+from pfjax.errors import ModelError, PfjaxError, require_count
+from pfjax.inference.likelihood import Likelihood
+from pfjax.runtime.keys import Key, required_key
+from pfjax.statespace.linear import LinearSpace
+from pfjax.statespace.model import Model
+from pfjax.statespace.paths import Paths, draw_paths
+from pfjax.statespace.space import StateSpace
+
+# States and log-volatilities, for the draws and for their mirror images.
+_Starts = tuple[Float[Array, "2 n N"], Float[Array, "2 k N"]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Responses(Bands):
+    """Periods by shock and series: `responses["e"]["y"]`. The bands are a posterior's."""
+
+    # The Monte Carlo error of `mean`, which is zero for a linear model.
+    stderr: pd.DataFrame
+
+    def __getitem__(self, shock: str) -> pd.DataFrame:
+        (name,) = arguments.chosen([shock], list(self.mean.columns.unique(0)), "response to")
+        return self.mean[name]
+
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        table = long_table({"mean": self.mean}) if self.draws is None else super().to_frame(level)
+        return table.join(long_table({"stderr": self.stderr})) if self._simulated else table
+
+    @property
+    def _simulated(self) -> bool:
+        return bool(self.stderr.to_numpy().any())
+
+    def _title(self) -> str:
+        points = "" if self.draws is None else f", at {len(self.draws):,} posterior points"
+        return f"Responses, {'simulated' if self._simulated else 'exact'}{points}"
+
+
+def irf(
+    model: Model | Likelihood,
+    params: Any = None,
+    *,
+    periods: int = 40,
+    shocks: str | Iterable[str] | None = None,
+    size: float = 1.0,
+    start: Any = None,
+    draws: int | None = None,
+    points: int = 200,
+    key: Key | None = None,
+) -> Responses:
+    """How much an impulse in period 1 adds to the expected path of each series.
+
+    Args:
+        params: A point, or a posterior.
+        shocks: By default all. `vol_<shock>` is the innovation to a log-volatility.
+        size: The impulse, in standard deviations. Correlated shocks are made orthogonal in their
+            order, so an impulse to one also moves the later ones.
+        start: The state before the impulse: "stationary" (the default), "steady_state", or, if a
+            `Likelihood` is passed, the smoothed state at the end of a date.
+        draws: For a nonlinear model, the simulated pairs of paths at each point.
+        points: How many of a posterior's points to use.
+    """
+    given, model = model, arguments.as_model(model)
+    require_count("periods", periods)
+    size = arguments.number("size", size)
+    known = [*model.shocks, *spaces.volatility_names(model.description)]
+    names = known if shocks is None else arguments.chosen(shocks, known, "shock")
+    if not names:
+        raise ModelError(f"There is no shock of {model.description.name} to respond to.")
+    series, posterior = Series.of(model), is_posterior(params)
+    draws = arguments.count("draws", draws, 100 if posterior else 1000, least=2)
+    sizes = {"periods": periods, "series": len(series.names), "shocks": len(names)}
+    arguments.require_room(**sizes, points=arguments.count("points", points, 1) if posterior else 1)
+    weights = size * np.eye(len(known))[:, [known.index(name) for name in names]]
+
+    results, strays = [], set()
+    for space, first, starts, own in _settings(given, params, start, series, draws, points, key):
+        spaces.require_dates(space, first + periods)
+        changes = _impulses(space, weights, periods, first)
+        if starts is None:
+            values = np.asarray(effects(space, series, changes, np.asarray(first)))
+            results.append((values, np.zeros_like(values)))
+        else:
+            arguments.require_room(periods=periods, series=len(series.names), draws=2 * draws)
+            results.append(_generalised(space, series, changes, starts, first, own))
+            strays |= _strayed(space, series, changes, starts)
+    domain.report_strays(strays)
+    means, variances = (
+        np.stack(part, axis=-1).swapaxes(1, 2).reshape(periods, -1, len(results))
+        for part in zip(*results, strict=True)
+    )
+    index = counted(periods)
+    columns = pd.MultiIndex.from_product([names, series.names], names=["shock", "series"])
+    stderr = pd.DataFrame(np.sqrt(variances.sum(axis=-1)) / len(results), index, columns)
+    responses = Responses.from_draws(means, index, columns, stderr=stderr)
+    return responses if posterior else dataclasses.replace(responses, draws=None)
+
+
+def _settings(
+    given: Any, params: Any, start: Any, series: Series, draws: int, points: int, key: Any
+) -> Iterator[tuple[StateSpace, int, _Starts | None, Any]]:
+    """By point: the state space, the impulse's row and, unless it is linear, starts and a key."""
+    model = arguments.as_model(given)
+    if start is None or (isinstance(start, str) and start in ("stationary", "steady_state")):
+        for number, point in enumerate(parameter_points(model, params, points)):
+            space = spaces.without_known_scales(spaces.law_of_motion(model, point))
+            if isinstance(space, LinearSpace):
+                yield space, 0, None, None
+                continue
+            key = required_key(key, "A nonlinear model's responses are simulated")
+            start_key, path_key = jax.random.split(jax.random.fold_in(key, number))
+            burn_in = (
+                0 if start == "steady_state" else settling_time(space, linearise(space, series))
+            )
+            yield space, 0, _mirrored_starts(space, start_key, draws, np.asarray(burn_in)), path_key
+        return
+    if not isinstance(given, Likelihood):
+        raise PfjaxError(
+            f"start= is 'stationary' or 'steady_state', not {start!r}. "
+            "To start from a date, pass Likelihood(model, data) in place of the model."
+        )
+    first = row_of(start, given.data.index, "start") + 1
+    for history in histories(given, params, key, draws=draws, points=points):
+        if isinstance(history.space, LinearSpace):
+            yield history.space, first, None, None
+            continue
+        state, volatility = state_after(history.space, history.paths(draws), first)
+        starts = jnp.stack([state, state]), jnp.stack([volatility, volatility])
+        yield history.space, first, starts, history.subkey(1)
+
+
+@eqx.filter_jit
+def _mirrored_starts(space: StateSpace, key: PRNGKeyArray, draws: int, burn_in: Any) -> _Starts:
+    signs = jnp.array([1.0, -1.0])
+    return jax.vmap(lambda sign: spaces.burnt_in(space, key, draws, burn_in, sign))(signs)
+
+
+def _impulses(
+    space: StateSpace, weights: Float[np.ndarray, "m+k J"], periods: int, first: int
+) -> Paths:
+    """What each impulse adds to the shocks and to the log-volatilities."""
+    law, count = jax.device_get(spaces.without_known_scales(space).shocks), weights.shape[1]
+    levels, logs = np.split(weights, [law.size])
+    shocks = np.zeros((periods, law.size, count))
+    shocks[0] = law.root @ levels
+    if law.scale is not None and first < len(law.scale):
+        shocks[0] *= law.scale[first, :, None]
+    decay = law.volatility.sd * law.volatility.persistence ** np.arange(periods)[:, None]
+    start = np.zeros((space.initial.mean.shape[0], count))
+    return Paths(*jax.device_put((start, shocks, decay[..., None] * logs)))
+
+
+def _strayed(space: StateSpace, series: Series, changes: Paths, starts: _Starts) -> set[str]:
+    """The series that the impulses take off a mesh, from the mean start and with no other shock."""
+    if not space.domain():
+        return set()
+    start = changes.start + starts[0][0].mean(axis=-1, keepdims=True)
+    values = track(space, series, Paths(start, changes.shocks, changes.volatility))
+    return domain.strayed(space, series.names, np.asarray(values))
+
+
+def _generalised(
+    space: StateSpace, series: Series, changes: Paths, starts: _Starts, first: int, key: Any
+) -> tuple[Float[np.ndarray, "T v J"], Float[np.ndarray, "T v J"]]:
+    """The mean responses and the variances of those means."""
+    means, variances = [], []
+    for impulse in range(changes.shocks.shape[-1]):
+        rows = np.asarray(impulse), np.asarray(first)
+        gaps = np.asarray(_gaps(space, series, changes, starts, key, *rows))
+        gaps = gaps[..., spaces.survivors(gaps)]
+        means.append(gaps.mean(axis=-1))
+        variances.append(gaps.var(axis=-1, ddof=1) / gaps.shape[-1])
+    return np.stack(means, axis=-1), np.stack(variances, axis=-1)
+
+
+@eqx.filter_jit
+def _gaps(
+    space: StateSpace,
+    series: Series,
+    changes: Paths,
+    starts: _Starts,
+    key: PRNGKeyArray,
+    impulse: Any,
+    first: Any,
+) -> Float[Array, "T v N"]:
+    """A path with the impulse less the same path without it, averaged with its mirror image.
+
+    Mirroring cancels all that is odd in the other shocks: at order 2, pruned, the whole error.
+    """
+    change = jax.tree.map(lambda array: array[..., impulse, None], changes)
+    periods = change.shocks.shape[0]
+    growth = spaces.volatility_multiples(space, change.volatility)
+    base = draw_paths(space, key, starts[0][0], starts[1][0], periods, first)
+    shocks = jnp.concatenate([base.shocks, -base.shocks], axis=-1)
+    volatility = jnp.tile(base.volatility, 2)
+    both = Paths(
+        jnp.tile(jnp.concatenate(starts[0], axis=-1), 2),
+        jnp.concatenate([growth * shocks + change.shocks, shocks], axis=-1),
+        jnp.concatenate([volatility + change.volatility, volatility], axis=-1),
+    )
+    hit, mirror_hit, calm, mirror_calm = jnp.split(track(space, series, both, first), 4, axis=-1)
+    return ((hit - calm) + (mirror_hit - mirror_calm)) / 2

@@ -1,0 +1,119 @@
+"""One history of a model, from random shocks or from the user's own."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pfjax.analysis.common import arguments, domain, spaces
+from pfjax.analysis.common.labels import counted, following
+from pfjax.errors import PfjaxError, PfjaxWarning, require_count
+from pfjax.inference.observations import date_labels
+from pfjax.runtime.keys import Key, required_key
+from pfjax.statespace.model import Description, Model, Params
+from pfjax.statespace.paths import Paths, draw_paths, replay
+from pfjax.statespace.space import StateSpace
+
+
+def simulate(
+    model: Model,
+    params: Params | None = None,
+    *,
+    periods: int | None = None,
+    shocks: pd.DataFrame | None = None,
+    key: Key | None = None,
+    observed: bool = False,
+    burn_in: int = 0,
+) -> pd.DataFrame:
+    """All declared variables, in levels, on a path that starts at the deterministic steady state.
+
+    Args:
+        periods: The length of the path. By default that of `shocks`; past their end they are zero.
+        shocks: Shocks in their own units, to use instead of random ones. The first row hits in
+            the first period, and a shock left out is zero. `vol_<shock>` is a log-volatility.
+        observed: Return the observables instead, with their trends and measurement errors, as
+            `Likelihood` takes them.
+        burn_in: The number of random periods to run and drop before the first.
+    """
+    model = arguments.as_model(model)
+    description = model.description
+    require_count("burn_in", burn_in, least=0)
+    if shocks is None or periods is not None:
+        require_count("periods", periods)
+    if shocks is not None and burn_in:
+        raise PfjaxError("Given shocks start at the steady state, so burn_in= does not apply.")
+    arguments.require_room(periods=periods or 1, variables=len(model.variables))
+    space = spaces.law_of_motion(model, params)
+    if shocks is None:
+        key = required_key(key, "With no shocks= given, simulate draws them")
+        index = counted(periods or 0)
+        paths = _random_path(space, key, len(index), jnp.asarray(burn_in))
+    else:
+        index, paths = _given_path(space, description, shocks, periods)
+    spaces.require_dates(space, len(index))
+    history = _replay(space, paths)
+    if observed:
+        values, names = _measured(space, description, history.observables, key), model.observables
+    else:
+        values, names = np.asarray(history.variables)[..., 0], model.variables
+    table = pd.DataFrame(values, index=index, columns=list(names), copy=True)
+    _report_explosion(table)
+    if space.domain():
+        visited = np.hstack([history.variables[..., 0], paths.shocks[..., 0]])
+        columns = [*model.variables, *model.shocks]
+        domain.report_path(space, pd.DataFrame(visited, index, columns), "The simulated path")
+    return table
+
+
+_replay = jax.jit(replay)
+
+
+@eqx.filter_jit
+def _random_path(space: StateSpace, key: PRNGKeyArray, periods: int, burn_in: Any) -> Paths:
+    start = spaces.burnt_in(space, jax.random.fold_in(key, 0), 1, burn_in)
+    return draw_paths(space, jax.random.fold_in(key, 1), *start, periods)
+
+
+def _given_path(
+    space: StateSpace, description: Description, shocks: Any, periods: int | None
+) -> tuple[pd.Index, Paths]:
+    table = arguments.numeric_table(shocks, "shocks", gaps=False)
+    volatilities = spaces.volatility_names(description)
+    arguments.chosen(table.columns, [*description.shocks, *volatilities], "shock")
+    extra = 0 if periods is None else periods - len(table)
+    if extra < 0:
+        raise PfjaxError(f"periods={periods} is fewer than the {len(table)} rows of shocks=.")
+    index = table.index.append(following(table.index, extra)) if extra else table.index
+    levels, logs = (
+        np.pad(arguments.filled(table, names, 0.0), ((0, extra), (0, 0)))[..., None]
+        for names in (description.shocks, volatilities)
+    )
+    return index, Paths(space.rest[:, None], jnp.asarray(levels), jnp.asarray(logs))
+
+
+def _measured(
+    space: StateSpace, description: Description, signal: Float[Array, "T p 1"], key: Any
+) -> Float[np.ndarray, "T p"]:
+    if not description.observables:
+        raise PfjaxError(f"{description.name} has no observables. Name them, as with `varobs`.")
+    spaces.require_gaussian_errors(space, "observed=True")
+    if np.any(space.error_cov):
+        key = required_key(key, "observed=True draws measurement errors")
+        signal = signal + spaces.draw_errors(space, jax.random.fold_in(key, 2), len(signal), 1)
+    values = np.asarray(signal)[..., 0]
+    return np.exp(values) if description.sample.take_logs else values
+
+
+def _report_explosion(table: pd.DataFrame) -> None:
+    for row, column in np.argwhere(spaces.exploded(table.to_numpy()))[:1]:
+        warnings.warn(
+            f"The simulated path explodes: {table.columns[column]!r} is "
+            f"{table.iat[row, column]:.3g} at {date_labels(table.index)[row]}. {spaces.REMEDY}",
+            PfjaxWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,144 @@
+"""`smooth`: the variables, shocks, errors and volatilities given the whole sample."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+
+from pfjax.analysis.common import arguments, domain, spaces
+from pfjax.analysis.common.bands import Bands
+from pfjax.analysis.common.histories import histories, is_posterior
+from pfjax.errors import ModelError, PfjaxWarning, require_count
+from pfjax.filters.base import Filter, Moments
+from pfjax.inference.likelihood import Likelihood, require_likelihood
+from pfjax.runtime.keys import Key, required_key
+from pfjax.statespace.paths import replay
+from pfjax.statespace.space import StateSpace
+
+_DRAWS = 1000
+# Fewer different histories than this, and than this share of the draws, earn a warning.
+_FEW, _FEW_SHARE = 20, 0.05
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Smoothing(Bands):
+    """`.mean`, `.sd`, `.band(level)` and `.draws` are those of the variables."""
+
+    # The same for the shocks in their own units, the measurement errors and the log-volatilities.
+    # Draw `i` of each belongs to one history.
+    shock_bands: Bands
+    error_bands: Bands
+    volatility_bands: Bands
+
+    @property
+    def shocks(self) -> pd.DataFrame:
+        return self.shock_bands.mean
+
+    @property
+    def shocks_sd(self) -> pd.DataFrame:
+        return self.shock_bands.sd
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        return self.error_bands.mean
+
+    @property
+    def errors_sd(self) -> pd.DataFrame:
+        return self.error_bands.sd
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        return self.volatility_bands.mean
+
+    @property
+    def volatility_sd(self) -> pd.DataFrame:
+        return self.volatility_bands.sd
+
+
+def smooth(
+    lik: Likelihood,
+    params: Any = None,
+    *,
+    key: Key | None = None,
+    draws: int | None = None,
+    points: int = 100,
+) -> Smoothing:
+    """The law of the past given all the data, by date.
+
+    Args:
+        params: A point, or a posterior, whose uncertainty the result then carries.
+        key: Needed by a particle filter, and for draws.
+        draws: The number of joint draws of the whole history. A particle filter takes its moments
+            from them, 1,000 by default. `Kalman` is exact, and draws only if asked or if it is
+            given a posterior and a key.
+        points: How many of a posterior's draws are used.
+    """
+    require_likelihood(lik, "smooth")
+    if draws is None and (lik.filter.random or (is_posterior(params) and key is not None)):
+        draws = _DRAWS
+    if draws is not None:
+        require_count("draws", draws)
+        required_key(key, "These histories are drawn at random")
+        arguments.require_room(dates=len(lik.data), variables=len(lik.model.variables), draws=draws)
+    results, strays = [], set()
+    for one in histories(lik, params, key, draws=draws or 1, points=points):
+        own = one.draws if draws else 0
+        results.append(jax.device_get(_smooth(lik.filter, one.space, one.y, one.key, own)))
+        means = np.hstack([part.mean for part in results[-1][0][:2]])[..., None]
+        strays |= domain.strayed(one.space, [*lik.model.variables, *lik.model.shocks], means)
+    domain.report_strays(strays)
+    if any(np.isnan(part.mean).any() for moments, _, _ in results for part in moments):
+        raise ModelError("No history explains the data at this point. See filter(lik, params).")
+    distinct = sum(np.inf if count is None else float(count) for _, _, count in results)
+    if distinct < min(_FEW, _FEW_SHARE * (draws or 0)):
+        warnings.warn(
+            f"The {draws:,} smoothed histories amount to only {distinct:.0f} different ones at the "
+            "first date, so their bands are too narrow. Use more particles.",
+            PfjaxWarning,
+            stacklevel=2,
+        )
+    model = lik.model
+    volatilities = spaces.volatility_names(model.description)
+    variables, *others = (
+        _pooled(results, part, lik.data.index, list(names), draws)
+        for part, names in enumerate(
+            (model.variables, model.shocks, model.observables, volatilities)
+        )
+    )
+    return Smoothing(variables.mean, variables.sd, variables.draws, *others)
+
+
+@eqx.filter_jit
+def _smooth(
+    filter: Filter, space: StateSpace, y: Array, key: PRNGKeyArray | None, draws: int
+) -> tuple[list[Moments], list[Array | None], Array | None]:
+    """The moments and the draws of each part, and the number of different histories."""
+    smoothed = filter.smoothed(space, y, key, draws or 1)
+    moments = [smoothed.variables, smoothed.shocks, smoothed.errors, smoothed.volatility]
+    if not draws or key is None:
+        return moments, [None] * len(moments), None
+    paths = smoothed.paths or filter.paths(space, y, key, draws)
+    # A missing cell's error is not drawn, so the errors keep to their moments.
+    drawn = [replay(space, paths).variables, paths.shocks, None, paths.volatility]
+    return moments, drawn, smoothed.distinct
+
+
+def _pooled(results: list, part: int, index: pd.Index, names: list, draws: int | None) -> Bands:
+    """One part's law over all parameter points, by the law of total variance."""
+    means, sds = (
+        np.stack([getattr(moments[part], name) for moments, _, _ in results])
+        for name in ("mean", "sd")
+    )
+    sd = np.sqrt(np.mean(sds**2, axis=0) + means.var(axis=0))
+    drawn = [paths[part] for _, paths, _ in results if paths[part] is not None]
+    joint = np.moveaxis(np.concatenate(drawn, axis=-1), -1, 0) if drawn else None
+    if joint is not None and draws is not None:
+        joint = joint[np.arange(draws) * len(joint) // draws]
+    return Bands(
+        pd.DataFrame(means.mean(axis=0), index, names), pd.DataFrame(sd, index, names), joint
+    )

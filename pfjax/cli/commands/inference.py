@@ -1,0 +1,189 @@
+"""The commands that take a model to its data: `loglik`, `smooth`, `forecast` and `compare`."""
+
+import statistics
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+import pfjax as pj
+from pfjax.cli.flags.common import (
+    AsJson,
+    CsvOutput,
+    Overwrite,
+    Periods,
+    Seed,
+    among,
+    names,
+    numbers,
+    option,
+    pairs,
+)
+from pfjax.cli.flags.data import DataFlags
+from pfjax.cli.flags.filter import FilterFlags, describe, heading
+from pfjax.cli.flags.model import ModelFlags
+from pfjax.cli.output import files
+from pfjax.cli.output.summaries import deliver
+from pfjax.cli.output.terminal import note, print_json, say
+from pfjax.errors import ModelError, PfjaxError
+
+# The fields of a smoother's result that hold each kind's means and standard deviations.
+_SMOOTHED = {
+    "shocks": ("shocks", "shocks_sd"),
+    "variables": ("mean", "sd"),
+    "volatility": ("volatility", "volatility_sd"),
+    "errors": ("errors", "errors_sd"),
+}
+
+
+def loglik(
+    source: ModelFlags,
+    data: DataFlags,
+    filtering: FilterFlags,
+    runs: Annotated[
+        int, option(help="Keys over which to measure the Monte Carlo error.", min=1, metavar="N")
+    ] = 10,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Print the log-likelihood at one point, with its Monte Carlo error."""
+    import jax
+
+    lik = filtering.likelihood(source, data)
+    params, key = source.params(lik.model), jax.random.key(seed)
+    others = [jax.random.fold_in(key, run) for run in range(1, runs if lik.filter.random else 1)]
+    values = [lik.require_finite(params, own) for own in (key, *others)]
+    error = statistics.stdev(values) if others else None if lik.filter.random else 0.0
+    if as_json:
+        print_json(describe(lik) | {"log_likelihood": values[0], "log_likelihood_sd": error})
+        return
+    note(heading(lik))
+    say(f"Log-likelihood: {values[0]:.6f}")
+    if others:
+        say(f"Monte Carlo error (s.d. over {runs} keys): {error:.2g}")
+
+
+def smooth(
+    source: ModelFlags,
+    data: DataFlags,
+    filtering: FilterFlags,
+    show: Annotated[
+        Literal["shocks", "variables", "volatility", "errors"],
+        option(help=f"The table: {', '.join(_SMOOTHED)}. JSON has all.", metavar="NAME"),
+    ] = "shocks",
+    sd: Annotated[bool, option("--sd", help="Add each column's standard deviation.")] = False,
+    output: CsvOutput = None,
+    overwrite: Overwrite = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate the shocks and the variables at each date, given all the data."""
+    files.require_free([output], overwrite=overwrite)
+    lik = filtering.likelihood(source, data)
+    smoothed = pj.smooth(lik, source.params_or_posterior(lik.model), key=seed)
+    tables = {
+        name: getattr(smoothed, field)
+        for kind, fields in _SMOOTHED.items()
+        for name, field in zip((kind, f"{kind}_sd"), fields, strict=True)
+    }
+    table = tables[show]
+    if table is None or table.empty:
+        raise ModelError(f"{lik.model.description.name} has no {show} to smooth.")
+    if sd:
+        table = table.join(tables[f"{show}_sd"].rename(columns="sd({})".format))
+    deliver(
+        table,
+        title=f"Smoothed {show}",
+        result=describe(lik) | tables,
+        output=output,
+        overwrite=overwrite,
+        as_json=as_json,
+    )
+
+
+def forecast(
+    source: ModelFlags,
+    data: DataFlags,
+    filtering: FilterFlags,
+    periods: Periods = 8,
+    variables: Annotated[
+        str | None, option(help="The series, or all. By default the observables.", metavar="A,B")
+    ] = None,
+    level: Annotated[float, option(help="The band's probability.", metavar="P")] = 0.9,
+    given: Annotated[
+        list[str] | None, option(help="A series' path from the first period on.", metavar="A=X,Y")
+    ] = None,
+    using: Annotated[
+        str | None, option(help="The shocks that bring the given paths about.", metavar="A,B")
+    ] = None,
+    output: CsvOutput = None,
+    overwrite: Overwrite = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Forecast from the end of the sample, with bands."""
+    files.require_free([output], overwrite=overwrite)
+    if not 0 < level < 1:
+        raise PfjaxError(f"--level must lie between 0 and 1, such as 0.9, not {level}.")
+    paths = {name: _path(name, listed) for name, listed in pairs("--given", given).items()}
+    lik = filtering.likelihood(source, data)
+    known = dict.fromkeys([*lik.model.observables, *lik.model.variables])
+    shown = among("--variables", variables, list(known), default=lik.model.observables)
+    found = pj.forecast(
+        lik,
+        source.params_or_posterior(lik.model),
+        periods=periods,
+        given=paths or None,
+        using=names(using) if using else None,
+        key=seed,
+    )
+    lower, upper = found.band(level)
+    tables = {"mean": found.mean, "sd": found.sd, "lower": lower, "upper": upper}
+    deliver(
+        found.to_frame(level).loc[shown],
+        title="Forecasts",
+        result=describe(lik) | {"level": level} | {n: table[shown] for n, table in tables.items()},
+        output=output,
+        overwrite=overwrite,
+        as_json=as_json,
+    )
+
+
+def compare(
+    runs: Annotated[
+        list[Path], typer.Argument(help="Two or more saved runs on the same data.", metavar="RUNS")
+    ],
+    method: Annotated[
+        Literal["harmonic", "laplace", "smc"] | None,
+        option(help="harmonic, laplace or smc. By default smc where a run has it.", metavar="NAME"),
+    ] = None,
+    output: CsvOutput = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Compare estimated models by their marginal likelihoods."""
+    files.require_free([output], overwrite=overwrite)
+    if len(set(runs)) < 2:
+        raise PfjaxError("compare needs two or more different runs, as in: compare a.nc b.nc")
+    found: dict[str, Any] = {str(path): pj.load_run(path) for path in runs}
+    comparison = pj.compare(found, method=method)
+    table = comparison.to_frame().rename_axis("run")
+    deliver(
+        table,
+        title="Models by their evidence",
+        result={"runs": table.T, "remarks": comparison.problems},
+        output=output,
+        overwrite=overwrite,
+        as_json=as_json,
+        formats={"log_evidence": ".3f", "log_bayes_factor": ".3f"},
+    )
+    for remark in comparison.problems:
+        note(remark)
+
+
+def _path(name: str, listed: str) -> list[float]:
+    """An empty place leaves that period free."""
+    return [
+        numbers("--given", {name: text})[name] if text.strip() else float("nan")
+        for text in listed.split(",")
+    ]

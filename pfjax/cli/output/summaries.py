@@ -1,0 +1,99 @@
+"""How the command shows estimates and tables: as text, as JSON or in a CSV file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pfjax.cli.flags.filter import describe
+from pfjax.cli.output.files import write_csv
+from pfjax.cli.output.terminal import note, print_json, say, show
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pfjax.inference.likelihood import Likelihood
+    from pfjax.inference.mcmc.posterior import Posterior
+    from pfjax.inference.optimize.maximum import Maximum
+
+_HEADINGS = {"mcse": "MCSE", "ess": "ESS", "r_hat": "R-hat"}
+_FORMATS = {"MCSE": ".2g", "ESS": ".0f", "R-hat": ".3f", "sd": ".3g", "stderr": ".3g"}
+_MOST_ROWS_SHOWN = 2000
+
+
+def estimates(result: Maximum | Posterior) -> pd.DataFrame:
+    return result.to_frame().rename_axis("parameter")
+
+
+def print_estimates(
+    lik: Likelihood, result: Any, written: Mapping[str, Path], *, as_json: bool
+) -> None:
+    facts = _of_posterior(result) if hasattr(result, "draws") else _of_maximum(result)
+    table = estimates(result)
+    if as_json:
+        body = {"converged": result.converged, "estimates": table.T, "params": result.params}
+        print_json(describe(lik) | facts | body | {"files": written})
+        if not result.converged:
+            note("Warning: the run has not converged.", style="yellow")
+        return
+    shown = table.drop(columns=["median", "ess_tail"], errors="ignore").rename(columns=_HEADINGS)
+    show(shown, title=facts["method"], formats=_FORMATS)
+    say()
+    for remark in facts["remarks"]:
+        say(remark, style="bold red" if remark.startswith("NOT") else None)
+    say("Saved " + ", ".join(map(str, written.values())))
+
+
+def deliver(
+    table: pd.DataFrame,
+    *,
+    title: str,
+    result: Mapping[str, Any],
+    output: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    formats: Mapping[str, str] | None = None,
+) -> None:
+    """Write a command's table if a file is named, and print it, or `result` as JSON."""
+    if output:
+        write_csv(table, output, overwrite=overwrite)
+        note(f"Saved {output}")
+    if as_json:
+        print_json(result)
+    elif not output:
+        show(table.head(_MOST_ROWS_SHOWN), title=title, formats=formats)
+        if len(table) > _MOST_ROWS_SHOWN:
+            say(f"... and {len(table) - _MOST_ROWS_SHOWN} more rows. --output saves them all.")
+
+
+def _of_posterior(posterior: Posterior) -> dict[str, Any]:
+    sizes, error = posterior.draws.sizes, posterior.log_likelihood_sd
+    return {
+        "method": f"Posterior by {posterior.method}: {sizes['chain']} chains of {sizes['draw']}",
+        "chains": sizes["chain"],
+        "draws": sizes["draw"],
+        "exact": posterior.exact,
+        "acceptance": posterior.acceptance,
+        "log_likelihood_sd": error,
+        "remarks": ([] if error else [_monte_carlo(error)]) + posterior.remarks(),
+    }
+
+
+def _of_maximum(fit: Maximum) -> dict[str, Any]:
+    values = f"Log-likelihood: {fit.log_likelihood:.4f}."
+    if fit.log_posterior is not None:
+        values += f" Log-posterior: {fit.log_posterior:.4f}."
+    kind = "Maximum likelihood" if fit.log_posterior is None else "Posterior mode"
+    verdict = "The search has converged." if fit.converged else "NOT CONVERGED."
+    return {
+        "method": f"{kind} by {fit.method}",
+        "log_likelihood": fit.log_likelihood,
+        "log_posterior": fit.log_posterior,
+        "log_likelihood_sd": fit.log_likelihood_sd,
+        "remarks": [values, _monte_carlo(fit.log_likelihood_sd), verdict, *fit.notes],
+    }
+
+
+def _monte_carlo(error: float) -> str:
+    return f"Monte Carlo error of the log-likelihood (s.d.): {error:.2g}."

@@ -1,0 +1,167 @@
+"""The variables in a MATLAB or Octave data file, and those among them that are series."""
+
+import io
+import math
+import re
+import struct
+import zlib
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pfjax.data.limits import MAX_UNPACKED_BYTES, require_bytes, require_shape
+from pfjax.data.options import Options, fold
+from pfjax.data.tables.cells import Grid
+from pfjax.data.tables.date_columns import find_date_column
+from pfjax.data.tables.dates import names_dates
+from pfjax.data.tables.layout import Table
+from pfjax.errors import DataError
+
+# Each is an array of floats with two axes, or text.
+Variables = dict[str, Any]
+
+_COMPRESSED = 15
+_OCTAVE_TEXT = b"# Created by Octave"
+_OCTAVE_VARIABLE = re.compile(r"^# name: (\w+)\n# type: (.+)\n((?:#.*\n)*)([^#]*)", re.MULTILINE)
+
+
+def is_mat_file(content: bytes, file: Path) -> bool:
+    # Version 4 has no signature, and `save -ascii` writes plain text under any suffix.
+    binary = file.suffix.lower() == ".mat" and b"\0" in content[:20]
+    return binary or content.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", _OCTAVE_TEXT))
+
+
+def mat_variables(content: bytes) -> Variables:
+    try:
+        if content.startswith(_OCTAVE_TEXT):
+            return _octave_text(content.decode("latin-1").replace("\r", ""))
+        return _hdf5(content) if content.startswith(b"MATLAB 7.3") else _classic(content)
+    except DataError:
+        raise
+    except Exception as error:  # SciPy and h5py raise many kinds for a damaged file.
+        raise DataError(f"is a damaged .mat file ({error}). Save it again with -v7.") from None
+
+
+def variables_table(variables: Variables, options: Options) -> tuple[Table, str | None]:
+    """The vectors, or else the columns of the matrices; and the first date, if Dynare gave one."""
+    arrays = {
+        name: value
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray) and value.size > 1 and not name.endswith("__")
+    }
+    series = {name: value.ravel() for name, value in arrays.items() if 1 in value.shape}
+    if all(map(names_dates, series)):
+        for name, matrix in arrays.items():
+            if name not in series:
+                require_shape(*matrix.shape)
+                series |= {f"{name}{n}": column for n, column in enumerate(matrix.T, 1)}
+    if not series:
+        raise DataError("has no vectors of numbers. Save each series as a variable of its own.")
+    series = _of_one_length(series, options)
+    require_shape(len(next(iter(series.values()))), len(series))
+    rows = np.column_stack(list(series.values())).tolist()
+    grid = Grid.of([list(series), *rows], range(len(rows) + 1), (), unit="row")
+    first = variables.get("INIT__")
+    first = first if isinstance(first, str) and first not in ("1Y", "1") else None
+    dates = None if first else find_date_column(grid, options)
+    return Table(grid.rows(slice(1, None)), list(series), dates), first
+
+
+def _of_one_length(series: dict[str, np.ndarray], options: Options) -> dict[str, np.ndarray]:
+    """A workspace holds other vectors too. The series are those of the commonest length."""
+    wanted = set(map(fold, options.columns or ()))
+    asked = [name for name in series if fold(name) in wanted]
+    lengths = Counter(len(series[name]) for name in asked or series).most_common(2)
+    if len(lengths) > 1 and (asked or lengths[0][1] == lengths[1][1]):
+        listed = ", ".join(
+            f"{name} has {len(series[name])}" for name in (asked or list(series))[:12]
+        )
+        raise DataError(
+            f"its vectors differ in length: {listed}. Pad them with NaN, or pick some of one "
+            "length with columns= (--columns)."
+        )
+    kept = {name: values for name, values in series.items() if len(values) == lengths[0][0]}
+    left_out = ", ".join(
+        [name for name in series if name not in kept and not names_dates(name)][:12]
+    )
+    if left_out and not asked:
+        options.warn(f"vectors whose length is not {lengths[0][0]} are left out: {left_out}.")
+    return kept
+
+
+def _classic(content: bytes) -> Variables:
+    from scipy.io import loadmat, whosmat
+
+    if content.startswith(b"MATLAB"):
+        _require_modest_inflation(content)
+    # Cells, objects and sparse matrices hold no series, and can claim any size.
+    listed = [entry for entry in whosmat(io.BytesIO(content)) if _is_plain(*entry[1:])]
+    require_shape(sum(math.prod(shape) for _, shape, _ in listed) // 10, 10)
+    loaded = loadmat(io.BytesIO(content), variable_names=[name for name, _, _ in listed])
+    variables: Variables = {}
+    for name, _, _ in listed:
+        value = loaded[name]
+        fields = {field: value[field][0, 0] for field in value.dtype.names or ()} or {name: value}
+        variables |= {field: _value(array) for field, array in fields.items()}
+    return variables
+
+
+def _is_plain(shape: tuple[int, ...], kind: str) -> bool:
+    if kind == "struct":
+        return shape == (1, 1)
+    return kind in ("double", "single", "logical", "char") or "int" in kind
+
+
+def _value(array: Any) -> Any:
+    if not isinstance(array, np.ndarray):
+        return None
+    if array.dtype.kind == "U" and array.size == 1:
+        return str(array.item())
+    return array.astype(float) if array.dtype.kind in "fiub" and array.ndim == 2 else None
+
+
+def _require_modest_inflation(content: bytes) -> None:
+    """Measure what the compressed variables unpack to, without keeping any of it."""
+    order = "<" if content[126:128] == b"IM" else ">"
+    position, total = 128, 0
+    while position + 8 <= len(content):
+        kind, size = struct.unpack_from(order + "II", content, position)
+        position += 8 + size
+        rest, unpacker = content[position - size : position], zlib.decompressobj()
+        while kind == _COMPRESSED and rest and not unpacker.eof:
+            total += len(unpacker.decompress(rest, 2**24))
+            rest = unpacker.unconsumed_tail
+            require_bytes(total, MAX_UNPACKED_BYTES)
+
+
+def _hdf5(content: bytes) -> Variables:
+    import h5py
+
+    variables: Variables = {}
+    cells = 0
+    with h5py.File(io.BytesIO(content), "r") as file:
+        for name in file:
+            # Links and external storage would reach into other files.
+            item = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
+            if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
+                continue
+            if item.ndim == 2 and item.dtype.kind in "fiu":
+                cells += max(item.size, math.prod(item.chunks or ()))
+                require_shape(cells // 10, 10)
+                text = item.attrs.get("MATLAB_class") == b"char"
+                values = item[()].T
+                variables[name] = "".join(map(chr, values.flat)) if text else values.astype(float)
+    return variables
+
+
+def _octave_text(text: str) -> Variables:
+    variables: Variables = {}
+    for name, kind, details, body in _OCTAVE_VARIABLE.findall(text):
+        if kind.endswith("string"):
+            variables[name] = body.strip()
+        elif kind == "matrix" and "# rows" in details and body.strip():
+            rows = [line.replace("NA", "NaN").split() for line in body.strip().split("\n")]
+            variables[name] = np.array(rows, dtype=float)
+    return variables

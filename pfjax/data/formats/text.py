@@ -1,0 +1,161 @@
+"""A text file as a grid of cells: its encoding, its comments and its separator."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from pfjax.data.limits import require_shape
+from pfjax.data.options import Options
+from pfjax.data.tables.cells import Grid, Kind, kind
+from pfjax.errors import DataError
+
+SPACES = " "
+# The marks of UTF-32 come first, since one of them starts with one of UTF-16.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMMENT = re.compile(r"\s*+(?:#(?![A-Z/0]+[!?]|N/?[AV]\b)#*|%+|//)")
+_DECORATION = re.compile(r"\s*+(?:```\w*+|(?=.*[-=]{3})[-=+|: ]{7,}+)\s*+")
+# Between spaces, a cell is a quotation, a date that has a space in it, or a word.
+_SPACED_CELL = re.compile(
+    r'"([^"]*)"|((?:Q[1-4] \d{4}|\d{4} Q[1-4]|(?:\d\d? )?(?:Jan|Feb|Ma[ry]|Apr|Ju[nl]|Aug|Sep|Oct'
+    r"|Nov|Dec)[a-z]* \d{4}|\d{4}-\d\d-\d\d \d\d:\d\d:\d\d)(?!\S)|\S+)"
+)
+# Eurostat follows a value with letters, as in "102.3 p" for a provisional one.
+_EUROSTAT_CORNER = re.compile(r"\\(?:TIME_PERIOD|time|geo)\s*[\t,;]")
+_EUROSTAT_FLAGS = re.compile(r"(?<=[0-9:]) @?[a-zC]{1,4}(?= *(?:[\t,;]|$))", re.MULTILINE)
+_SAMPLE_LINES = 100
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    """A file's text, with each line ended by a line feed."""
+    try:
+        text = content.decode(encoding or _encoding(content))
+    except (LookupError, UnicodeError) as error:
+        raise DataError(
+            f"cannot be decoded ({error}). Name its encoding with encoding= (--encoding)."
+        ) from None
+    if "\0" in text.rstrip("\0"):
+        raise DataError("is neither text, nor a workbook, nor a .mat file. Save it as CSV.")
+    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def text_grid(text: str, options: Options) -> Grid:
+    require_shape(text.count("\n"), 1)
+    if _EUROSTAT_CORNER.search(text[:1000]):
+        text = _EUROSTAT_FLAGS.sub("", text)
+    lines = text.split("\n")
+    separator = options.separator
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0]):
+        separator, lines[0] = separator or declared[1], ""
+    lines = _without_comments(lines, options.header)
+    separator = separator or _separator([line for line in lines if line.strip()])
+    numbered = list(_split(lines, separator))
+    rows = [row for _, row in numbered]
+    return Grid.of(rows, (line for line, _ in numbered), options.missing, separator=separator)
+
+
+def _encoding(content: bytes) -> str:
+    for mark, name in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return name
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    if abs(even - odd) > len(content[:2000]) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    for name in ("utf-8", "cp1252"):
+        try:
+            content.decode(name)
+        except UnicodeDecodeError:
+            continue
+        return name
+    return "latin-1"
+
+
+def _without_comments(lines: list[str], header: int | None) -> list[str]:
+    """Blank the comments, but for one right above the numbers: NumPy puts its header there."""
+    kept = ["" if _COMMENT.match(line) or _DECORATION.fullmatch(line) else line for line in lines]
+    first = next((row for row, line in enumerate(kept) if line.strip()), 0)
+    words = [word for word in re.split(r"[\s,;|]+", kept[first][:2000]) if word]
+    bare = first > 0 and all(kind(word) != Kind.TEXT for word in words)
+    row = (header or 0) - 1 if header is not None or not bare else first - 1
+    if 0 <= row < len(lines) and (comment := _COMMENT.match(lines[row])):
+        kept[row] = lines[row][comment.end() :]
+    return kept
+
+
+def _split(lines: Sequence[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not a blank line, with the number of the line where it starts."""
+    if separator == SPACES:
+        rows = 0
+        for number, line in enumerate(lines, 1):
+            require_shape(rows, len(line.split(None, 10**5)))
+            if cells := _SPACED_CELL.findall(line):
+                rows += 1
+                yield number, [quoted.strip() or bare for quoted, bare in cells]
+        return
+    widths = [line.count(separator) for line in lines if line]
+    require_shape(1, max(widths, default=0))
+    require_shape(len(widths), sum(widths) // max(len(widths), 1))
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for row in reader:
+            # Notes may span lines, but a quotation mark left open would swallow the rows below.
+            if reader.line_num > number and any(_holds_rows(cell, separator) for cell in row):
+                raise csv.Error("a quotation mark is not closed")
+            if len(row) > 1 or lines[number - 1].strip():
+                yield number, [cell.strip() for cell in row]
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(f"line {number}: cannot be split into cells ({error}).") from None
+
+
+def _holds_rows(cell: str, separator: str) -> bool:
+    lines = [line.split(separator) for line in cell.split("\n")[1:] if line.strip()]
+    return any(all(kind(part.strip()) != Kind.TEXT for part in line) for line in lines)
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator that leaves the fewest digits inside text, and then the most even rows."""
+    sample = (
+        lines if len(lines) <= 2 * _SAMPLE_LINES else lines[:_SAMPLE_LINES] + lines[-_SAMPLE_LINES:]
+    )
+    sample = [line[:2000] for line in sample]
+    marks = [mark for mark in "\t;|," if 3 * sum(mark in line for line in sample) >= len(sample)]
+    if not marks:
+        return SPACES if _misfit(sample, SPACES)[2] > 1 else "\t"
+    misfits = {mark: _misfit(sample, mark) for mark in marks}
+    best = min(marks, key=lambda mark: misfits[mark][:2])
+    (lost, uneven, _), (spaced_lost, spaced_uneven, width) = misfits[best], _misfit(sample, SPACES)
+    # Commas may be decimal marks, but not if they part names.
+    parts_names = any(
+        best in line and kind(line) == Kind.TEXT for line in sample if " " not in line
+    )
+    no_worse = spaced_lost <= lost and spaced_uneven <= uneven and not (width == 1 and parts_names)
+    if no_worse and (spaced_lost < lost - 0.25 or spaced_uneven < uneven):
+        return SPACES if width > 1 else ";"
+    return best
+
+
+def _misfit(lines: list[str], separator: str) -> tuple[float, int, int]:
+    """The share of digits that end up in text, the rows of unusual width, and the usual width."""
+    rows = [
+        [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
+        if separator == SPACES
+        else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        for line in lines
+    ]
+    digits = Counter[bool]()
+    for row in rows:
+        for cell in row:
+            digits[kind(cell.strip()) == Kind.TEXT] += sum(map(str.isdigit, cell))
+    widths = Counter(len(row) for row in reversed(rows))
+    width, count = widths.most_common(1)[0] if rows else (0, 0)
+    return digits[True] / max(digits.total(), 1), len(rows) - count, width

@@ -1,0 +1,136 @@
+"""A file's cells, and what each looks like."""
+
+import dataclasses
+import enum
+import functools
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from pfjax.data.limits import require_shape
+from pfjax.data.tables.dates import parse_date
+
+# Text without its outer spaces, a number that the file stored as one, or None past a line's end.
+Cell = str | float | None
+
+
+class Kind(enum.IntEnum):
+    EMPTY = 0
+    MISSING = 1
+    NUMBER = 2
+    DATE = 3
+    TEXT = 4
+
+
+PLAIN_NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_MISSING = re.compile(
+    r"[-.:?*_\u2013\u2014\u2026]+|[-+]?nan|[#(<]?n[./]?[adcv]\.?[)>]?|#n/a n/a|null|none|missing"
+    r"|nat|\\n|\.[a-z]",
+    re.IGNORECASE,
+)
+_GROUPS = {".": r"[, ']", ",": r"[. ']"}
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+)(?:[{mark}][0-9]+)?"
+        rf"|[{mark}][0-9]+|[0-9]+\.)(?:e[-+]?[0-9]+)?|[-+]?inf(?:inity)?"
+    )
+    for mark, group in _GROUPS.items()
+}
+_SIGNS = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u221e": "inf", "$": "", "€": "", "£": ""}
+)
+
+
+def number(text: str, decimal: str) -> float | None:
+    """The number in `text` if its decimal mark is `decimal`. 5% is 0.05, and (5) and 5- are -5."""
+    plain = text if decimal == "." else text.replace(".", "?").replace(",", ".")
+    if PLAIN_NUMBER.fullmatch(plain):
+        return float(plain)
+    if len(text) > 60:
+        return None
+    text = unicodedata.normalize("NFKC", text).translate(_SIGNS).lower().strip()
+    # Fortran writes its exponents with D.
+    text = re.sub(r"(?<=[0-9])d(?=[-+][0-9])", "e", text) if "d" in text else text
+    if text[:1] + text[-1:] == "()":
+        text = "-" + text[1:-1].strip()
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    percent = text.endswith("%")
+    text = text.removesuffix("%").strip()
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    value = float(re.sub(_GROUPS[decimal], "", text).replace(",", "."))
+    return value / 100 if percent else value
+
+
+def kind(cell: Cell) -> Kind:
+    if isinstance(cell, float):
+        return Kind.MISSING if math.isnan(cell) else Kind.NUMBER
+    if not cell:
+        return Kind.EMPTY
+    plain = len(cell) < 400 and PLAIN_NUMBER.fullmatch(cell.replace(",", "."))
+    return Kind.NUMBER if plain else _kind_of_text(cell)
+
+
+@functools.lru_cache(maxsize=1024)
+def _kind_of_text(text: str) -> Kind:
+    if _MISSING.fullmatch(text):
+        return Kind.MISSING
+    if parse_date(text):
+        return Kind.DATE
+    return Kind.TEXT if number(text, ".") is None and number(text, ",") is None else Kind.NUMBER
+
+
+def as_text(cell: Cell) -> str:
+    """A cell as a name or a label. A spreadsheet holds the year 1959 as 1959.0."""
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else cell or ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """A rectangle of cells, with each one's kind and each row's number in the file."""
+
+    cells: np.ndarray
+    kinds: np.ndarray
+    lines: np.ndarray
+    # What a message calls a row of this grid.
+    unit: str = "line"
+    separator: str | None = None
+
+    @classmethod
+    def of(
+        cls,
+        rows: Sequence[Sequence[Cell]],
+        lines: Iterable[int],
+        missing: Sequence[str | float],
+        *,
+        unit: str = "line",
+        separator: str | None = None,
+    ) -> "Grid":
+        width = max(map(len, rows), default=0)
+        require_shape(len(rows), width)
+        cells = np.full((len(rows), width), None if separator else "", dtype=object)
+        for position, row in enumerate(rows):
+            cells[position, : len(row)] = row
+        kinds = np.fromiter(map(kind, cells.flat), np.int8, cells.size).reshape(cells.shape)
+        for mark in missing:
+            if kind(str(mark)) != Kind.NUMBER:
+                kinds[cells == str(mark).strip()] = Kind.MISSING
+        return cls(cells, kinds, np.fromiter(lines, np.int64), unit, separator)
+
+    def rows(self, chosen: np.ndarray | slice) -> "Grid":
+        return dataclasses.replace(
+            self, cells=self.cells[chosen], kinds=self.kinds[chosen], lines=self.lines[chosen]
+        )
+
+    def columns(self, chosen: np.ndarray | list[int]) -> "Grid":
+        return dataclasses.replace(self, cells=self.cells[:, chosen], kinds=self.kinds[:, chosen])
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self.unit} {self.lines[row]}"
+
+    def places(self) -> list[str]:
+        return [f"{self.unit} {line}" for line in self.lines.tolist()]

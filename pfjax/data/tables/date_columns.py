@@ -1,0 +1,163 @@
+"""Where a grid keeps its dates: in a column, in two (year and quarter), or along a row."""
+
+import dataclasses
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from pfjax.data.options import Options, fold
+from pfjax.data.tables.cells import Cell, Grid, Kind, as_text, kind
+from pfjax.data.tables.dates import names_dates, parse_date
+from pfjax.data.tables.periods import numbers_as_dates, quarters_or_months
+from pfjax.errors import DataError, suggest
+
+# Headings are looked for in this many rows.
+HEAD_ROWS = 200
+_YEAR = re.compile(r"[12]\d{3}")
+
+
+def find_date_column(grid: Grid, options: Options) -> int | None:
+    """The column of dates. Of several, one with a heading such as "date" wins, then the finest."""
+    if options.date_column is False:
+        return None
+    if options.date_column is not None:
+        return _named_column(grid, options.date_column)
+    has_number = (grid.kinds == Kind.NUMBER).any(axis=1)
+    numbered = has_number.sum()
+    scores = {}
+    for column, (cells, kinds) in enumerate(zip(grid.cells.T, grid.kinds.T, strict=True)):
+        named = any(map(names_dates, cells[:HEAD_ROWS][kinds[:HEAD_ROWS] == Kind.TEXT]))
+        dates, numbers = cells[kinds == Kind.DATE], cells[kinds == Kind.NUMBER]
+        if 3 * (kinds[has_number] == Kind.DATE).sum() >= numbered:
+            found = len(set(dates))
+        elif (named or column == 0) and 2 * len(numbers) >= numbered:
+            found = len(set(numbers)) if _count_time(numbers, strictly=not named) else 0
+        else:
+            found = 0
+        # One date in every row is that of a download or a revision.
+        if found > 1 or (found and (named or numbered == 1)):
+            scores[column] = found > 1, named, found
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def join_years_and_parts(grid: Grid) -> Grid:
+    """A column of years and one of quarters or months next to it, as one column of dates."""
+    width = grid.cells.shape[1]
+    for years in range(min(width, 6)):
+        for parts in (years + 1, years - 1):
+            if 0 <= parts < width and (labels := _joined(grid, years, parts)):
+                cells, kinds, rows = grid.cells.copy(), grid.kinds.copy(), list(labels)
+                cells[rows, years], kinds[rows, years] = list(labels.values()), Kind.DATE
+                joined = dataclasses.replace(grid, cells=cells, kinds=kinds)
+                return joined.columns([column for column in range(width) if column != parts])
+    return grid
+
+
+def upright(grid: Grid) -> Grid | None:
+    """A grid whose dates run along a row, as at the BEA or Eurostat, with them down a column."""
+    for row in range(min(len(grid.cells) - 1, HEAD_ROWS)):
+        cells, kinds = grid.cells[row], grid.kinds[row]
+        dated, numbered = kinds == Kind.DATE, kinds == Kind.NUMBER
+        if len(set(cells[dated])) > 1 or _count_years(cells[numbered]):
+            return _turned(grid.rows(slice(row, None)), int(np.argmax(dated | numbered)))
+    return None
+
+
+def _named_column(grid: Grid, name: str) -> int:
+    head = grid.cells[:HEAD_ROWS]
+    for _, column in np.argwhere(np.frompyfunc(fold, 1, 1)(head) == fold(name)):
+        return int(column)
+    known = head[grid.kinds[:HEAD_ROWS] == Kind.TEXT]
+    raise DataError(f"has no date column {name!r}. " + suggest(name, known))
+
+
+def _count_time(numbers: Sequence[Cell], *, strictly: bool) -> bool:
+    """Whether numbers can be dates. With no heading to say so, they must also step like dates."""
+    dates = numbers_as_dates(numbers)
+    if dates is None or not strictly:
+        return dates is not None
+    dates = quarters_or_months(dates, None)
+    if dates[0].form == "D":
+        return len(dates) > 5 and dates in (sorted(set(dates)), sorted(set(dates), reverse=True))
+    per_year = {"Y": 1, "Q": 4, "M": 12}[dates[0].form]
+    steps = np.diff([date.year * per_year + date.part for date in dates])
+    usual = (1, -1, 3, -3) if per_year == 12 else (1, -1)
+    return len(steps) > 1 and any((steps == step).mean() >= 0.66 for step in usual)
+
+
+def _count_years(numbers: Sequence[Cell]) -> bool:
+    """Whether numbers are successive years, each perhaps repeated for its quarters."""
+    years = list(dict.fromkeys(map(as_text, numbers)))
+    if len(numbers) < 2 or not all(map(_YEAR.fullmatch, years)):
+        return False
+    return set(np.diff(list(map(int, years)))) in (set(), {1}, {-1})
+
+
+def _joined(grid: Grid, years: int, parts: int) -> dict[int, str] | None:
+    """Each row's date, if the two columns hold years and their parts. A year may be given once."""
+    numbers = grid.cells[grid.kinds[:, years] == Kind.NUMBER, years]
+    if not len(numbers) or not all(_YEAR.fullmatch(_whole(cell)) for cell in numbers):
+        return None
+    labels, year, heading = {}, "", None
+    for row, cells in enumerate(grid.cells[:, [years, parts]]):
+        given, part = map(_whole, cells)
+        if given:
+            year = given if _YEAR.fullmatch(given) else ""
+        label = f"{year}:{part}" if part.isdecimal() else f"{year} {part}"
+        date = parse_date(label) if year and part else None
+        if date and 1 <= date.part <= 12:
+            labels[row] = label
+        elif not labels and part:
+            heading = part
+    if len(labels) < max(2, 0.9 * len(numbers)):
+        return None
+    # Small whole numbers next to years may be a series, unless the years repeat.
+    counted = ":" in next(iter(labels.values()))
+    repeats = len({label[:4] for label in labels.values()}) < len(labels)
+    titled = heading is None or names_dates(heading) or fold(heading) in ("q", "m")
+    return labels if not counted or (repeats and titled) else None
+
+
+def _whole(cell: Cell) -> str:
+    return as_text(cell).removesuffix(".0")
+
+
+def _turned(grid: Grid, first: int) -> Grid:
+    """The transpose of a grid with dates in its top row from the column `first` on."""
+    turned = Grid(
+        grid.cells.T[first:],
+        grid.kinds.T[first:],
+        1 + np.arange(first, grid.cells.shape[1]),
+        "column",
+    )
+    joined = join_years_and_parts(turned)
+    labels = grid.rows(slice(1 + turned.cells.shape[1] - joined.cells.shape[1], None))
+    # Eurostat's workbooks put a column of flags, with no date, after each column of values.
+    joined = joined.rows(np.isin(joined.kinds[:, 0], (Kind.DATE, Kind.NUMBER)))
+    series = np.flatnonzero((joined.kinds[:, 1:] == Kind.NUMBER).any(axis=0))
+    body = joined.columns([0, *(series + 1)])
+    head = ["date", *_series_names(labels.cells[series, :first])]
+    return Grid(
+        np.vstack([np.array(head, dtype=object), body.cells]),
+        np.vstack([np.full(len(head), Kind.TEXT, np.int8), body.kinds]),
+        np.concatenate([[first], body.lines]),
+        "column",
+    )
+
+
+def _series_names(labels: np.ndarray) -> list[str]:
+    """The first column of words that tells most series apart; other columns settle the rest."""
+    columns = [[as_text(cell) for cell in column] for column in labels.T]
+    if not columns:
+        return [f"column{number + 1}" for number in range(len(labels))]
+    best = max(columns, key=lambda names: sum(kind(name) == Kind.TEXT for name in set(names)))
+    others = [names for names in columns if names is not best and len(set(names)) > 1]
+    counts = Counter(best)
+    return [
+        f"{name} ({', '.join(names[row] for names in others)})"
+        if counts[name] > 1 and others
+        else name
+        for row, name in enumerate(best)
+    ]

@@ -1,0 +1,77 @@
+"""The roots of the linearised model by SciPy's QZ decomposition, to report and to explain."""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Complex, Float, Int
+
+from pfjax.dsge.perturbation.first_order import STABLE_RADIUS
+from pfjax.dsge.perturbation.initial import UNIT_RADIUS
+from pfjax.dsge.symbolic.system import System
+
+
+class Pencil:
+    """`later @ w[t+1] = earlier @ w[t]`, for `w[t] = (x[t-1][lagged], x[t])`."""
+
+    def __init__(self, system: System, jacobian: Float[np.ndarray, "n arguments"]) -> None:
+        self._system = system
+        square = system.by_variable(jacobian)
+        for axes in (0, 2), (0, 1):
+            size = np.abs(square).max(axis=axes, keepdims=True)
+            square = square / np.where(size > 0, size, 1.0)
+        self._square = lag, now, lead = square
+        s, n = len(system.lagged), len(now)
+        self._later = scipy.linalg.block_diag(np.eye(s), lead)
+        self._earlier = np.block(
+            [[np.zeros((s, s)), np.eye(n)[system.lagged]], [-lag[:, system.lagged], -now]]
+        )
+
+    def _subspace(self, low: float, high: float) -> np.ndarray:
+        """A basis for the paths of the roots whose moduli lie in a range."""
+
+        def chosen(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+            return (abs(alpha) >= low * abs(beta)) & (abs(alpha) <= high * abs(beta))
+
+        *_, alpha, beta, _, basis = scipy.linalg.ordqz(
+            self._earlier, self._later, chosen, "complex"
+        )
+        return basis[:, : chosen(alpha, beta).sum()]
+
+    @functools.cached_property
+    def eigenvalues(self) -> Complex[np.ndarray, " roots"]:
+        """By modulus, one for each variable with a lag and each with a lead, as Dynare lists."""
+        alpha, beta = scipy.linalg.eigvals(self._earlier, self._later, homogeneous_eigvals=True)
+        finite = np.abs(beta) > 1e-13 * np.abs(alpha)
+        roots = np.where(finite, alpha / np.where(finite, beta, 1.0), np.inf)
+        count = len(self._system.lagged) + len(self._system.forward)
+        return roots[np.argsort(np.abs(roots))][:count]
+
+    @property
+    def unstable(self) -> int:
+        return int(np.sum(np.abs(self.eigenvalues) > STABLE_RADIUS))
+
+    def rank_condition(self) -> bool:
+        """Whether a stable path starts from every value of the states."""
+        on_states = self._subspace(0, STABLE_RADIUS)[: len(self._system.lagged)]
+        return bool(np.all(np.linalg.svd(on_states, compute_uv=False) > 1e-12))
+
+    def nonstationary(self) -> Int[np.ndarray, " k"]:
+        """The variables that a unit root moves."""
+        moduli = np.abs(self.eigenvalues)
+        if not np.any((moduli >= UNIT_RADIUS) & (moduli <= STABLE_RADIUS)):
+            return np.zeros(0, int)
+        return _involved(self._subspace(UNIT_RADIUS, STABLE_RADIUS)[len(self._system.lagged) :])
+
+    def collinear(self) -> tuple[Int[np.ndarray, " e"], Int[np.ndarray, " v"]]:
+        """Equations that imply one another at all dates, and the variables that they leave free."""
+        # Such a model's polynomial is singular everywhere, and another's only at its roots.
+        z = 0.73 + 0.59j
+        lag, now, lead = self._square
+        left, singular, right = np.linalg.svd(lag / z + now + lead * z)
+        null = singular < 1e-12
+        return _involved(left[:, null]), _involved(right[null].T)
+
+
+def _involved(basis: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.abs(basis).max(axis=1, initial=0) > 1e-7)

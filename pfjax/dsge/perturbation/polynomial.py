@@ -1,0 +1,120 @@
+"""Polynomials in the state and the shocks, for many particles at once, along the last axis.
+
+A filter tries several shocks at one state. So a polynomial is held by its powers of the shocks:
+the state's work gives their coefficients once, and what is left is a few products.
+"""
+
+import dataclasses
+import functools
+import itertools
+import operator
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pfjax.dsge.symbolic.program import take
+
+# The positions of its factors, in order. The empty one is the constant.
+Monomial = tuple[int, ...]
+
+# Up to this many terms a sum is written out, so that XLA fuses it into one pass over particles.
+_UNROLLED = 24
+# The monomials of a large model are made for this many cells at a time, to stay in the cache.
+_CELLS = 2**18
+
+
+def monomials(count: int, degree: int) -> list[Monomial]:
+    return list(itertools.combinations_with_replacement(range(count), degree))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Basis:
+    """For each degree in the shocks, the monomials of the state that occur, by rising degree."""
+
+    by_degree: tuple[tuple[Monomial, ...], ...]
+
+
+class Polynomial(eqx.Module):
+    # For each degree in the shocks.
+    coefficients: tuple[Float[Array, "rows shock_monomials state_monomials"], ...]
+    basis: Basis = eqx.field(static=True)
+
+    def at(self, state: Float[Array, "n N"]) -> "InShocks":
+        blocks = zip(self.coefficients, self.basis.by_degree, strict=True)
+        return InShocks(tuple(_combine(block, terms, state) for block, terms in blocks))
+
+
+class InShocks(eqx.Module):
+    """A polynomial in the shocks. A last axis of one is for coefficients that no state moves."""
+
+    coefficients: tuple[Float[Array, "rows shock_monomials #N"], ...]
+
+    def __call__(self, shocks: Float[Array, "m N"]) -> Float[Array, "rows N"]:
+        constant, *blocks = self.coefficients
+        total = constant[:, 0]
+        for degree, block in enumerate(blocks, 1):
+            total = total + _combine_each(block, monomials(len(shocks), degree), shocks)
+        return total
+
+    def jacobian(self, shocks: Float[Array, "m N"]) -> Float[Array, "rows m N"]:
+        _, total, *blocks = self.coefficients
+        count = len(shocks)
+        for degree, block in enumerate(blocks, 2):
+            place = {term: i for i, term in enumerate(monomials(count, degree))}
+            lower = monomials(count, degree - 1)
+            source = [[place[tuple(sorted((*term, j)))] for term in lower] for j in range(count)]
+            power = np.array([[term.count(j) + 1 for term in lower] for j in range(count)])
+            slopes = block[:, np.array(source, int)] * power[..., None]
+            total = total + _combine_each(slopes, lower, shocks)
+        return jnp.broadcast_to(total, (len(total), *shocks.shape))
+
+
+def _product(term: Monomial, values: Float[Array, "n N"]) -> Array | float:
+    return functools.reduce(operator.mul, (values[i] for i in term)) if term else 1.0
+
+
+def _products(terms: Sequence[Monomial], values: Float[Array, "n N"]) -> Float[Array, "terms N"]:
+    parts = []
+    for degree, alike in itertools.groupby(terms, len):
+        factors = [take(values, column) for column in np.array(list(alike), np.int32).T]
+        parts.append(
+            functools.reduce(operator.mul, factors) if degree else jnp.ones_like(values[:1])
+        )
+    return jnp.concatenate(parts)
+
+
+def _combine(
+    weights: Float[Array, "... terms"], terms: Sequence[Monomial], values: Float[Array, "n N"]
+) -> Float[Array, "... #N"]:
+    """The sum of the monomials of each particle's values, with the same weights for all."""
+    if len(terms) <= _UNROLLED:
+        return _written_out(weights[..., None], tuple(terms), values)
+    count, size = values.shape[1], max(64, _CELLS // len(terms))
+    if count <= 2 * size:
+        return weights @ _products(terms, values)
+    padded = jnp.pad(values, [(0, 0), (0, -count % size)]).reshape(len(values), -1, size)
+    chunk = jax.checkpoint(lambda part: weights @ _products(terms, part))
+    sums = jnp.moveaxis(jax.lax.map(chunk, padded.swapaxes(0, 1)), 0, -2)
+    return sums.reshape(*weights.shape[:-1], padded[0].size)[..., :count]
+
+
+def _combine_each(
+    weights: Float[Array, "... terms #N"], terms: Sequence[Monomial], values: Float[Array, "n N"]
+) -> Float[Array, "... #N"]:
+    """The same with weights that may differ between particles."""
+    if len(terms) <= _UNROLLED:
+        return _written_out(weights, tuple(terms), values)
+    if weights.shape[-1] == 1:
+        return _combine(weights[..., 0], terms, values)
+    return jnp.sum(weights * _products(terms, values), axis=-2)
+
+
+# A filter uses one polynomial in many places, and this way it is traced once.
+@functools.partial(jax.jit, static_argnums=1)
+def _written_out(weights: Array, terms: tuple[Monomial, ...], values: Array) -> Array:
+    parts = [weights[..., i, :] * _product(term, values) for i, term in enumerate(terms)]
+    return functools.reduce(operator.add, parts) if parts else weights.sum(axis=-2)

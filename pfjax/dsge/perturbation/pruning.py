@@ -1,0 +1,169 @@
+"""The state of a solution of order 2 or 3, and the polynomials that move it.
+
+Pruning (Andreasen, Fernandez-Villaverde and Rubio-Ramirez, 2018) writes each state as a sum of
+parts of order one, two and three, and drops the products whose orders add to more than the
+solution's. The state holds only the parts that can differ from zero and must be told apart.
+"""
+
+import collections
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pfjax.dsge.perturbation.higher_order import Rule
+from pfjax.dsge.perturbation.polynomial import Basis, Monomial, Polynomial, monomials
+from pfjax.dsge.symbolic.program import take
+from pfjax.dsge.symbolic.state_roles import state_roles
+from pfjax.dsge.symbolic.system import System
+
+
+class Slot(NamedTuple):
+    """A row of the state, or a log-volatility, or a shock."""
+
+    # Its order of smallness.
+    order: int
+    # Its position among the states and then the shocks, and in z. Neither, for a log-volatility.
+    linear: int | None = None
+    z: int | None = None
+
+
+class Layout:
+    """The rows are the active states, the inert ones, and then the parts of order two and three.
+
+    With pruning, an active state's own row holds its first-order part. An inert state's always
+    holds its whole deviation, since no product involves it.
+    """
+
+    def __init__(self, system: System, order: int, pruning: bool, volatilities: int) -> None:
+        self.system, self.order, self.pruning = system, order, pruning
+        self.roles = roles = state_roles(system)
+        z = {state: place for place, state in enumerate(roles.active.tolist())}
+        self.slots = [Slot(1, state, z.get(state)) for state in (*roles.active, *roles.inert)]
+        for part in range(2, order + 1) if pruning else ():
+            self.slots += [Slot(part, state, z[state]) for state in roles.curved]
+        self._volatilities = volatilities if order == 3 else 0
+        self._shocks = [
+            Slot(1, len(system.states) + j, len(z) + j) for j in range(len(system.equations.shocks))
+        ]
+        sizes = len(z) + len(self._shocks), len(system.states) + len(self._shocks)
+        self._z = sizes[0]
+        # Where each derivative starts among the columns of `_table`.
+        widths = {"zero": 1, "level": 1, "first": sizes[1], "risk": 1, "second": self._z**2}
+        widths |= {"slope": self._z, "volatility": volatilities, "third": self._z**3}
+        self._start = dict(zip(widths, np.cumsum([0, *widths.values()]).tolist(), strict=False))
+        self._plans: dict[int | None, tuple[Basis, list[tuple[np.ndarray, np.ndarray]]]] = {}
+
+    @property
+    def basis(self) -> Basis:
+        """That of a variable's whole deviation."""
+        return self._plan(None)[0]
+
+    def polynomial(
+        self, rule: Rule, rows: np.ndarray, *, part: int | None = None, level: Array | None = None
+    ) -> Polynomial:
+        """The rule for some variables: their whole deviations plus `level`, or one part."""
+        basis, blocks = self._plan(part)
+        table = _table(rule, rows, jnp.zeros(len(rows)) if level is None else level)
+        gathered = [take(table, (slice(None), columns)) * weights for columns, weights in blocks]
+        return Polynomial(tuple(block.sum(axis=-1) for block in gathered), basis)
+
+    def transition(self, rule: Rule) -> tuple[Polynomial, ...]:
+        """Polynomials whose values, stacked, are the next state."""
+        states, roles = self.system.states, self.roles
+        if not self.pruning:
+            return (self.polynomial(rule, states[np.append(roles.active, roles.inert)]),)
+        blocks = [(roles.active, 1), (roles.inert, None)]
+        blocks += [(roles.curved, part) for part in range(2, self.order + 1)]
+        return tuple(self.polynomial(rule, states[r], part=part) for r, part in blocks if len(r))
+
+    def _plan(self, part: int | None) -> tuple[Basis, list[tuple[np.ndarray, np.ndarray]]]:
+        """The monomials, and the table's columns and weights that make each one's coefficient."""
+        if part in self._plans:
+            return self._plans[part]
+        by_degree, blocks = [], []
+        for degree in range((part or self.order) + 1):
+            terms = [term for term in self._state_monomials if self._occurs(term, degree, part)]
+            powers = monomials(len(self._shocks), degree)
+            entries = np.zeros((len(powers), len(terms), 2, 2))
+            for i, power in enumerate(powers):
+                for j, term in enumerate(terms):
+                    for k, entry in enumerate(self._sources(term, power, part)):
+                        entries[i, j, k] = entry
+            by_degree.append(tuple(terms))
+            blocks.append((entries[..., 0].astype(np.int32), entries[..., 1]))
+        return self._plans.setdefault(part, (Basis(tuple(by_degree)), blocks))
+
+    @functools.cached_property
+    def _state_monomials(self) -> list[Monomial]:
+        """Over the state and then the log-volatilities."""
+        multiplied = [i for i, slot in enumerate(self.slots) if slot.z is not None]
+        level: list[Monomial] = [(i,) for i in multiplied]
+        terms = level
+        for _ in range(1, self.order):
+            level = [
+                (*term, i)
+                for term in level
+                for i in multiplied
+                if i >= term[-1] and self._order_of((*term, i)) <= self.order
+            ]
+            terms = terms + level
+        singles = [(i,) for i in range(len(self.slots) + self._volatilities)]
+        return [(), *singles, *terms[len(multiplied) :]]
+
+    def _slot(self, position: int) -> Slot:
+        return self.slots[position] if position < len(self.slots) else Slot(3)
+
+    def _order_of(self, term: Monomial) -> int:
+        return sum(self._slot(i).order for i in term)
+
+    def _occurs(self, term: Monomial, degree: int, part: int | None) -> bool:
+        slots = [self._slot(i) for i in term]
+        inert = any(slot.z is None and slot.linear is not None for slot in slots)
+        order = self._order_of(term) + degree
+        if part is None:
+            return order <= self.order and not (inert and degree)
+        # Risk adds two to a term's order.
+        return not inert and order in (part, part - 2)
+
+    def _sources(
+        self, term: Monomial, power: Monomial, part: int | None
+    ) -> list[tuple[int, float]]:
+        """Taylor's coefficient of a monomial, as at most two weighted columns of the table."""
+        slots = [self._slot(i) for i in term] + [self._shocks[j] for j in power]
+        order, start = sum(slot.order for slot in slots), self._start
+        if slots and slots[0].linear is None:
+            return [(start["volatility"] + term[0] - len(self.slots), 0.5)]
+        sources = []
+        if part in (None, order):
+            repeats = [*collections.Counter(term).values(), *collections.Counter(power).values()]
+            sources.append((self._column(slots), 1 / math.prod(map(math.factorial, repeats))))
+        if order + 2 <= self.order and part in (None, order + 2):
+            if not slots:
+                sources.append((start["risk"], 0.5))
+            elif slots[0].z is not None:
+                sources.append((start["slope"] + slots[0].z, 0.5))
+        return sources
+
+    def _column(self, slots: list[Slot]) -> int:
+        offset = 0
+        for slot in slots:
+            offset = offset * self._z + ((slot.z if len(slots) > 1 else slot.linear) or 0)
+        return self._start[("level", "first", "second", "third")[len(slots)]] + offset
+
+
+# Its monomials are static data of the state space, so a model should meet the same layout again.
+layout_of = functools.lru_cache(maxsize=64)(Layout)
+
+
+def _table(rule: Rule, rows: np.ndarray, level: Array) -> Array:
+    """All the derivatives of some variables, side by side."""
+    derivatives = [rule.first.states, rule.first.shocks, rule.risk, rule.second]
+    derivatives += [rule.risk_slope, rule.risk_volatility, rule.third]
+    flat = [
+        d[rows].reshape(len(rows), math.prod(d.shape[1:])) for d in derivatives if d is not None
+    ]
+    return jnp.concatenate([jnp.zeros((len(rows), 1)), level[:, None], *flat], axis=1)

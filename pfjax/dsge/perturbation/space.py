@@ -1,0 +1,80 @@
+"""The state space of a solution of order 2 or 3."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pfjax.dsge.perturbation.polynomial import InShocks, Polynomial
+from pfjax.statespace.shocks import ShockLaw
+from pfjax.statespace.space import InitialLaw, Now, Period, StateSpace
+
+
+class PolynomialSpace(StateSpace):
+    """Its polynomials are in the state, followed by the log-volatilities, and in the shocks."""
+
+    # Their values, stacked, are the next state.
+    dynamics: tuple[Polynomial, ...]
+    measurement: Polynomial
+    report: Polynomial
+    # The observables' slopes in the row of the data.
+    trend: Float[Array, " p"] | None
+    initial: InitialLaw
+    shocks: ShockLaw
+    error_cov: Float[Array, "p p"]
+    status: Int[Array, ""]
+
+    @property
+    def rest(self) -> Float[Array, " n"]:
+        return jnp.zeros_like(self.initial.mean)
+
+    def centre(self, periods: int) -> Float[Array, " p"]:
+        first = super().centre(periods)
+        return first if self.trend is None else first + self.trend * (periods - 1) / 2
+
+    def given(self, state: Float[Array, "n N"], now: Now) -> Period:
+        extended = self._extended(state, now)
+        constant, *others = self.measurement.at(extended).coefficients
+        if self.trend is not None:
+            constant = constant + (self.trend * now.t)[:, None, None]
+        return _PolynomialPeriod(self.dynamics, extended, InShocks((constant, *others)))
+
+    def transition(
+        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
+    ) -> Float[Array, "n N"]:
+        return _advance(self.dynamics, self._extended(state, now), shocks)
+
+    def observe(
+        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
+    ) -> Float[Array, "p N"]:
+        return self.given(state, now).observe(shocks)
+
+    def variables(
+        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
+    ) -> Float[Array, "v N"]:
+        return self.report.at(self._extended(state, now))(shocks)
+
+    def _extended(self, state: Float[Array, "n N"], now: Now) -> Array:
+        third_order = len(self.report.coefficients) > 3
+        if not (third_order and self.shocks.volatility.positions):
+            return state
+        count = max(state.shape[1], now.volatility.shape[1])
+        parts = [jnp.broadcast_to(part, (len(part), count)) for part in (state, now.volatility)]
+        return jnp.concatenate(parts)
+
+
+class _PolynomialPeriod(Period):
+    dynamics: tuple[Polynomial, ...]
+    state: Float[Array, "n N"]
+    observed: InShocks
+
+    def transition(self, shocks: Float[Array, "m N"]) -> Float[Array, "n N"]:
+        return _advance(self.dynamics, self.state, shocks)
+
+    def observe(self, shocks: Float[Array, "m N"]) -> Float[Array, "p N"]:
+        return self.observed(shocks)
+
+    def jacobian(self, shocks: Float[Array, "m N"]) -> Float[Array, "p m N"]:
+        return self.observed.jacobian(shocks)
+
+
+def _advance(dynamics: tuple[Polynomial, ...], state: Array, shocks: Array) -> Array:
+    return jnp.concatenate([block.at(state)(shocks) for block in dynamics])

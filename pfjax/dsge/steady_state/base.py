@@ -1,0 +1,183 @@
+"""The deterministic steady state: in closed form, from a user's function, or by search."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pfjax.dsge.steady_state.newton import Anchor, follow
+from pfjax.dsge.steady_state.search import search, undetermined
+from pfjax.dsge.steady_state.static import StaticModel, holds
+from pfjax.dsge.symbolic.equations import Assignment
+from pfjax.dsge.symbolic.expressions import Symbol
+from pfjax.dsge.symbolic.graph import ZERO
+from pfjax.dsge.symbolic.program import Program
+from pfjax.dsge.symbolic.system import System
+from pfjax.errors import ModelError, suggest
+
+
+class Steady(NamedTuple):
+    """In NumPy or in JAX."""
+
+    # What the system's programs take: the variables, the shocks' means and the parameters.
+    inputs: Any
+    # The variables alone, auxiliary ones included.
+    values: Any
+    found: Any
+
+
+class SteadyState:
+    """The steady state as a function of the declared parameters, in their order."""
+
+    def __init__(self, system: System, params: Float[np.ndarray, " k"]) -> None:
+        self.system, self.static = system, StaticModel(system)
+        equations, graph = system.equations, system.graph
+        self._parameters = system.nodes("parameter", equations.parameters).tolist()
+        self._returned = self._probe_function(params)
+        returned = [graph.leaf(("returned", name)) for name in self._returned]
+        self.nodes = self._assigned(returned)
+        self._given = Program(graph, self._parameters + returned, [self.nodes])
+
+        at_guess = graph.substitute(
+            self.static.residuals, dict(zip(system.inputs, self.nodes, strict=True))
+        )
+        # Such as zero in a linear model without constants: there is nothing to find or to check.
+        self._identity = bool(np.all(at_guess == ZERO))
+        closed = equations.steady_state is not None or equations.steady_function is not None
+        self.numerical = not (closed or self._identity)
+        self._defaults = params
+        self._anchor: Anchor | None = None
+
+    def _probe_function(self, params: np.ndarray) -> tuple[str, ...]:
+        """The names that the user's function returns."""
+        equations = self.system.equations
+        if equations.steady_function is None:
+            return ()
+        try:
+            shapes = jax.eval_shape(self._call_function, params)
+        except jax.errors.JAXTypeError as error:
+            raise ModelError(
+                "The steady-state function must be written with jax.numpy, not with math, NumPy, "
+                "SciPy or `if` on a parameter. Or give a guess, and the steady state is searched "
+                f"for. JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        known = self.system.names + equations.parameters
+        for name, value in shapes.items():
+            if name not in known:
+                raise ModelError(
+                    f"The steady-state function returns {name!r}, which is neither a variable nor "
+                    "a parameter. " + suggest(name, known)
+                )
+            if getattr(value, "shape", None) != ():
+                raise ModelError(f"The steady-state function must give one number for {name!r}.")
+        return tuple(shapes)
+
+    def _call_function(self, params: Any) -> dict[str, Any]:
+        equations = self.system.equations
+        assert equations.steady_function is not None
+        named = dict(zip(equations.parameters, params, strict=True))
+        try:
+            result = equations.steady_function(named)
+        except KeyError as error:
+            raise ModelError(
+                f"The steady-state function asks for the unknown name {error}. "
+                + suggest(str(error).strip("'"), named)
+            ) from error
+        if not isinstance(result, Mapping):
+            raise ModelError("The steady-state function must return a dict from names to values.")
+        return dict(result)
+
+    def _assigned(self, returned: list[int]) -> list[int]:
+        """The nodes of the system's inputs after all the assignments."""
+        system, equations = self.system, self.system.equations
+        scope = dict(zip(equations.parameters, self._parameters, strict=True))
+        scope |= dict.fromkeys(system.names + equations.shocks, ZERO)
+        helpers: dict[str, int] = {}
+
+        def resolve(symbol: Symbol) -> int:
+            names = helpers if symbol.kind == "local" else scope
+            if symbol.name not in names:
+                raise ModelError(f"The steady state uses {symbol.name!r} before it has a value.")
+            return names[symbol.name]
+
+        def run(assignments: tuple[Assignment, ...]) -> None:
+            for one in assignments:
+                names = helpers if one.target.kind == "local" else scope
+                names[one.target.name] = system.graph.read(one.value, resolve)
+
+        run(equations.guess)
+        scope.update(zip(self._returned, returned, strict=True))
+        run(equations.steady_state or ())
+        run(equations.auxiliary_steady_state)
+        return [scope[name] for name in system.names + equations.shocks + equations.parameters]
+
+    def needed(self, also: list[int]) -> set[str]:
+        """The parameters whose own values the steady state, the equations or `also` read."""
+        system, graph = self.system, self.system.graph
+        used = set(graph.leaves(*system.residuals, *self.static.residuals, *also))
+        first = len(system.inputs) - len(self._parameters)
+        final = zip(self._parameters, self.nodes[first:], strict=True)
+        read = graph.leaves(*self.nodes[:first], *(node for leaf, node in final if leaf in used))
+        names = dict(zip(self._parameters, system.equations.parameters, strict=True))
+        return {names[leaf] for leaf in read if leaf in names}
+
+    @property
+    def overwritten(self) -> set[str]:
+        """The parameters that the steady state sets, whatever their own values."""
+        read = set(self.system.graph.leaves(*self.nodes))
+        names = zip(self._parameters, self.system.equations.parameters, strict=True)
+        return {name for leaf, name in names if leaf not in read}
+
+    def _with_function(self, xp: Any, params: Any) -> Any:
+        if not self._returned:
+            return params
+        result = self._call_function(params)
+        return xp.concatenate([params, xp.asarray([result[n] for n in self._returned], float)])
+
+    def __call__(self, params: Float[Array, " k"]) -> Steady:
+        size = len(self.system.names)
+        (inputs,) = self._given(self._with_function(jnp, params))
+        if self.numerical:
+            inputs = jnp.concatenate([follow(self.anchor, inputs[size:]), inputs[size:]])
+        found = jnp.isfinite(inputs[:size]).all()
+        if self._checked:
+            found &= holds(*self.static.check(jax.lax.stop_gradient(inputs))).all()
+        return Steady(inputs, inputs[:size], found)
+
+    @property
+    def _checked(self) -> bool:
+        return self.system.equations.check_steady_state and not (self.numerical or self._identity)
+
+    def given(self, params: Float[np.ndarray, " k"]) -> np.ndarray:
+        """The system's inputs from the closed form, or at the guess."""
+        with np.errstate(all="ignore"):
+            return self._given.on_host(self._with_function(np, params))[0]
+
+    def on_host(self, params: Float[np.ndarray, " k"]) -> Steady:
+        """The same in NumPy. A failed search gives its nearest miss."""
+        size, inputs = len(self.system.names), self.given(params)
+        found = bool(np.isfinite(inputs[:size]).all())
+        if self.numerical:
+            start = self.anchor.values
+            if np.array_equal(params, self._defaults, equal_nan=True):
+                inputs[:size], found = start, self._anchored
+            else:
+                inputs[:size], found = search(self.static, start, inputs[size:])
+        if self._checked:
+            found &= bool(holds(*self.static.check.on_host(inputs)).all())
+        return Steady(inputs, inputs[:size], found)
+
+    @property
+    def anchor(self) -> Anchor:
+        """The steady state at the model's own values, from which all others are followed."""
+        if self._anchor is None:
+            guess, known = np.split(self.given(self._defaults), [len(self.system.names)])
+            values, self._anchored = search(self.static, guess, known)
+            pinned = np.zeros(len(values), bool)
+            if self._anchored:
+                pinned[undetermined(self.static.around_on_host(values, known))] = True
+            self._anchor = Anchor(self.static, values, np.nan_to_num(known), pinned)
+        return self._anchor

@@ -1,0 +1,172 @@
+"""A model's equations as a graph: which variables have lags and leads, and their derivatives."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from pfjax.dsge.symbolic.equations import Equations
+from pfjax.dsge.symbolic.expressions import Symbol
+from pfjax.dsge.symbolic.graph import ZERO, Graph
+from pfjax.dsge.symbolic.program import Program
+from pfjax.errors import ModelError, suggest
+
+_MOST_VARIABLES = 3000
+
+
+class Jacobian(NamedTuple):
+    """`lag @ x[t-1][states] + now @ x[t] + lead @ x[t+1][forward] + shocks @ u[t]`."""
+
+    lag: Any
+    now: Any
+    lead: Any
+    shocks: Any
+
+
+class Group(NamedTuple):
+    """Nonlinear equations of like size, each with the arguments in which it is nonlinear."""
+
+    equations: Int[np.ndarray, " e"]
+    # Padded with zeros, for which the derivatives are zero.
+    arguments: Int[np.ndarray, "e w"]
+
+
+class System:
+    """The residuals as functions of the arguments `(x[t-1][states], x[t], x[t+1][forward], u[t])`.
+
+    A program made here takes one vector: the steady state, the shocks' means and the parameters.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        self.names = equations.variables + equations.auxiliaries
+        self.labels = tuple(equation.label for equation in equations.equations)
+        self.graph = graph = Graph()
+        self._declared = {
+            "variable": set(self.names),
+            "steady": set(self.names),
+            "shock": set(equations.shocks),
+            "parameter": set(equations.parameters),
+        }
+        self.residuals = [graph.read(one.residual, self.node) for one in equations.equations]
+        self._require_square()
+
+        used = set(graph.leaves(*self.residuals))
+        lags, now, leads = (self.nodes("variable", self.names, shift) for shift in (-1, 0, 1))
+        self.lagged = np.flatnonzero([node in used for node in lags])
+        self.forward = np.flatnonzero([node in used for node in leads])
+        # A model with no lag gets one idle state, which spares every filter the empty case.
+        self.states = self.lagged if len(self.lagged) else np.array([0])
+        shocks = self.nodes("shock", equations.shocks)
+        self.arguments = np.concatenate([lags[self.states], now, leads[self.forward], shocks])
+        self._column = {node: column for column, node in enumerate(self.arguments.tolist())}
+        self.inputs = [*now, *shocks, *self.nodes("parameter", equations.parameters)]
+        steady = self.nodes("steady", self.names)
+        self._at_rest = {
+            node: level
+            for timing in (lags, leads, steady)
+            for node, level in zip(timing.tolist(), now.tolist(), strict=True)
+        }
+        self.jacobian = self.differentiate(self.residuals, self.arguments)
+        # For each equation and argument, whether the derivative moves with any argument.
+        self.curved = np.zeros(self.jacobian.shape, bool)
+        for row, column in np.argwhere(self.jacobian != ZERO):
+            leaves = graph.leaves(self.jacobian[row, column])
+            self.curved[row, column] = any(leaf in self._column for leaf in leaves)
+        self._programs: dict[int, Program] = {}
+
+    def _require_square(self) -> None:
+        extra = len(self.equations.auxiliaries)
+        if len(self.residuals) != len(self.names) or not self.names:
+            raise ModelError(
+                f"The model has {len(self.residuals) - extra} equations for "
+                f"{len(self.names) - extra} variables. It needs one equation for each variable."
+            )
+        if len(self.names) > _MOST_VARIABLES:
+            raise ModelError(
+                f"The model has {len(self.names):,} variables, {extra:,} of them for long leads "
+                f"and lags. Its matrices are dense, so the limit is {_MOST_VARIABLES:,}."
+            )
+
+    def node(self, symbol: Symbol) -> int:
+        known = self._declared.get(symbol.kind, set())
+        if symbol.name not in known:
+            raise ModelError(
+                f"Unknown {symbol.kind} {symbol.name!r}. " + suggest(symbol.name, sorted(known))
+            )
+        shift = symbol.shift if symbol.kind in ("variable", "shock") else 0
+        if abs(shift) > (symbol.kind == "variable"):
+            raise ModelError(f"{symbol.name}({shift:+d}) needs an auxiliary variable.")
+        return self.graph.leaf((symbol.kind, symbol.name, shift))
+
+    def nodes(self, kind: str, names: tuple[str, ...], shift: int = 0) -> np.ndarray:
+        return np.array([self.graph.leaf((kind, name, shift)) for name in names], int)
+
+    def differentiate(self, nodes: Any, leaves: np.ndarray) -> Int[np.ndarray, "nodes leaves"]:
+        column = {leaf: place for place, leaf in enumerate(leaves.tolist())}
+        derivatives = np.full((len(nodes), len(leaves)), ZERO)
+        for row, node in enumerate(nodes):
+            for leaf in self.graph.leaves(node):
+                if leaf in column:
+                    derivatives[row, column[leaf]] = self.graph.derivative(int(node), leaf)
+        return derivatives
+
+    def at_rest(self, nodes: Any) -> np.ndarray:
+        """The nodes with every lag, lead and steady state replaced by the current value."""
+        return self.graph.substitute(np.asarray(nodes, int), self._at_rest)
+
+    def split(self, matrix: Any) -> Jacobian:
+        """A matrix with a column for each argument, by timing."""
+        a, b, c = np.cumsum([len(self.states), len(self.names), len(self.forward)])
+        return Jacobian(matrix[:, :a], matrix[:, a:b], matrix[:, b:c], matrix[:, c:])
+
+    def by_variable(self, matrix: np.ndarray) -> np.ndarray:
+        """The same as three square matrices, for the lags, the current values and the leads."""
+        parts = self.split(matrix)
+        square = np.zeros((3, *parts.now.shape), matrix.dtype)
+        square[0][:, self.states] = parts.lag
+        square[1] = parts.now
+        square[2][:, self.forward] = parts.lead
+        return square
+
+    @functools.cached_property
+    def groups(self) -> tuple[Group, ...]:
+        """Grouped so that one very long equation does not pad all the others."""
+        widths = self.curved.sum(axis=1)
+        sizes = np.ceil(np.log2(np.maximum(widths, 16)))
+        groups = []
+        for size in np.unique(sizes[widths > 0]):
+            rows = np.flatnonzero((sizes == size) & (widths > 0))
+            arguments = np.zeros((len(rows), widths[rows].max()), int)
+            for place, row in enumerate(rows):
+                arguments[place, : widths[row]] = np.flatnonzero(self.curved[row])
+            groups.append(Group(rows, arguments))
+        return tuple(groups)
+
+    def derivatives(self, order: int) -> Program:
+        """At the steady state: the Jacobian, then for each order from 2 a tensor for each group."""
+        if order not in self._programs:
+            tensors = [self._tensor(g, k) for k in range(2, order + 1) for g in self.groups]
+            outputs = [self.at_rest(nodes) for nodes in (self.jacobian, *tensors)]
+            self._programs[order] = Program(self.graph, self.inputs, outputs)
+        return self._programs[order]
+
+    def _tensor(self, group: Group, order: int) -> np.ndarray:
+        count, width = group.arguments.shape
+        tensor = np.full((count,) + (width,) * order, ZERO)
+        for place, row in enumerate(group.equations):
+            leaves = self.arguments[self.curved[row]].tolist()
+            found: dict[tuple[int, ...], int] = {(): self.residuals[row]}
+            for _ in range(order):
+                found = {
+                    (*index, k): derivative
+                    for index, node in found.items()
+                    for k in range(index[-1] if index else 0, len(leaves))
+                    if (derivative := self.graph.derivative(node, leaves[k])) != ZERO
+                }
+            for index, node in found.items():
+                for permuted in itertools.permutations(index):
+                    tensor[(place, *permuted)] = node
+        return tensor

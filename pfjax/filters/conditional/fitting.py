@@ -1,0 +1,152 @@
+"""Sites by score regression: each is fitted to the gradient of the whole `log p(y | h)`.
+
+The paper fits the site of date `t` to the density of that date's prediction error alone. But a
+trend's variance at `t` moves only the later errors, and so would learn nothing from the data.
+
+The fit is a fixed number of smooth steps on fixed draws. It depends on no key, and its
+derivative in the parameters is exact.
+"""
+
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pfjax.filters.conditional import density, kalman
+from pfjax.filters.conditional.density import Sites
+from pfjax.filters.conditional.forms import FEW, Form, VolatilityForm
+from pfjax.filters.conditional.kalman import Date
+from pfjax.linalg import algebra
+
+# The longest move of the mean path in one step, in an 8-norm over the dates.
+_LONGEST_MOVE = 4.0
+# The first steps only raise whole paths to the data's scale, which Newton's steps do slowly.
+_SCALING_STEPS = 2
+# Added to the draws' variances in the regression. Along a row of `h` that hardly varies, the slope
+# would be noise over a tiny number. Sites that hold such a slope trap a search there.
+_LEAST_VARIANCE = 1e-2
+_TINY = 1e-8
+
+
+class Schedule(NamedTuple):
+    steps: int
+    # The share of the way to the new fit that a step goes.
+    share: float
+    # A site's curvature is divided by one plus this times the variance of `h`. The posterior is
+    # more skewed where it is wider, and its long side then makes the largest weights.
+    widening: float
+    # The data tell the sum of a pair of variances better than its split, and the posterior bends
+    # along that ridge. This share of the curvature across it is dropped.
+    ridge: float
+
+
+def schedule(form: Form) -> Schedule:
+    # Blocks that are fitted apart each answer the same surprise, and so need shorter steps.
+    ridge = 0.5 if isinstance(form, VolatilityForm) and form.block == 2 else 0.0
+    return Schedule(20, 0.7, 0.4, ridge) if form.size <= FEW else Schedule(24, 0.5, 0.3, ridge)
+
+
+class _Fit(NamedTuple):
+    centre: Float[Array, "T k"]
+    # The slope at the centre of the sites that would have that mean.
+    pull: Float[Array, "T k"]
+    # The mean score around the centre, the curvature, and the variance of the draws.
+    score: Float[Array, "T k"]
+    curvature: Float[Array, "T k k"]
+    variance: Float[Array, "T k"]
+
+
+def fit(form: Form, sample: Date, schedule: Schedule) -> Sites:
+    periods, k = sample.t.shape[0], form.size
+    normals = jnp.asarray(_design(periods, k, form.block))
+
+    def step(now: _Fit, scaling: Array) -> tuple[_Fit, None]:
+        sites = Sites(now.score + _times(now.curvature, now.centre), now.curvature)
+        paths = density.draw(density.tilted(form.process, sites), normals).h
+        move, deviations = paths[..., 0] - now.centre, paths[..., 1:] - paths[..., :1]
+        share = jnp.where(scaling, 0.0, schedule.share * _trust(move, form.block))
+        centre = now.centre + share * move
+        pull = now.pull + share * (now.score - _times(now.curvature, move) - now.pull)
+        h = centre[..., None] + jnp.concatenate([deviations, -deviations], axis=-1)
+        scores = jax.grad(lambda h: jnp.sum(kalman.terms(form, sample, h)))(h)
+        up, down = jnp.split(scores, 2, axis=-1)
+        fitted = _curvature(deviations, (up - down) / 2, form.block)
+        curvature = now.curvature + schedule.share * (fitted - now.curvature)
+        later = _Fit(centre, pull, scores.mean(-1), curvature, jnp.mean(deviations**2, -1))
+        # Where a variance is far too small its score grows as the ratio of the right one to it.
+        shift = jnp.log1p(jax.nn.softplus(4 * scores.mean((0, 2)) - 2))
+        scaled = now._replace(centre=centre + shift * (np.arange(k) < form.log_variances))
+        return jax.tree.map(partial(jnp.where, scaling), scaled, later), None
+
+    own = density.own_law(form.process, periods)
+    zero = jnp.zeros((periods, k))
+    first = _Fit(density.draw(own, zero[..., None]).h[..., 0], zero, zero, own.spread / 4, zero)
+    last, _ = jax.lax.scan(step, first, jnp.arange(schedule.steps) < _SCALING_STEPS)
+    scale = jax.lax.rsqrt(1 + schedule.widening * last.variance)
+    total = jnp.sum(last.curvature, axis=-1)
+    together = np.kron(np.eye(k // form.block), np.ones((form.block, form.block)))
+    along = together * total[:, :, None] * (total / (total @ together + _TINY))[:, None, :]
+    curvature = last.curvature + schedule.ridge * (along - last.curvature)
+    curvature *= scale[:, :, None] * scale[:, None, :]
+    return Sites(last.pull + _times(curvature, last.centre), curvature)
+
+
+def _times(matrices: Float[Array, "T k k"], vectors: Float[Array, "T k"]) -> Float[Array, "T k"]:
+    return jnp.sum(matrices * vectors[:, None], axis=-1)
+
+
+def _trust(move: Float[Array, "T k"], block: int) -> Float[Array, " k"]:
+    """The share of its move that each block makes. Far from the fit, Newton's step overshoots."""
+    length = jnp.sum((move / _LONGEST_MOVE) ** 8, axis=0).reshape(-1, block).sum(axis=1)
+    return jnp.repeat((1 + length) ** (-1 / 8), block)
+
+
+@cache
+def _design(periods: int, k: int, block: int) -> Float[np.ndarray, "T k 1+pairs"]:
+    """A column of zeros, then normals that are exactly orthogonal over any few adjacent dates.
+
+    Their paths have almost exactly the right variance, so 16 fit better than 64 random ones.
+    """
+    pairs = max(16, 8 * block)
+    generator, cycle = np.random.default_rng(0), np.arange(periods * block) % pairs
+    rotations = np.linalg.qr(generator.normal(size=(k // block, pairs, pairs)))[0]
+    rows = rotations[:, cycle].reshape(-1, periods, block, pairs).swapaxes(0, 1)
+    signs = generator.choice([-1.0, 1.0], size=(periods, k, 1))
+    return np.pad(
+        np.sqrt(pairs) * signs * rows.reshape(periods, k, pairs), ((0, 0), (0, 0), (1, 0))
+    )
+
+
+def _curvature(
+    deviations: Float[Array, "T k N"], scores: Float[Array, "T k N"], block: int
+) -> Float[Array, "T k k"]:
+    """Minus the slopes of the scores on the deviations, block by block, made semidefinite."""
+    periods, k, count = deviations.shape
+    product, transposed = algebra.product, algebra.transposed
+    d, s = (x.reshape(-1, block, count).swapaxes(0, 1) for x in (deviations, scores))
+    gram, cross = jnp.mean(d[:, None] * d, axis=-1), jnp.mean(d[:, None] * s, axis=-1)
+    gram += _LEAST_VARIANCE * algebra.identity(gram)
+    # In standardised units the fit does not depend on how `h` is scaled or rotated.
+    whitener = algebra.inverse_root(gram)
+    slopes = product(product(whitener, cross), transposed(product(whitener, gram)))
+    standard = positive_part(-(slopes + transposed(slopes)) / 2)
+    blocks = product(product(transposed(whitener), standard), whitener)
+    blocks = blocks.reshape(block, block, periods, -1).transpose(2, 3, 0, 1)
+    return (blocks[:, :, :, None] * np.eye(k // block)[:, None, :, None]).reshape(periods, k, k)
+
+
+def positive_part(matrix: Float[Array, "b b N"]) -> Float[Array, "b b N"]:
+    """Symmetric matrices with their negative eigenvalues taken to zero, smoothly.
+
+    Newton and Schulz's iteration for the sign, stopped early, rounds off the corner at zero.
+    """
+
+    def sharpen(sign: Array, _: None) -> tuple[Array, None]:
+        return 1.5 * sign - algebra.product(sign, algebra.product(sign, sign)) / 2, None
+
+    norm = jnp.sqrt(jnp.sum(matrix**2, axis=(0, 1)) + 1e-6)
+    sign, _ = jax.lax.scan(sharpen, matrix / norm, length=6)
+    return algebra.product(algebra.product(matrix, sign), algebra.identity(sign) + sign) / 2

@@ -1,0 +1,167 @@
+"""The Kalman filter for many draws of the latent `h` at once, with the draws on the last axis.
+
+What a diffuse start does to the filter does not depend on `h`: a cell that pins a diffuse
+direction is subtracted from the other rows, with a gain that all draws share. That is done once,
+to the matrices, and each draw then runs a proper filter on the remaining cells.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.filters.base import LOG_2PI
+from pfjax.filters.conditional.forms import Form
+from pfjax.filters.kalman import forward, update
+from pfjax.filters.kalman.update import Map
+from pfjax.linalg import algebra
+from pfjax.linalg.batched import apply_each, total
+
+
+class Date(NamedTuple):
+    """One date's data and matrices. The maps load on `(s[t-1], u[t])`.
+
+    Their rows are `y[t]`, `s[t]` and, if asked for, the reported variables.
+    """
+
+    t: Int[Array, ""]
+    # Zero where it is not used.
+    y: Float[Array, " p"]
+    # The cells that are observed and pin no diffuse direction.
+    used: Bool[Array, " p"]
+    # The part of the log-likelihood term that does not depend on `h`.
+    constant: Float[Array, ""]
+    # The rows before this date's data, and after its cells that pin.
+    before: Map
+    pinned: Map
+    diffuse_before: Bool[Array, " q"]
+    diffuse_after: Bool[Array, " q"]
+
+
+class State(NamedTuple):
+    mean: Float[Array, "n N"]
+    cov: Float[Array, "n n N"]
+
+
+class Update(NamedTuple):
+    state: State
+    log_density: Float[Array, " N"]
+    # `W`, where `W F W' = I` for the variance `F` of the prediction errors; and `W` times them.
+    whitener: Float[Array, "p p N"]
+    errors: Float[Array, "p N"]
+    # The covariance of those standardised errors with the state.
+    cross: Float[Array, "p n N"]
+
+
+def proper_dates(form: Form, y: Float[Array, "T p"], *, report: bool = False) -> Date:
+    """Every date along a leading axis, as if no part of the start were diffuse."""
+    space, series = form.linear, y.shape[1]
+
+    def plain(t: Array, values: Array) -> Date:
+        rows, seen = forward.stacked(space, t, report=report), ~jnp.isnan(values)
+        size = rows.constant.shape[0]
+        noise = jnp.pad(space.error_cov_at(t), (0, size - series))
+        joint = Map(rows.constant, jnp.concatenate([rows.state, rows.shocks], axis=1), noise)
+        constant, proper = -LOG_2PI * jnp.sum(seen) / 2, jnp.zeros(size, bool)
+        return Date(t, jnp.where(seen, values, 0.0), seen, constant, joint, joint, proper, proper)
+
+    return jax.vmap(plain)(jnp.arange(y.shape[0]), y)
+
+
+def dates(form: Form, y: Float[Array, "T p"], *, report: bool = False) -> Date:
+    """Every date, along a leading axis."""
+    stacked, initial = proper_dates(form, y, report=report), form.linear.initial
+    if initial.diffuse is None or not initial.diffuse.size:
+        return stacked
+    zero = jnp.zeros_like(initial.mean)
+    first = update.gaussian(zero, jnp.diag(zero), initial.diffuse)
+    return jax.lax.scan(lambda law, date: _pin(form, law, date), first, stacked)[1]
+
+
+def _pin(form: Form, law: update.Gaussian, date: Date) -> tuple[update.Gaussian, Date]:
+    """Follow the diffuse part alone through one date, and fold its gains into the matrices."""
+    rows, series = date.before, date.y.shape[0]
+    size, states = rows.constant.shape[0], law.mean.shape[0]
+    nothing = jnp.zeros(size)
+    joint = update.predict(law, Map(nothing, rows.loading[:, :states], jnp.diag(nothing)))
+    posterior, cells = update.condition(joint, nothing[:series], date.used)
+    assert cells.diffuse_weight is not None
+    pins = cells.diffuse_weight > 0
+
+    def subtract(mixing: Array, cell: tuple[Array, Array]) -> tuple[Array, None]:
+        i, gain = cell
+        return mixing - jnp.outer(gain, mixing[i]), None
+
+    mixing, _ = jax.lax.scan(subtract, jnp.eye(size), (jnp.arange(series), cells.gain))
+    data = jnp.pad(date.y, (0, size - series))
+    constant = date.constant + LOG_2PI * jnp.sum(pins) / 2
+    if form.scores_pins:
+        constant = date.constant + jnp.sum(jnp.log(jnp.where(pins, cells.diffuse_weight, 1.0))) / 2
+    pinned = Map(
+        data + mixing @ (rows.constant - data),
+        mixing @ rows.loading,
+        mixing @ rows.noise @ mixing.T,
+    )
+    following = update.next_state(law, joint, posterior, series)
+    following = following._replace(mean=nothing[:states], cov=jnp.diag(nothing[:states]))
+    return following, date._replace(
+        y=jnp.where(pins, 0.0, date.y),
+        used=date.used & ~pins,
+        constant=constant,
+        pinned=pinned,
+        diffuse_before=update.is_diffuse(joint),
+        diffuse_after=update.is_diffuse(posterior),
+    )
+
+
+def start(form: Form, count: int) -> State:
+    first = forward.start(form.linear)
+    return State(*(jnp.repeat(part[..., None], count, -1) for part in (first.mean, first.cov)))
+
+
+def spread(
+    form: Form, state: State, h: Float[Array, "k N"], t: Int[Array, ""], rows: Map
+) -> tuple[Float[Array, "q N"], Float[Array, "n+m q N"]]:
+    """The means of some rows, and the covariance of `(s[t-1], u[t])` with them."""
+    on_state, on_shocks = jnp.split(rows.loading, [state.mean.shape[0]], axis=1)
+    mean = rows.constant[:, None] + algebra.shared(on_state, state.mean)
+    with_state = algebra.transposed(algebra.shared(on_state, state.cov))
+    return mean, jnp.concatenate([with_state, form.cov_times(on_shocks.T, h, t)])
+
+
+def part(rows: Map, chosen: slice) -> Map:
+    return Map(rows.constant[chosen], rows.loading[chosen], rows.noise[chosen, chosen])
+
+
+def step(form: Form, state: State, h: Float[Array, "k N"], date: Date) -> Update:
+    """From the law of `s[t-1]` given `y[1..t-1]` to that of `s[t]` given `y[1..t]`."""
+    series = date.y.shape[0]
+    rows = part(date.pinned, slice(series + state.mean.shape[0]))
+    mean, covariances = spread(form, state, h, date.t, rows)
+    cov = algebra.shared(rows.loading, covariances) + rows.noise[..., None]
+    # A cell that is not used becomes a standard normal at zero, independent of the rest.
+    used = date.used[:, None]
+    own = cov[:series, :series]
+    whitener = algebra.inverse_root(jnp.where(used[:, None] & used, own, algebra.identity(own)))
+    gap = jnp.where(used, date.y[:, None] - mean[:series], 0.0)
+    errors = apply_each(whitener, gap)
+    cross = algebra.product(whitener, jnp.where(used[:, None], cov[:series, series:], 0.0))
+    left = cov[series:, series:] - algebra.product(algebra.transposed(cross), cross)
+    following = State(
+        mean[series:] + total(cross * errors[:, None]),
+        (left + algebra.transposed(left)) / 2,
+    )
+    log_density = total(jnp.log(algebra.diagonal(whitener)) - errors**2 / 2)
+    return Update(following, date.constant + log_density, whitener, errors, cross)
+
+
+def terms(form: Form, sample: Date, h: Float[Array, "T k N"]) -> Float[Array, "T N"]:
+    """`log p(y[t] | y[1..t-1], h)`, with the form's correction to the law of `h`."""
+
+    def one(state: State, row: tuple[Array, Date]) -> tuple[State, Array]:
+        result = step(form, state, *row)
+        return result.state, result.log_density + form.log_correction(row[0])
+
+    first = start(form, h.shape[-1])
+    return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), first, (h, sample))[1]

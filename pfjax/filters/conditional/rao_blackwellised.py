@@ -1,0 +1,135 @@
+"""`RaoBlackwellised`: particles for the shocks' scales, and a Kalman filter for the rest."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pfjax.filters.base import Filtered, Randomness, Smoothed
+from pfjax.filters.conditional import filtering, fitting, importance, kalman, kernel, smoothing
+from pfjax.filters.conditional.density import Draws
+from pfjax.filters.conditional.forms import FEW, Form, VolatilityForm, form_of
+from pfjax.filters.kalman import Kalman, singularity
+from pfjax.filters.particles import draws as noise_draws
+from pfjax.filters.particles import score
+from pfjax.filters.particles.settings import Resampled
+from pfjax.filters.particles.smoothing import histories
+from pfjax.statespace.model import Description
+from pfjax.statespace.paths import Paths
+from pfjax.statespace.space import StateSpace
+
+# In a smoother each filter has `_SHARED / draws` of the particles, but at least `_FEWEST`.
+_SHARED, _FEWEST = 80, 64
+
+
+class RaoBlackwellised(Resampled):
+    """A particle filter that draws only the volatilities and the Student-t mixing variables.
+
+    It suits a `VolatilityModel`, and a linear model with `StochasticVolatility` or `StudentT`
+    shocks. With Gaussian shocks it is `Kalman`. Series may be exact, and cells missing.
+
+    Args:
+        guided: Whether the particles follow the importance density of `NAIS`, and are resampled by
+            a guess of the later data's likelihood. If not, they follow the model's own law.
+        resampling, threshold, sort: As for the other particle filters.
+    """
+
+    particles: int = eqx.field(static=True, default=500)
+    threshold: float = eqx.field(static=True, default=0.5, kw_only=True)
+    guided: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    unbiased: ClassVar[bool] = True
+    smooth: ClassVar[bool] = False
+
+    def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
+        form = form_of(space, len(y), "RaoBlackwellised", description.name)
+        singularity.check(form.linear, y, description)
+        return self
+
+    def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
+        return noise_draws.noise(key, self.plan(0, _form(space).size).shapes, periods)
+
+    def _kernel(self, form: Form, y: Float[Array, "T p"]) -> kernel.KalmanKernel:
+        sample = kalman.dates(form, y)
+        if not self.guided:
+            return kernel.blind(form, sample)
+        # The sites only shape the proposal, so the score needs no derivative of theirs.
+        sites = fitting.fit(*stop_gradient((form, sample)), fitting.schedule(form))
+        return kernel.guided(form, sample, sites)
+
+    def log_likelihood(
+        self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0
+    ) -> Float[Array, ""]:
+        form = _form(space)
+        if not form.size:
+            return Kalman().log_likelihood(space, y, None, presample)
+
+        def up_to(periods: int) -> Array:
+            own = noise_draws.first_dates(randomness, periods)
+            plan = self.plan(0, form.size)
+            return score.log_likelihood(self._kernel(form, y[:periods]), plan, own)
+
+        value = up_to(len(y)) - (up_to(presample) if presample else 0.0)
+        return jnp.where(form.singular(y), -jnp.inf, value)
+
+    def held(self, space: StateSpace) -> importance.HeldSites | None:
+        """What `maximize` climbs in its place, where there are too many parameters to anneal."""
+        form = _form(space)
+        many = self.guided and isinstance(form, VolatilityForm) and form.size > FEW
+        return importance.LOWER_BOUND if many else None
+
+    def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
+        form = _form(space)
+        if form.size:
+            return filtering.filtered(form, y, self.plan(0, form.size), randomness)
+        exact = Kalman().run(space, y)
+        return dataclasses.replace(exact, ess=jnp.full(len(y), float(self.particles)))
+
+    def particle_filter(self, space: StateSpace) -> Self:
+        return self
+
+    def histories(
+        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
+    ) -> Draws:
+        """Equally likely paths of `h` given all the data: the ancestries of the last particles."""
+        form = _form(space)
+        # Many small filters leave more distinct histories than a few large ones.
+        particles = min(self.particles, max(_FEWEST, _SHARED * self.particles // draws))
+        plan = self.plan(0, form.size)._replace(particles=int(particles))
+        return histories(self._kernel(form, y), plan, key, draws, lambda s: s.record.drawn).dates
+
+    def smoothed(
+        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
+    ) -> Smoothed:
+        if not _form(space).size:
+            return Kalman().smoothed(space, y)
+        assert key is not None
+        drawn = self.histories(space, y, jax.random.fold_in(key, 0), draws)
+        return smoothing.smoothed(_form(space), y, drawn, jax.random.fold_in(key, 1))
+
+    def paths(
+        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
+    ) -> Paths:
+        if not _form(space).size:
+            return Kalman().paths(space, y, key, draws)
+        drawn = self.histories(space, y, jax.random.fold_in(key, 0), draws)
+        return smoothing.paths(_form(space), y, drawn, jax.random.fold_in(key, 1))
+
+    def explain(
+        self,
+        space: StateSpace,
+        y: Float[Array, "T p"],
+        randomness: Randomness,
+        description: Description,
+        dates: Sequence[str],
+    ) -> str:
+        return singularity.explain(_form(space).linear, y, description, dates)
+
+
+def _form(space: StateSpace) -> Form:
+    return form_of(space, 0, "RaoBlackwellised")

@@ -1,0 +1,77 @@
+"""Kernels that draw the shocks from their own law, and solve only for the exact series."""
+
+import math
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pfjax.filters.particles.kernels.base import Move, ShockKernel, from_initial_law
+from pfjax.filters.particles.kernels.exact_series import Solved, meet_exact, unmoved
+from pfjax.filters.particles.kernels.gaussian import condition, standard
+from pfjax.filters.particles.kernels.observations import Cells, Problem, from_first_solved
+from pfjax.filters.particles.kernels.scales import Scales, draw_scales
+from pfjax.filters.particles.loop import Cloud, scaled
+from pfjax.statespace.space import Now
+
+# No particle's first-stage weight is below this share of the mean, which bounds the second stage's.
+_FLOOR = 0.2
+
+
+class Blind(ShockKernel):
+    """The bootstrap filter of Fernández-Villaverde and Rubio-Ramírez (2007, section 2)."""
+
+    dates: Cells
+
+    def start(self, draws: Float[Array, "r N"]) -> Cloud:
+        return Cloud(from_initial_law(self.space, draws), jnp.zeros(draws.shape[1]))
+
+    def move(self, cloud: Cloud, draws: Float[Array, "d N"], date: Cells) -> tuple[Cloud, Move]:
+        law = self.space.shocks
+
+        def work(first: int, unmixed: bool = False) -> tuple[Cloud, Move]:
+            scales = draw_scales(law, cloud.particles.volatility, draws[law.size :], None)
+            problem = self.problem(cloud.particles.state, scales, date)
+            solved = self._solve(problem, first, draws[: law.size])
+            return self.land(cloud, scales, problem, solved, unmixed=unmixed)
+
+        if self.space.has_density:
+            return work(len(date.y))
+        if self.exact:
+            return from_first_solved(date, self.exact, work)
+        # The usual case, with independent errors in every series, has a short way of its own.
+        unusual = jnp.any(date.exact) | jnp.any(jnp.tril(date.mixing, -1))
+        ways = jax.checkpoint(lambda: work(0)), lambda: work(len(date.y), unmixed=True)
+        return jax.lax.cond(eqxi.unvmap_any(unusual), *ways)
+
+    def _solve(self, problem: Problem, first: int, normals: Float[Array, "m N"]) -> Solved:
+        if first == len(problem.cells.y):
+            return unmoved(normals)
+        part = problem.since(first)
+        line = part.line(jnp.zeros_like(normals))
+        given = condition(standard(*normals.shape), line, part.cells.variances, part.cells.exact)
+        z = given.law.draw(normals)
+        solved = meet_exact(problem, first, line, given.gains, z, search=self.search)
+        return solved._replace(log_weights=solved.log_weights + given.log_density)
+
+
+class FirstStage(Blind):
+    """Pitt and Shephard (1999): resample first by how well each particle predicts the next date."""
+
+    def ahead(self, cloud: Cloud, date: Cells) -> Float[Array, " N"]:
+        kernel, cloud, date = jax.lax.stop_gradient((self, cloud, date))
+        guess = jnp.nan_to_num(kernel._predictive(cloud, date), nan=-jnp.inf, neginf=-jnp.inf)
+        mean = scaled(cloud.log_weights + guess).log_mean - scaled(cloud.log_weights).log_mean
+        return jnp.where(jnp.isfinite(mean), jnp.logaddexp(guess - mean, math.log(_FLOOR)), 0.0)
+
+    def _predictive(self, cloud: Cloud, date: Cells) -> Float[Array, " N"]:
+        """The density of the date in the model linearised at each particle, or at zero shocks."""
+        law, (state, volatility) = self.space.shocks, cloud.particles
+        zeros = jnp.zeros((law.size, state.shape[1]))
+        h = law.volatility.persistence[:, None] * volatility
+        if self.space.has_density:
+            return self.space.log_density(date.y, state, zeros, Now(date.t, h))
+        multiples = jnp.exp(law.log_scales(h, zeros[: len(law.tails.positions)]))
+        line = self.problem(state, Scales(h, multiples, 0.0), date).line(zeros)
+        return condition(standard(*zeros.shape), line, date.variances, date.seen).log_density

@@ -1,0 +1,145 @@
+"""Shocks that give the exact series their observed values.
+
+A draw `z0` meets the linearised series. Newton's method moves it along the gains until it meets the
+true ones, and the move's Jacobian enters the weight. This is the split of the shocks into W1 and W2
+of Fernández-Villaverde and Rubio-Ramírez (2007, section 2.3), with W2 the directions that move the
+exact series most. With `K` the gains and `miss` the linearisation error, the equations are
+
+    z = z0 - K mu,        (I + strict_lower(slopes K)) mu = pull * miss(z).
+
+Where `pull` is zero the row is left alone, so missing cells and positive variances are masks.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pfjax.filters.particles.kernels.gaussian import Line, invert, product, solve
+from pfjax.filters.particles.kernels.observations import Problem
+from pfjax.filters.particles.loop import only_derivative
+from pfjax.linalg.batched import apply_each, total
+
+Steps = Float[Array, "rows N"]
+
+_ITERATIONS = 30
+# Newton stops at this share of a series' s.d., or at the rounding error of its level.
+_TOLERANCE, _ROUNDING = 1e-10, 1e-14
+# A second root is looked for from this many s.d. on either side.
+_REACH = 6.0
+
+
+class Solved(NamedTuple):
+    z: Float[Array, "m N"]
+    # The change in the prior density, over the Jacobian. It is -inf where there is no root.
+    log_weights: Float[Array, " N"]
+    no_root: Bool[Array, " N"]
+    # The weight of a second root over that of this one, if one was looked for.
+    second_root: Float[Array, " N"]
+
+
+def unmoved(z: Float[Array, "m N"]) -> Solved:
+    zeros = jnp.zeros(z.shape[1])
+    return Solved(z, zeros, zeros.astype(bool), zeros)
+
+
+def meet_exact(
+    problem: Problem,
+    first: int,
+    line: Line,
+    gains: Float[Array, "rows m N"],
+    z0: Float[Array, "m N"],
+    *,
+    search: bool,
+) -> Solved:
+    """Solve the rows from `first` on, which are those of `line` and `gains`.
+
+    The root kept has the linear solution's orientation. With `search`, others are looked for.
+    """
+    rows, part = line.target.shape[0], problem.since(first)
+    if rows == 0:
+        return unmoved(z0)
+    cells, directions = part.cells, gains.swapaxes(0, 1)
+    linear = product(line.slopes, directions)
+    lower = linear * np.tri(rows, k=-1)[:, :, None] + np.eye(rows)[:, :, None]
+    in_shocks = jax.vmap(part.shocks, out_axes=1)(gains)
+    sizes = jax.lax.stop_gradient(jnp.sqrt(total(line.slopes.swapaxes(0, 1) ** 2)))
+    levels = jnp.abs(cells.mixing) @ jnp.nan_to_num(jnp.abs(cells.y))
+    tolerance = jax.lax.stop_gradient(_TOLERANCE * sizes + _ROUNDING * levels[:, None])
+    tolerance = jnp.where(cells.pull[:, None] > 0, tolerance, jnp.inf)
+
+    def moved(steps: Steps) -> Array:
+        return z0 - apply_each(directions, steps)
+
+    def equations(steps: Steps) -> Steps:
+        z = moved(steps)
+        miss = line(z) - part.residuals(z)
+        return apply_each(lower, steps) - cells.pull[:, None] * miss
+
+    def jacobian(steps: Steps) -> Float[Array, "rows rows N"]:
+        true = product(part.slopes(part.shocks(moved(steps))), in_shocks)
+        return lower + cells.pull[:, None, None] * (true - linear)
+
+    def weigh(steps: Steps, slope: Array) -> tuple[Array, Array]:
+        z = moved(steps)
+        return z, total(z0**2 - z**2) / 2 - jnp.log(jnp.where(slope == 0, 1.0, jnp.abs(slope)))
+
+    steps, slope = _newton(
+        equations, jacobian, jnp.zeros_like(line.target), tolerance, oriented=True
+    )
+    # The search is not differentiated. A further step from the root gives it its first derivative,
+    # and another its second. `custom_root` would lose the second in a scan, under JAX 0.10.
+    inverse = invert(jax.lax.stop_gradient(jacobian(steps)))
+    for _ in range(2):
+        steps -= only_derivative(apply_each(inverse, equations(steps)))
+    # The search has the determinant's value already.
+    slope += only_derivative(solve(jacobian(steps), steps)[1])
+    (z, change), found = weigh(steps, slope), slope > 0
+    solved = Solved(z, jnp.where(found, change, -jnp.inf), ~found, jnp.zeros_like(change))
+    if not search:
+        return solved
+
+    def other_root(direction: Array) -> Array:
+        start = steps + direction[:, None] * sizes * cells.exact[:, None]
+        other, other_slope = _newton(equations, jacobian, start, tolerance, oriented=False)
+        there, other_change = weigh(other, other_slope)
+        fit = [problem.cells.log_density(problem.residuals(point)) for point in (there, z)]
+        distinct = found & (other_slope != 0) & (total((there - z) ** 2) > 1e-8)
+        return jnp.where(distinct, jnp.exp(other_change - change + fit[0] - fit[1]), 0.0)
+
+    reach = _REACH * jnp.concatenate([jnp.eye(rows), -jnp.eye(rows)])
+    return solved._replace(second_root=jnp.max(jax.lax.map(other_root, reach), axis=0))
+
+
+def _newton(
+    equations: Callable[[Steps], Steps],
+    jacobian: Callable[[Steps], Array],
+    start: Steps,
+    tolerance: Steps,
+    *,
+    oriented: bool,
+) -> tuple[Steps, Float[Array, " N"]]:
+    """Each particle's root and its Jacobian's determinant, or `start` and zero if none is found.
+
+    If `oriented`, a particle gives up where its Jacobian changes sign: it has passed the fold that
+    ends its branch.
+    """
+
+    def iterate(carry: tuple) -> tuple:
+        steps, going, slope, count = carry
+        values = equations(steps)
+        change, here = solve(jacobian(steps), values)
+        arrived = going & (total(jnp.abs(values) / tolerance) <= 1)
+        going = going & ~arrived & (here > 0 if oriented else jnp.isfinite(here))
+        steps, slope = jnp.where(going, steps - change, steps), jnp.where(arrived, here, slope)
+        return jax.lax.stop_gradient((steps, going, slope, count + 1))
+
+    steps, _, slope, _ = jax.lax.while_loop(
+        lambda carry: jnp.any(carry[1]) & (carry[3] < _ITERATIONS),
+        iterate,
+        (start, jnp.ones(start.shape[1], bool), jnp.zeros(start.shape[1]), 0),
+    )
+    return jnp.where(slope != 0, steps, start), slope

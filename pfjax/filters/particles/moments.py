@@ -1,0 +1,112 @@
+"""Moments by date: filtered ones from a pass of particles, and smoothed ones from histories."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pfjax.filters.base import Filtered, Moments, Randomness, Smoothed
+from pfjax.filters.particles.guided.look_ahead import Date
+from pfjax.filters.particles.kernels.base import ShockKernel, from_initial_law
+from pfjax.filters.particles.loop import Cloud, Plan, Step, run, scaled
+from pfjax.linalg.covariance import safe_sqrt
+from pfjax.statespace.paths import Paths, replay
+from pfjax.statespace.space import Now, StateSpace
+
+# Predictions are simulated. With few particles, each is sent forward several times.
+_LEAST_PREDICTIONS = 2000
+
+
+def weighted_moments(values: Float[Array, "*rows N"], weights: Float[Array, " N"]) -> Moments:
+    shares = weights / jnp.sum(weights)
+    values = jnp.where(shares > 0, values, 0.0)
+    mean = values @ shares
+    return Moments(mean, safe_sqrt((values - mean[..., None]) ** 2 @ shares))
+
+
+def filtered(kernel: ShockKernel, plan: Plan, randomness: Randomness) -> Filtered:
+    """A pass with its diagnostics. The kernel's weights must be those of the filtered law."""
+    space = kernel.space
+    key = randomness if isinstance(randomness, jax.Array) else jax.random.key(0)
+    first_key, start_key, later_key = jax.random.split(key, 3)
+
+    def keep(step: Step) -> Filtered:
+        t = (step.date.cells if isinstance(step.date, Date) else step.date).t
+        move, volatility = step.record, step.cloud.particles.volatility
+        now = scaled(step.cloud.log_weights)
+        variables = space.variables(move.previous, move.shocks, Now(t, volatility))
+        ess = now.ess
+        if move.origins is not None:
+            # The weights are equal after tempering. What can collapse is the number of origins.
+            copies = jnp.bincount(move.origins, length=plan.particles)
+            ess = jnp.minimum(ess, plan.particles**2 / jnp.sum(copies**2))
+        predictions = _predict(space, step.cloud, t + 1, jax.random.fold_in(later_key, t))
+        return Filtered(
+            terms=now.log_mean,
+            filtered=weighted_moments(variables, now.weights),
+            predicted=predictions[0],
+            forecast=predictions[1],
+            ess=ess,
+            volatility=weighted_moments(volatility, now.weights),
+            no_root=jnp.mean(move.no_root, dtype=float),
+            second_root=weighted_moments(move.second_root, now.weights).mean,
+        )
+
+    result = run(kernel, plan, randomness, keep)
+    kept = result.kept
+    # The loop's means hold the guess of the future, and the kept ones do not.
+    running = jnp.cumsum(result.log_means[:-1]) + kept.terms
+    terms = jnp.where(running > -jnp.inf, jnp.diff(running, prepend=0.0), -jnp.inf)
+    count = max(plan.particles, _LEAST_PREDICTIONS)
+    draws = jax.random.normal(start_key, (plan.start_draws, count)) * (randomness is not None)
+    start = Cloud(from_initial_law(space, draws), jnp.zeros(count))
+    predicted, forecast = jax.tree.map(
+        lambda first, later: jnp.concatenate([first[None], later[:-1]]),
+        _predict(space, start, jnp.array(0), first_key),
+        (kept.predicted, kept.forecast),
+    )
+    return dataclasses.replace(kept, terms=terms, predicted=predicted, forecast=forecast)
+
+
+def _predict(
+    space: StateSpace, cloud: Cloud, t: Array, key: PRNGKeyArray
+) -> tuple[Moments, Moments]:
+    """The variables and the observables at row `t`, from the cloud before it."""
+    repeats = -(-_LEAST_PREDICTIONS // cloud.log_weights.shape[0])
+    (state, volatility), log_weights = jax.tree.map(lambda a: jnp.tile(a, repeats), cloud)
+    shocks, volatility = space.shocks.draw(key, volatility, t)
+    now, weights = Now(t, volatility), scaled(log_weights).weights
+    # Opposite shocks take the first-order noise out of the means.
+    variables, observed = (
+        jnp.concatenate([part(state, shocks, now), part(state, -shocks, now)], axis=1)
+        for part in (space.variables, space.observe)
+    )
+    weights = jnp.tile(weights, 2)
+    forecast = weighted_moments(observed, weights)
+    sd = safe_sqrt(forecast.sd**2 + jnp.diagonal(space.error_cov_at(t)))
+    return weighted_moments(variables, weights), Moments(forecast.mean, sd)
+
+
+def smoothed(
+    space: StateSpace, y: Float[Array, "T p"], paths: Paths, distinct: Array | None
+) -> Smoothed:
+    """The moments of equally likely histories."""
+    played, equal = replay(space, paths), jnp.ones(paths.start.shape[1])
+
+    def errors(t: Array, row: Array, observables: Array) -> Moments:
+        # A missing cell's error is known only through its correlation with the others.
+        seen, cov = ~jnp.isnan(row), space.error_cov_at(t)
+        slopes = cov @ jnp.linalg.pinv(cov * jnp.outer(seen, seen), hermitian=True) * seen
+        gaps = jnp.where(seen[:, None], row[:, None] - observables, 0.0)
+        known = weighted_moments(slopes @ gaps, equal)
+        return Moments(known.mean, safe_sqrt(known.sd**2 + ~seen * jnp.diag(cov - slopes @ cov)))
+
+    return Smoothed(
+        variables=weighted_moments(played.variables, equal),
+        shocks=weighted_moments(paths.shocks, equal),
+        errors=jax.vmap(errors)(jnp.arange(y.shape[0]), y, played.observables),
+        volatility=weighted_moments(paths.volatility, equal),
+        paths=paths,
+        distinct=distinct,
+    )

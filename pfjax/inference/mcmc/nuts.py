@@ -1,0 +1,185 @@
+"""The No-U-Turn sampler with a dense mass matrix, for likelihoods that are smooth."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pfjax.errors import ModelError, PfjaxError, require_count
+from pfjax.inference.likelihood import Likelihood
+from pfjax.inference.mcmc.base import Arrays, Job, Target, key_of, require_between, seeds
+from pfjax.inference.mcmc.chains import ChainSampler
+from pfjax.inference.mcmc.covariance import from_draws_and_gradients, recent
+from pfjax.inference.mcmc.kernel import Kernel, is_new, is_unsolved, metropolis
+from pfjax.inference.mcmc.mode import Bell
+
+# A log-density from which any true one is a divergence.
+_ABOVE_ALL = 1e100
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NUTS(ChainSampler):
+    """The No-U-Turn sampler (Hoffman and Gelman 2014).
+
+    If the likelihood is random, each trajectory holds its random numbers, and a Metropolis step
+    between trajectories renews them. So an unbiased likelihood gives the exact posterior.
+
+    Args:
+        acceptance: The mean acceptance rate to which the step size is tuned.
+        depth: A trajectory has at most `2 ** depth` steps.
+    """
+
+    acceptance: float = 0.8
+    depth: int = 8
+    _cost: ClassVar[int] = 3
+
+    def __post_init__(self) -> None:
+        require_between("acceptance", self.acceptance, 0, 1)
+        require_count("depth", self.depth)
+        require_between("depth", int(self.depth), 0, 16)
+
+    def lengths(self, dimension: int) -> tuple[int, int]:
+        return 1000, max(300, 10 * dimension)
+
+    def check(self, lik: Likelihood) -> None:
+        if not lik.filter.smooth:
+            raise PfjaxError(
+                f"NUTS needs a likelihood that is smooth in the parameters, and that of "
+                f"{lik.filter!r} is not. Use RandomWalk(), MALA() or SMC()."
+            )
+
+    def holds_noise(self, lik: Likelihood) -> bool:
+        return not lik.filter.unbiased
+
+    def windows(self, warmup: int) -> list[int]:
+        return [round(share * warmup) for share in (0.15, 0.35, 0.7, 1.0) if share * warmup >= 10]
+
+    def kernel(self, job: Job, tuning: Arrays) -> Kernel:
+        return Trajectories(job.target, self.acceptance, int(self.depth))
+
+    def first_tuning(self, job: Job, bell: Bell) -> Arrays:
+        return {
+            "factor": bell.factor,
+            "step_size": np.float64(0.7 / len(bell.centre) ** 0.25),
+            "adapting": np.bool_(False),
+            "holding": np.bool_(False),
+            "seed": seeds(job.generator(3), 1)[0],
+        }
+
+    def begin(self, job: Job, tuning: Arrays, bell: Bell, sd: float) -> tuple[Arrays, Arrays]:
+        tuning = tuning | {"holding": np.bool_(self.holds_noise(job.lik))}
+        tuning, chains = super().begin(job, tuning, bell, sd)
+        for column in np.flatnonzero(~np.isfinite(chains["gradient"]).all(axis=0))[:1]:
+            raise ModelError(
+                f"The likelihood has no derivative in {job.coordinates.names[column]!r} near the "
+                "mode. Use RandomWalk() or SMC(), which need none."
+            )
+        tuning = tuning | {"adapting": np.bool_(bool(self.windows(job.warmup)))}
+        return tuning, chains | _tuner(tuning, job.chains)
+
+    def adapt(self, job: Job, state: Arrays, since: int) -> Arrays:
+        tuning, chains = state["tuning"], state["chains"]
+        last = bool(state["step"] == job.warmup)
+        step_size = np.exp(np.median(chains["tuner"][:, 1]))
+        tuning = tuning | {"step_size": step_size, "adapting": np.bool_(not last)}
+        # The last window tunes the step size alone, to the final mass matrix.
+        if not last:
+            draws, gradients = recent(state, "position"), recent(state, "gradient")
+            tuning["factor"] = from_draws_and_gradients(draws, gradients, tuning["factor"])
+        return state | {"tuning": tuning, "chains": chains | _tuner(tuning, job.chains)}
+
+    def tuned(self, tuning: Arrays) -> dict:
+        return {"step_size": float(tuning["step_size"])}
+
+
+def _tuner(tuning: Arrays, count: int) -> Arrays:
+    """The fields of BlackJAX's dual averaging, centred on the step size so far."""
+    log_step = np.log(tuning["step_size"])
+    return {"tuner": np.tile([log_step, log_step, 1.0, 0.0, log_step], (count, 1))}
+
+
+class Trajectories(Kernel):
+    target: Target
+    acceptance: float
+    depth: int = eqx.field(static=True)
+
+    def unevaluated(self, positions: Float[np.ndarray, "rows d"]) -> Arrays:
+        return super().unevaluated(positions) | {
+            "gradient": np.zeros_like(positions),
+            "seed": np.zeros((len(positions), 2), np.uint32),
+            "tuner": np.ones((len(positions), 5)),
+        }
+
+    def blank(self) -> Arrays:
+        numbers = {"acceptance": 0.0, "energy": 0.0, "n_steps": 0}
+        gradient = np.zeros(len(self.target.coordinates.names))
+        return numbers | {"unsolved": False, "diverging": False, "gradient": gradient}
+
+    def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> tuple[Arrays, Arrays]:
+        """Part 0 evaluates the chain under new noise; part 1 is the trajectory.
+
+        Both go through one call of BlackJAX's kernel, so that the gradient is compiled once.
+        """
+
+        def part(index: Array, carry: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
+            chain, probing = carry[0], index == 0
+            move_key, noise_key, accept_key = jax.random.split(jax.random.fold_in(key, index), 3)
+            fresh = jnp.where(tuning["holding"], tuning["seed"], jax.random.key_data(noise_key))
+            seed = jnp.where(probing, fresh, chain["seed"])
+            moved, end, record = self._trajectory(chain, tuning, seed, probing, move_key)
+            gain = end["log_likelihood"] - chain["log_likelihood"]
+            renewed, _ = metropolis(accept_key, chain, end | {"seed": seed}, gain)
+            moved = chain | moved | {"tuner": self._tune(chain["tuner"], record["acceptance"])}
+            return jax.tree.map(lambda a, b: jnp.where(probing, a, b), renewed, moved), record
+
+        first = jnp.where(is_new(chain) | self.target.core.filter.random, 0, 1)
+        return jax.lax.fori_loop(first, jnp.where(is_new(chain), 1, 2), part, (chain, self.blank()))
+
+    def _trajectory(
+        self, chain: Arrays, tuning: Arrays, seed: Array, probing: Array, key: PRNGKeyArray
+    ) -> tuple[Arrays, Arrays, Arrays]:
+        """The point drawn, the trajectory's lower end, and the record.
+
+        A probe takes a step of size zero from an impossibly high density. It diverges at once,
+        and leaves the value and the gradient at the trajectory's end.
+        """
+        from blackjax.mcmc import hmc, nuts
+
+        def point(state: Any) -> Arrays:
+            entries = self.target.describe(state.position, state.logdensity)
+            return entries | {"gradient": state.logdensity_grad}
+
+        step_size = jnp.where(tuning["adapting"], jnp.exp(chain["tuner"][0]), tuning["step_size"])
+        density = jnp.where(probing, _ABOVE_ALL, chain["log_likelihood"] + chain["log_prior"])
+        state, info = nuts.build_kernel()(
+            key,
+            hmc.HMCState(chain["position"], density, chain["gradient"]),
+            lambda z: self.target.log_density(z, key_of(seed)),
+            jnp.where(probing, 0.0, step_size),
+            tuning["factor"] @ tuning["factor"].T,
+            self.depth,
+        )
+        left, right = info.trajectory_leftmost_state, info.trajectory_rightmost_state
+        lower = left.logdensity < right.logdensity
+        end = point(jax.tree.map(lambda a, b: jnp.where(lower, a, b), left, right))
+        record = {
+            "acceptance": info.acceptance_rate,
+            "energy": info.energy,
+            "n_steps": info.num_integration_steps,
+            "unsolved": is_unsolved(end),
+            "diverging": info.is_divergent,
+            "gradient": state.logdensity_grad,
+        }
+        return point(state), end, record
+
+    def _tune(self, tuner: Float[Array, " 5"], acceptance: Array) -> Float[Array, " 5"]:
+        from blackjax.adaptation import step_size
+
+        # Gentler than Stan's, since the start is already near: its wide swings cost long
+        # trajectories, and leave the averaged step too small.
+        _, update, _ = step_size.dual_averaging_adaptation(self.acceptance, gamma=0.2)
+        return jnp.stack(update(step_size.DualAveragingAdaptationState(*tuner), acceptance))

@@ -1,0 +1,221 @@
+"""Draws from a posterior, with what is needed to judge, use and repeat them."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pfjax.errors import PfjaxError, require_count
+from pfjax.inference import records
+from pfjax.inference.likelihood import Likelihood
+from pfjax.inference.mcmc import diagnostics
+from pfjax.inference.mcmc.diagnostics import FEWEST_EFFECTIVE, R_HAT_LIMIT
+from pfjax.results import FORMATS, Result
+
+# A chain is stuck if it stays at one point for this share of its draws, and this many at least.
+_STUCK_SHARE, _STUCK_DRAWS = 0.2, 50
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Result):
+    """The result of `sample` or `load_run`.
+
+    Attributes:
+        draws: A variable for each sampled parameter, over `(chain, draw)`.
+        stats: Over the same: `log_likelihood` as the chain stored it, `log_prior`, `lp` (their
+            sum), `acceptance_rate`, `unsolved`, and a method's own.
+        data: The observables, as the likelihood scored them.
+        record: The model, the settings, the seed, the versions and what the sampler measured.
+        tables: Further tables that are saved with the run, such as smoothed shocks.
+        lik: The likelihood, if it is at hand. `likelihood()` also makes a loaded run's again.
+    """
+
+    draws: xr.Dataset
+    stats: xr.Dataset
+    data: pd.DataFrame
+    record: dict[str, Any]
+    tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+    lik: Likelihood | None = None
+    given_priors: dict[str, Any] | None = None
+    rebuild: Callable[[], Likelihood] | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The sampled parameters."""
+        return tuple(map(str, self.draws.data_vars))
+
+    @property
+    def values(self) -> np.ndarray:
+        """The draws as one array over (chain, draw, parameter)."""
+        return np.stack([self.draws[name].to_numpy() for name in self.names], axis=-1)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The values of the parameters that were not sampled."""
+        return {name: x for name, x in self.record["start"].items() if name not in self.draws}
+
+    @functools.cached_property
+    def priors(self) -> dict[str, Any]:
+        """The NumPyro distributions. A loaded run lacks any that was a user's own class."""
+        if self.given_priors is not None:
+            return self.given_priors
+        found = records.restore_priors(self.record, None)
+        if len(found) < len(self.names) and (self.lik or self.record["model"]["recipe"]):
+            return records.restore_priors(self.record, self.likelihood().model)
+        return found
+
+    @property
+    def params(self) -> dict[str, float]:
+        """A complete point: the posterior means, and the values of the parameters held fixed."""
+        return self.record["start"] | {name: float(self.draws[name].mean()) for name in self.names}
+
+    def points(self, count: int) -> dict[str, np.ndarray]:
+        """`count` complete points, evenly spaced through the chains: each name's `count` values."""
+        require_count("count", count)
+        flat = np.concatenate(self.values)
+        rows = flat[((np.arange(count) + 0.5) * len(flat) / count).astype(int)]
+        fixed = {name: np.full(count, value) for name, value in self.record["start"].items()}
+        return fixed | dict(zip(self.names, rows.T, strict=True))
+
+    @property
+    def method(self) -> str:
+        """The sampler and its settings."""
+        return self.record["method"]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the sampler targets the exact posterior. If not, `notes` says why."""
+        return self.record["exact"]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was chosen for the user, and any reason why the target is approximate."""
+        return tuple(self.record["notes"])
+
+    @property
+    def log_likelihood_sd(self) -> float:
+        """The log-likelihood's Monte Carlo error: its s.d. over keys at the posterior median."""
+        return float(self.record["measured"].get("log_likelihood_sd", 0.0))
+
+    @property
+    def acceptance(self) -> float:
+        return float(self.stats["acceptance_rate"].mean())
+
+    @property
+    def unsolved(self) -> int:
+        """The proposals rejected for having no solution or no likelihood, warm-up included."""
+        return int(self.stats["unsolved"].sum()) + self.record["measured"]["unsolved_before"]
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    @functools.cached_property
+    def problems(self) -> tuple[str, ...]:
+        """Each reason to doubt the draws, with what to try."""
+        table, length = self._summary, self.draws.sizes["draw"]
+        found = [
+            f"Chain {chain} is stuck: it stayed at one point for {stay} of its {length} draws."
+            for chain, stay in enumerate(diagnostics.longest_stay(self.values))
+            if stay >= min(length, max(_STUCK_SHARE * length, _STUCK_DRAWS))
+        ]
+        if len(high := table.r_hat[~(table.r_hat < R_HAT_LIMIT)]):
+            found.append(f"R-hat is not below {R_HAT_LIMIT} for {_listed(high, '.2f')}.")
+        if len(low := table.ess[~(table.ess >= FEWEST_EFFECTIVE)]):
+            found.append(
+                f"There are fewer than {FEWEST_EFFECTIVE} effective draws of {_listed(low, '.0f')}."
+            )
+        if found and self.log_likelihood_sd > 1.5:
+            found.append(
+                f"The log-likelihood's s.d. is {self.log_likelihood_sd:.1f}: use enough particles "
+                "to bring it near 1."
+            )
+        elif found:
+            found.append("Take more draws and a longer warm-up; if there are several modes, SMC().")
+        if "diverging" in self.stats:
+            diverged = int((self.stats["diverging"] & ~self.stats["unsolved"]).sum())
+            if diverged > 0.01 * self.stats["diverging"].size:
+                found.append(f"{diverged} trajectories diverged. Try NUTS(acceptance=0.95).")
+        return tuple(found)
+
+    def to_frame(self) -> pd.DataFrame:
+        """By parameter: moments, quantiles, the mean's Monte Carlo error, ESS and R-hat."""
+        return self._summary.copy()
+
+    def save(
+        self,
+        path: str | os.PathLike,
+        *,
+        tables: Mapping[str, pd.DataFrame] | None = None,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write a netCDF file that `load_run` and ArviZ open, with `tables` besides its own."""
+        from pfjax.runs.format import save_run
+
+        return save_run(self, path, tables=tables, overwrite=overwrite)
+
+    def likelihood(self) -> Likelihood:
+        """The likelihood. That of a loaded run is made from the file at the first call."""
+        if self.lik is not None:
+            return self.lik
+        if self.rebuild is None:
+            raise PfjaxError("This run has no likelihood. Use load_run(path, lik=lik).")
+        return self.rebuild()
+
+    def remarks(self) -> list[str]:
+        """The sentences that go under the table."""
+        target = "the exact posterior" if self.exact else "an APPROXIMATE posterior"
+        lines = [f"The sampler targets {target}. Acceptance rate: {self.acceptance:.2f}."]
+        if self.log_likelihood_sd:
+            lines.append(
+                f"Monte Carlo error of the log-likelihood (s.d.): {self.log_likelihood_sd:.2g}."
+            )
+        if "noise_correlation" in (measured := self.record["measured"]):
+            lines.append(
+                f"The filter's noise has a correlation of {measured['noise_correlation']:g} from "
+                f"step to step; the log-likelihood, {measured['log_likelihood_correlation']:.3f}."
+            )
+        if self.unsolved:
+            lines.append(f"Points rejected for having no solution or likelihood: {self.unsolved}.")
+        verdict = "The chains have converged." if self.converged else "NOT CONVERGED."
+        return [*lines, *self.notes, verdict, *self.problems]
+
+    def _title(self) -> str:
+        sizes = self.draws.sizes
+        return (
+            f"Posterior of {self.record['model']['name']} by {self.method}: "
+            f"{sizes['chain']} chains of {sizes['draw']} draws"
+        )
+
+    def __repr__(self) -> str:
+        formats = {name: f"{{:{FORMATS.get(name, '.4g')}}}".format for name in self._summary}
+        table = self._summary.to_string(formatters=formats)
+        return "\n".join([self._title(), table, *self.remarks()])
+
+    @functools.cached_property
+    def _summary(self) -> pd.DataFrame:
+        values = self.values
+        low, median, high = np.quantile(values, [0.05, 0.5, 0.95], axis=(0, 1))
+        sd = values.std(axis=(0, 1))
+        columns = {
+            "mean": values.mean(axis=(0, 1)),
+            "sd": sd,
+            "5%": low,
+            "median": median,
+            "95%": high,
+            "mcse": sd / np.sqrt(diagnostics.effective_size(values)),
+            "ess": diagnostics.bulk_size(values),
+            "ess_tail": diagnostics.tail_size(values),
+            "r_hat": diagnostics.r_hat(values),
+        }
+        return pd.DataFrame(columns, index=list(self.names))
+
+
+def _listed(values: pd.Series, style: str) -> str:
+    return ", ".join(f"{name} ({value:{style}})" for name, value in values.items())

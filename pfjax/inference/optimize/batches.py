@@ -1,0 +1,213 @@
+"""Many parameter points or many data sets in one call, on every core and device."""
+
+import copy
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from pfjax.errors import DataError, PfjaxError, PfjaxWarning
+from pfjax.inference.likelihood import Likelihood, require_likelihood
+from pfjax.inference.optimize import programs
+from pfjax.inference.optimize.journal import Journal
+from pfjax.inference.optimize.maximize import Job, Method, Starts
+from pfjax.inference.optimize.maximum import Maximum
+from pfjax.inference.optimize.objective import Evaluator
+from pfjax.results import Result
+from pfjax.runs.checkpoint import Checkpoint
+from pfjax.runtime.keys import Key, as_key
+from pfjax.runtime.progress import Reporter
+from pfjax.statespace.model import Model, Params
+
+DataSets = Iterable[pd.DataFrame] | Mapping[Any, pd.DataFrame]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Maxima(Result):
+    """A `Maximum` for each data set, by position. It is None where the search could not start."""
+
+    fits: tuple[Maximum | None, ...]
+    labels: pd.Index
+    # By label, why a search could not start.
+    failures: dict[Any, str]
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    def __getitem__(self, position: int) -> Maximum | None:
+        return self.fits[position]
+
+    def __iter__(self) -> Iterator[Maximum | None]:
+        return iter(self.fits)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates, with a row for each data set."""
+        return self._table(lambda fit: {name: fit.params[name] for name in fit.free})
+
+    @property
+    def stderr(self) -> pd.DataFrame:
+        return self._table(lambda fit: fit.stderr)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The estimates, each maximum's log-likelihood, and whether its search converged."""
+        return self.params.assign(
+            log_likelihood=[fit.log_likelihood if fit else np.nan for fit in self],
+            converged=[bool(fit and fit.converged) for fit in self],
+        )
+
+    def _table(self, row: Callable[[Maximum], dict[str, float]]) -> pd.DataFrame:
+        return pd.DataFrame([row(fit) if fit else {} for fit in self], index=self.labels)
+
+    def __repr__(self) -> str:
+        return f"Maxima on {len(self)} data sets\n{self.to_frame()!r}"
+
+
+def maximize_many(
+    lik: Likelihood,
+    datasets: DataSets,
+    method: Method | None = None,
+    *,
+    key: Key | None = None,
+    start: Starts = None,
+    free: str | Iterable[str] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    posterior: bool = False,
+    stderr: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    memory: float | str | None = None,
+    progress: Reporter | None = None,
+) -> Maxima:
+    """`maximize` on each of a list or a dict of tables, with one compilation.
+
+    `key` is one key for all, or one for each. A data set whose search cannot start or does not
+    converge is reported, and the others go on.
+    """
+    require_likelihood(lik, "maximize_many")
+    labels, liks = _on_each(lik, datasets)
+    keys = _keys(0 if key is None else key)
+    _common_length({"data sets": len(liks), "keys": len(keys)}, fixed=len(liks))
+    job = Job(lik, method, start, free, priors, posterior, stderr, checkpoint, memory, progress)
+    results = job.run(liks, keys * (len(liks) // len(keys)))
+    pairs = list(zip(labels, results, strict=True))
+    failures = {label: one for label, one in pairs if isinstance(one, PfjaxError)}
+    if len(failures) == len(liks):
+        raise next(iter(failures.values()))
+    doubtful = [label for label, one in pairs if isinstance(one, PfjaxError) or not one.converged]
+    if doubtful:
+        warnings.warn(
+            f"{len(doubtful)} of {len(liks)} searches failed or did not converge, first that of "
+            f"data set {doubtful[0]}. See .failures, and each result's .notes.",
+            PfjaxWarning,
+            stacklevel=2,
+        )
+    fits = tuple(None if isinstance(one, PfjaxError) else one for one in results)
+    return Maxima(fits, labels, {label: str(error) for label, error in failures.items()})
+
+
+def evaluate_many(
+    lik: Likelihood,
+    points: pd.DataFrame | Sequence[Params] | Params | None = None,
+    *,
+    datasets: DataSets | None = None,
+    key: Key | None = None,
+    memory: float | str | None = None,
+    progress: Reporter | None = None,
+) -> pd.Series:
+    """The log-likelihood at many points, on many data sets or under many keys.
+
+    Those given in numbers are paired in order, and one given alone serves for all.
+
+    Args:
+        points: A table with a row for each point, a dict of arrays, or a list of dicts.
+        datasets: A list or a dict of tables, in place of the likelihood's own.
+        memory: A limit on the evaluations at work at once, in bytes or as text such as "2 GB".
+    """
+    require_likelihood(lik, "evaluate_many")
+    table = _points(lik.model, points)
+    labels, liks = (pd.RangeIndex(1), [lik]) if datasets is None else _on_each(lik, datasets)
+    if key is None and lik.filter.random:
+        raise PfjaxError(f"{type(lik.filter).__name__} draws random numbers: pass key=.")
+    keys = _keys(0 if key is None else key)
+    count = _common_length({"points": len(table), "data sets": len(liks), "keys": len(keys)})
+    parts = (
+        list(table.to_numpy()),
+        [np.asarray(one.core.y) for one in liks],
+        [np.asarray(jax.random.key_data(one)) for one in keys],
+    )
+    rows = [programs.Row(*(part[n % len(part)] for part in parts)) for n in range(count)]
+    target = programs.Target(
+        lik.core, tuple(table), parts[0][0], None, jax.random.key_impl(keys[0])
+    )
+    journal, limit = Journal(Checkpoint(None, {})), programs.as_bytes(memory)
+    evaluator = Evaluator(jax.device_put(target), journal, count, limit, progress)
+    evaluator.begin("evaluating", count)
+    indexes = [labels, table.index] if len(table) == 1 else [table.index]
+    index = next((one for one in indexes if len(one) == count), None)
+    return pd.Series(evaluator.run(programs.value, rows)[:, 0], index, name="log_likelihood")
+
+
+def _points(model: Model, points: Any) -> pd.DataFrame:
+    """A row for each point, and a column for each of the model's parameters, in its order."""
+    if isinstance(points, Mapping) and any(np.ndim(values) for values in points.values()):
+        try:
+            points = pd.DataFrame({name: np.asarray(values) for name, values in points.items()})
+        except ValueError as error:
+            raise PfjaxError("The arrays of points must be vectors of one length.") from error
+    index = points.index if isinstance(points, pd.DataFrame) else None
+    if isinstance(points, pd.DataFrame):
+        points = points.to_dict("records")
+    given = points if isinstance(points, list | tuple) else [points]
+    if not given:
+        raise PfjaxError("There are no points to evaluate.")
+    complete = np.array([list(model.complete(point).values()) for point in given], float)
+    table = pd.DataFrame(complete, index, list(model.params))
+    for row, column in np.argwhere(np.isnan(complete) & ~np.isnan([*model.params.values()]))[:1]:
+        raise PfjaxError(f"In point {table.index[row]}, {table.columns[column]!r} is NaN.")
+    return table
+
+
+def _on_each(lik: Likelihood, datasets: DataSets) -> tuple[pd.Index, list[Likelihood]]:
+    """The likelihood on each data set. Short ones end in missing rows, so all have one shape."""
+    if isinstance(datasets, pd.DataFrame | pd.Series | str) or not isinstance(datasets, Iterable):
+        raise DataError(f"Expected a list or a dict of tables, not {type(datasets).__name__}.")
+    named = dict(datasets if isinstance(datasets, Mapping) else enumerate(datasets))
+    if not named:
+        raise DataError("There are no data sets.")
+    liks = []
+    for label, table in named.items():
+        try:
+            liks.append(lik.with_data(table))
+        except DataError as error:
+            raise DataError(f"Data set {label}: {error}") from error
+    length = max(len(one.data) for one in liks)
+    return pd.Index(list(named)), [_padded(one, length) for one in liks]
+
+
+def _padded(lik: Likelihood, length: int) -> Likelihood:
+    y = np.pad(
+        np.asarray(lik.core.y), ((0, length - len(lik.data)), (0, 0)), constant_values=np.nan
+    )
+    other = copy.copy(lik)
+    other.core = dataclasses.replace(lik.core, y=jax.device_put(y))
+    return other
+
+
+def _keys(key: Any) -> list[jax.Array]:
+    """One key, or each of an array or a list of them."""
+    raw = getattr(key, "dtype", None) == np.uint32
+    several = isinstance(key, list | tuple | range) or getattr(key, "ndim", 0) > raw
+    return [as_key(one) for one in (key if several else [key])]
+
+
+def _common_length(counts: Mapping[str, int], *, fixed: int | None = None) -> int:
+    length = fixed or max(counts.values())
+    if not set(counts.values()) <= {1, length}:
+        listed = ", ".join(f"{count} {name}" for name, count in counts.items())
+        raise PfjaxError(f"There are {listed}. Give one of a kind, or as many as of the others.")
+    return length

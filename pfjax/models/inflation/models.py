@@ -1,0 +1,275 @@
+"""`ucsv`: Li and Koopman's unobserved-components models of inflation, ready to use."""
+
+import dataclasses
+import functools
+import json
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from pfjax.errors import DataError, ModelError, suggest
+from pfjax.models.inflation.data import (
+    as_table,
+    check_series,
+    rough_log_variance,
+    us_phillips,
+    warn_of_units,
+)
+from pfjax.models.inflation.equations import (
+    Equations,
+    equicorrelated,
+    factor,
+    similar_cycles,
+    triangle,
+    univariate,
+    with_proper_start,
+)
+from pfjax.statespace.custom.volatility import VolatilityModel
+
+# sigma_y, sigma_pi and rho from the paper's table 4. It reports no ARMA coefficients.
+_UNIVARIATE: dict[str, tuple[tuple[float, float, float], dict[str, float]]] = {
+    "UC": ((0.34, 0.09, 0.46), {}),
+    "UC-AR": ((0.35, 0.17, 0.37), {"phi": 0.3}),
+    "UC-MA": ((0.38, 0.21, 0.41), {"theta": 0.3}),
+    "UC-ARMA": ((0.33, 0.14, 0.38), {"phi": 0.3, "theta": 0.2}),
+}
+_SECTORAL = {"MUC-F": factor, "MUC-SEC": equicorrelated}
+NAMES = (*_UNIVARIATE, "UC-TVP", "MUC-SC", *_SECTORAL)
+# Headline inflation, and the 17 sectors of the price index of personal consumption.
+_SECTORS = (
+    *("headline", "vehicles", "furnishings", "recreational_goods", "other_durables", "food"),
+    *("clothing", "gasoline", "other_nondurables", "housing", "utilities", "health", "transport"),
+    *("recreation", "restaurants", "finance", "other_services", "nonprofits"),
+)
+_MOST_SERIES = 60
+# With fewer dates, the volatility of a volatility is not told from zero or from its bound.
+_FEWEST_DATES = 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """All that defines one of the models, as plain values."""
+
+    name: str
+    series: tuple[str, ...]
+    # Each series' rough log-variance, if the model was given data.
+    scales: tuple[float, ...] | None
+    regressors: tuple[tuple[float, float], ...] | None
+    # The date of the regressors' first row, if they are dated.
+    first_date: str | None
+    check: bool
+    trend_start: tuple[float, float] | None = None
+
+    @property
+    def recipe(self) -> str:
+        """As text, for a saved run."""
+        return json.dumps({"ucsv": dataclasses.asdict(self)})
+
+
+class InflationModel(VolatilityModel):
+    """A `VolatilityModel` that knows what kind of data it is for."""
+
+    source: Recipe = eqx.field(static=True)
+
+    def __init__(self, source: Recipe) -> None:
+        equations = _equations(source)
+        if source.trend_start is not None:
+            equations = with_proper_start(equations, *source.trend_start)
+        laws = {name: _prior(name, value) for name, value in equations.params.items()}
+        if source.scales is None and source.name not in _SECTORAL:
+            del laws["h_y0"], laws["h_pi0"]
+        super().__init__(
+            **equations._asdict(),
+            observables=source.series,
+            priors=laws,
+            bounds={name: _bounds(name, value) for name, value in equations.params.items()},
+            name=source.name,
+        )
+        self.source = source
+        self.description = dataclasses.replace(self.description, fewest_dates=_FEWEST_DATES)
+
+    def for_data(self, data: Any) -> "InflationModel":
+        source = self.source
+        if source.name not in _SECTORAL or source.series != _SECTORS or source.scales is not None:
+            return self
+        table = as_table(data, "The data")
+        if set(_SECTORS) <= set(table.columns):
+            return self
+        return ucsv(source.name, data=table, check=source.check, trend_start=source.trend_start)
+
+    def named(self, data: Any) -> Any:
+        if len(self.observables) > 1 or not isinstance(data, pd.DataFrame | pd.Series):
+            return data
+        table, (name,) = as_table(data, "The data"), self.observables
+        if table.shape[1] == 1:
+            return table.set_axis([name], axis=1)
+        if name not in table.columns:
+            raise DataError(_one_column(self.source.name, table))
+        return table
+
+    def check_data(self, table: pd.DataFrame) -> None:
+        source = self.source
+        if source.first_date and isinstance(table.index, pd.PeriodIndex):  # noqa: SIM102
+            if str(table.index[0]) != source.first_date:
+                raise DataError(
+                    f"The regressors of UC-TVP start in {source.first_date}, and the data in "
+                    f"{table.index[0]}. Use ucsv('UC-TVP', data=table), which aligns them."
+                )
+        if not source.check:
+            return
+        for position, name in enumerate(table):
+            check_series(table[name], rate=source.name != "MUC-SC" or position == 1)
+        if source.scales is None and source.name not in _SECTORAL:
+            warn_of_units(table.iloc[:, -1], self.params["h_y0"], source.name)
+
+
+def ucsv(
+    name: str = "UC",
+    *,
+    data: pd.DataFrame | pd.Series | None = None,
+    regressors: pd.DataFrame | None = None,
+    trend_start: tuple[float, float] | None = None,
+    check: bool = True,
+) -> InflationModel:
+    """Inflation as a random-walk trend plus a transitory part, both with stochastic volatility.
+
+    Args:
+        name: "UC", "UC-AR", "UC-MA", "UC-ARMA" or "UC-TVP", for a table of one column, whatever
+            its name; "MUC-SC", for 100 times log `output` and `inflation`; "MUC-F" or "MUC-SEC",
+            for a column for each sector, with headline inflation first if there is one.
+        data: The table to be modelled. The observables take its columns' names, and the starting
+            log-variances its scale, and they are then among the parameters to estimate.
+        regressors: For "UC-TVP", two columns: labour cost, then slack. By default those of
+            `data("us_phillips")`.
+        trend_start: The mean and s.d. of each trend at the first date. By default the trends start
+            diffuse, which only `NAIS` and `RaoBlackwellised` allow.
+        check: Whether to refuse a series that is constant, very short, or a price level.
+    """
+    if name not in NAMES:
+        raise ModelError(f"There is no inflation model {name!r}. " + suggest(name, NAMES))
+    if regressors is not None and name != "UC-TVP":
+        raise ModelError(f"{name} takes no regressors. Only UC-TVP does.")
+    table = None if data is None else _columns(name, as_table(data, "data="))
+    series = {"MUC-SC": ("output", "inflation")} | dict.fromkeys(_SECTORAL, _SECTORS)
+    names = series.get(name, ("inflation",)) if table is None else tuple(map(str, table.columns))
+    scales = None
+    if table is not None:
+        scales = tuple(rough_log_variance(column) for _, column in table.items())
+    drivers, first = _regressors(regressors, table) if name == "UC-TVP" else (None, None)
+    return _model(
+        Recipe(name, names, scales, drivers, first, bool(check), _mean_and_sd(trend_start))
+    )
+
+
+# The same model twice is one object, which is compiled once.
+_model = functools.lru_cache(maxsize=64)(InflationModel)
+
+
+def rebuild(recipe: str) -> InflationModel:
+    """The model of `Recipe.recipe`."""
+
+    def frozen(value: Any) -> Any:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+    return _model(Recipe(**{key: frozen(one) for key, one in json.loads(recipe)["ucsv"].items()}))
+
+
+def _mean_and_sd(given: Any) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    pair = np.asarray(given)
+    if (
+        pair.shape != (2,)
+        or pair.dtype.kind not in "fiu"
+        or not np.isfinite(pair).all()
+        or pair[1] < 0
+    ):
+        raise ModelError(f"trend_start takes a mean and an s.d., such as (2, 5), not {given!r}.")
+    return float(pair[0]), float(pair[1])
+
+
+def _one_column(name: str, table: pd.DataFrame) -> str:
+    return (
+        f"{name} takes one series, and the table has {table.shape[1]}: "
+        f"{', '.join(map(str, table.columns[:12]))}. Choose one, as with table[['name']]."
+    )
+
+
+def _columns(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    count = table.shape[1]
+    if name in _SECTORAL:
+        if not 2 <= count <= _MOST_SERIES:
+            raise DataError(f"{name} takes from 2 to {_MOST_SERIES} series, not {count}.")
+        return table
+    wanted = ["output", "inflation"] if name == "MUC-SC" else ["inflation"]
+    if set(wanted) <= set(table.columns):
+        return table[wanted]
+    if count == len(wanted):
+        return table
+    if name == "MUC-SC":
+        raise DataError(f"MUC-SC takes two columns, 100 log output and inflation, not {count}.")
+    raise DataError(_one_column(name, table))
+
+
+def _regressors(given: Any, table: pd.DataFrame | None) -> tuple[tuple, str | None]:
+    drivers = us_phillips()[["cost", "slack"]] if given is None else given
+    drivers = as_table(drivers, "regressors=")
+    if drivers.shape[1] != 2:
+        raise DataError(f"UC-TVP takes two regressors, cost then slack, not {drivers.shape[1]}.")
+    dated = isinstance(drivers.index, pd.PeriodIndex)
+    if dated and table is not None and isinstance(table.index, pd.PeriodIndex) and len(table):
+        if table.index.freq != drivers.index.freq or not table.index.isin(drivers.index).all():
+            raise DataError(
+                f"The regressors cover {drivers.index[0]} to {drivers.index[-1]}, and the data "
+                f"{table.index[0]} to {table.index[-1]}. Give regressors= for all the data's dates."
+            )
+        drivers = drivers.loc[table.index[0] :]
+    numbers = drivers.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if not len(numbers):
+        raise DataError("The regressors have no rows.")
+    for row, column in np.argwhere(~np.isfinite(numbers))[:1]:
+        raise DataError(
+            f"The regressor {drivers.columns[column]!r} has no number at {drivers.index[row]}. "
+            "Regressors can have no gaps: fill it, or shorten the sample."
+        )
+    return tuple(map(tuple, numbers.tolist())), str(drivers.index[0]) if dated else None
+
+
+def _equations(source: Recipe) -> Equations:
+    scales = np.array(source.scales or [0.0] * len(source.series))
+    # The trend's steps are the smaller part of the changes.
+    starts = scales[:, None] - [0.0, 1.0]
+    if source.name in _SECTORAL:
+        return _SECTORAL[source.name](source.series, starts)
+    if source.name == "MUC-SC":
+        return similar_cycles(starts[1].tolist(), float(scales[0]))
+    if source.name == "UC-TVP":
+        return triangle(np.array(source.regressors), starts[0].tolist())
+    walks, arma = _UNIVARIATE[source.name]
+    return univariate(*walks, starts[0].tolist(), **arma)
+
+
+def _bounds(name: str, value: float) -> tuple[float, float]:
+    """The limits in estimation. A starting variance may go to zero, and would never arrive."""
+    if name.startswith("sigma_"):
+        return 0.0, 2.0
+    if name.startswith(("h_", "l0", "l_")):
+        return value - 15, value + 15
+    inside = 0.999
+    limits = {"rho": (-1.0, 1.0), "damping": (0.0, inside), "frequency": (0.0, math.pi)}
+    limits |= dict.fromkeys(("phi", "theta"), (-inside, inside))
+    return limits.get(name, (-math.inf, math.inf))
+
+
+def _prior(name: str, value: float) -> Any:
+    """Loose priors for `sample`. They also name what `maximize` estimates."""
+    from numpyro import distributions
+
+    if name.startswith("sigma_"):
+        return distributions.Gamma(2.0, 6.0)
+    if name.startswith(("h_", "l0", "l_", "a_", "b_")):
+        return distributions.Normal(value, 2.0)
+    return distributions.Uniform(*_bounds(name, value))

@@ -1,0 +1,173 @@
+"""The `estimated_params` block, with its `_init`, `_bounds` and `_remove` blocks."""
+
+import dataclasses
+import math
+from typing import Any
+
+from pfjax.errors import suggest
+from pfjax.modfile.blocks.priors import SHAPES, prior
+from pfjax.modfile.blocks.shocks import ordered_pair
+from pfjax.modfile.semantics.names import Written
+from pfjax.modfile.semantics.workspace import Key, Workspace
+from pfjax.modfile.syntax.keywords import refusal
+from pfjax.modfile.syntax.parser import Piece, Syntax, parse, parse_options
+from pfjax.modfile.syntax.statements import Statement
+
+_FORMS = (
+    "syntax error: write `name, start, lower, upper;` for maximum likelihood, or `name, start, "
+    "lower, upper, shape, mean, sd;`, where the bounds, or they and the start, may be left out."
+)
+
+
+def parameter_name(key: Key) -> str:
+    """The model's name for ("parameter", a), ("variance", a) or ("correlation", a, b)."""
+    prefix = {"parameter": "", "variance": "stderr_"}.get(key[0], "corr_")
+    return prefix + "_".join(key[1:])
+
+
+@dataclasses.dataclass
+class Estimate:
+    """One estimated parameter. A field left empty is NaN."""
+
+    position: int
+    initial: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+    prior: Any = None
+    prior_mean: float = math.nan
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        lower = -math.inf if math.isnan(self.lower) else self.lower
+        return lower, math.inf if math.isnan(self.upper) else self.upper
+
+
+class Estimated:
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace, self._source = workspace, workspace.source
+        self.lines: dict[Key, Estimate] = {}
+        self.use_calibration = False
+
+    def read(self, block: Statement) -> None:
+        options = parse_options(self._source, block.head)
+        self.use_calibration |= "use_calibration" in options
+        if "overwrite" in options:
+            self.lines.clear()
+        for entry in block.entries:
+            key, fields = self._target(entry)
+            if block.keyword == "estimated_params":
+                self._add(key, fields, entry, block.position)
+            # Dynare passes over a line for a parameter that is not estimated.
+            elif key in self.lines:
+                self._amend(block.keyword.rpartition("_")[2], key, fields, entry)
+
+    def _target(self, entry: Piece) -> tuple[Key, list[Written | None]]:
+        names, at = self._workspace.names, entry.position
+        first, second, *rest = parse(self._source, entry, "fields")
+        fields = [field and Written(field, at) for [field] in rest]
+        if first.lower() == "dsge_prior_weight":
+            raise self._source.error(at, refusal("DSGE-VARs", first))
+        if second is None:
+            return ("parameter", names.require(first, at, "parameter")), fields
+        if first.lower() == "stderr":
+            return ("variance", names.require(second, at, "shock", "variable")), fields
+        if first.lower() == "corr" and fields and fields[0] and fields[0].syntax.kind == "name":
+            pair = ordered_pair(names, second, fields[0].syntax.text, at)
+            return ("correlation", *pair), fields[1:]
+        raise self._source.error(at, _FORMS)
+
+    def _numbers(self, fields: list[Written | None], count: int) -> list[float]:
+        numbers = [self._workspace.number(field) if field else math.nan for field in fields]
+        return numbers + [math.nan] * (count - len(numbers))
+
+    def _add(self, key: Key, fields: list[Written | None], entry: Piece, block: int) -> None:
+        at, name = entry.position, parameter_name(key)
+        if key in self.lines and self.lines[key].position > block:
+            raise self._source.error(at, f"{name} is listed twice in estimated_params.")
+        shapes = [i for i, field in enumerate(fields) if field and self._is_shape(field.syntax)]
+        split = shapes[0] if shapes else len(fields)
+        if split not in (0, 1, 3) or len(fields) > split + 6:
+            raise self._source.error(at, _FORMS)
+        initial, lower, upper = self._numbers(fields[:split], 3)
+        estimate = Estimate(at, initial, lower, upper)
+        if shapes and (shape := fields[split]):
+            self._set_prior(
+                estimate, name, shape.syntax.text, self._numbers(fields[split + 1 :], 4)
+            )
+        self.lines[key] = estimate
+        self._check_bounds(key, at)
+
+    def _is_shape(self, syntax: Syntax) -> bool:
+        word = syntax.text.lower()
+        return syntax.kind == "name" and word.endswith("_pdf") and word not in self._workspace.names
+
+    def _set_prior(self, estimate: Estimate, name: str, written: str, fields: list[float]) -> None:
+        shape, (mean, sd, third, fourth) = written.lower(), fields[:4]
+        if shape not in SHAPES:
+            message = f"{written!r} is not a prior shape. {suggest(shape, SHAPES)}"
+            raise self._source.error(estimate.position, message)
+        try:
+            estimate.prior = prior(shape, mean, sd, third, fourth)
+        except (ValueError, ArithmeticError) as error:
+            message = f"the {shape} prior of {name} does not exist: {error}."
+            raise self._source.error(estimate.position, message.replace("..", ".")) from None
+        centre = (third + fourth) / 2
+        estimate.prior_mean = centre if shape == "uniform_pdf" and not math.isnan(centre) else mean
+        if shape == "normal_pdf":
+            # These truncate the law and leave its density as it is. max() passes over a NaN here.
+            estimate.lower = max(estimate.bounds[0], third)
+            estimate.upper = min(estimate.bounds[1], fourth)
+
+    def _amend(self, part: str, key: Key, fields: list[Written | None], entry: Piece) -> None:
+        count = {"remove": 0, "init": 1, "bounds": 2}[part]
+        if len(fields) != count:
+            message = f"syntax error: estimated_params_{part} takes a name and {count} value(s)."
+            raise self._source.error(entry.position, message)
+        if part == "remove":
+            del self.lines[key]
+        elif part == "init":
+            [self.lines[key].initial] = self._numbers(fields, 1)
+        else:
+            self.lines[key].lower, self.lines[key].upper = self._numbers(fields, 2)
+            self._check_bounds(key, entry.position)
+
+    def _check_bounds(self, key: Key, position: int) -> None:
+        lower, upper = self.lines[key].bounds
+        if not lower < upper:
+            message = f"the bounds of {parameter_name(key)} must rise, not {lower:g} to {upper:g}."
+            raise self._source.error(position, message)
+
+    def start(self, key: Key, calibrated: float) -> float:
+        """Where Dynare's estimation would start; NaN if nothing says."""
+        line = self.lines[key]
+        choices = [line.initial, line.prior_mean, calibrated]
+        if self.use_calibration and (line.prior is None or line.prior.support(calibrated)):
+            choices.insert(1, calibrated)
+        return next((choice for choice in choices if not math.isnan(choice)), math.nan)
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        lines = self.lines.items()
+        return {parameter_name(key): line.prior for key, line in lines if line.prior is not None}
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """Every name with no prior is here, with infinite bounds if need be."""
+        natural = {"variance": (0.0, math.inf), "correlation": (-1.0, 1.0)}
+        bounds = {}
+        for key, line in self.lines.items():
+            lower, upper = natural.get(key[0], (-math.inf, math.inf))
+            lower, upper = max(lower, line.bounds[0]), min(upper, line.bounds[1])
+            if line.prior is None or line.bounds != (-math.inf, math.inf) or _spills(line, key):
+                bounds[parameter_name(key)] = lower, upper
+        return bounds
+
+
+def _spills(line: Estimate, key: Key) -> bool:
+    """Whether a prior gives mass to a negative s.d., or to a correlation beyond 1."""
+    support = line.prior.support
+    lower = getattr(support, "lower_bound", -math.inf)
+    upper = getattr(support, "upper_bound", math.inf)
+    if key[0] == "correlation":
+        return bool(lower < -1 or upper > 1)
+    return key[0] == "variance" and bool(lower < 0)

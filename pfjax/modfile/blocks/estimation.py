@@ -1,0 +1,126 @@
+"""The options of the `estimation` command that change the likelihood, and its `mode_file`."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pfjax.errors import ModelError
+from pfjax.modfile.blocks.estimated_params import parameter_name
+from pfjax.modfile.semantics.names import Names
+from pfjax.modfile.semantics.workspace import Key
+from pfjax.modfile.source import Source, is_file, shorten
+from pfjax.modfile.syntax.keywords import refusal
+from pfjax.statespace.model import Sample
+
+_STARTS = {1: "stationary", 2: "wide", 3: "diffuse"}
+_DATA_SUFFIXES = (".m", ".mat", ".xlsx", ".xls", ".csv")
+_REFUSED = {
+    "dsge_var": "DSGE-VARs",
+    "partial_information": "partial information",
+    "endogenous_prior": "endogenous priors",
+    "occbin_likelihood": "occasionally binding constraints",
+}
+
+
+class Estimation:
+    """The file's first `estimation` command. With none, there are no options."""
+
+    def __init__(
+        self, source: Source, position: int = 0, options: dict[str, str] | None = None
+    ) -> None:
+        self._source, self.position, self.options = source, position, options or {}
+        for option in self.options.keys() & _REFUSED.keys():
+            raise source.error(position, refusal(_REFUSED[option], option))
+
+    def _count(self, option: str, default: int, least: int) -> int:
+        text = self.options.get(option, str(default))
+        # A range or a list asks for one estimation after another. The first one counts.
+        match = re.fullmatch(r"(\[\s*)?([0-9]{1,9})(?(1)[\s,:0-9]*\])", text)
+        if match is None or int(match[2]) < least:
+            message = f"{option} must be a whole number of at least {least}, not {shorten(text)!r}."
+            raise self._source.error(self.position, message)
+        return int(match[2])
+
+    def _flag(self, option: str) -> bool:
+        return self.options.get(option, "0").lower() not in ("0", "false")
+
+    @property
+    def order(self) -> int:
+        order = self._count("order", 1, 1)
+        if order > 3:
+            message = f"pfjax solves up to order 3, not {order}. Pass `solver=` to choose one."
+            raise self._source.error(self.position, message)
+        return order
+
+    @property
+    def first_obs(self) -> int:
+        return 1 if self.dated else self._count("first_obs", 1, 1)
+
+    @property
+    def dated(self) -> bool:
+        """Whether the sample is chosen in a way that `Sample` cannot hold."""
+        first = self.options.get("first_obs", "")
+        return "last_obs" in self.options or bool(re.search("[A-Za-z]", first))
+
+    @property
+    def loglinear(self) -> bool:
+        return self._flag("loglinear")
+
+    @property
+    def diffuse(self) -> bool:
+        return self._flag("diffuse_filter")
+
+    @property
+    def init(self) -> str:
+        choice = 3 if self.diffuse else self._count("lik_init", 1, 1)
+        if choice not in _STARTS:
+            message = f"pfjax does not support lik_init={choice}. Pass `init=` to choose a start."
+            raise self._source.error(self.position, message)
+        return _STARTS[choice]
+
+    def sample(self, folder: Path, *, loglinear: bool) -> Sample:
+        renamed = {"xls_sheet": "sheet", "xls_range": "cells"}
+        given = {new: self.options[old] for old, new in renamed.items() if old in self.options}
+        return Sample(
+            presample=self._count("presample", 0, 0),
+            prefilter=self._flag("prefilter"),
+            take_logs=loglinear and not self._flag("logdata"),
+            datafile=self._datafile(folder),
+            read_options=given,
+            first_obs=self.first_obs,
+            nobs=self._count("nobs", 0, 1) if "nobs" in self.options else None,
+        )
+
+    def _datafile(self, folder: Path) -> Path | None:
+        """With the first suffix under which it exists."""
+        if self.dated or not self.options.get("datafile"):
+            return None
+        path = folder / self.options["datafile"].replace("\\", "/")
+        candidates = [path, *(Path(f"{path}{suffix}") for suffix in _DATA_SUFFIXES)]
+        return next(filter(is_file, candidates), path)
+
+
+def read_mode(saved: Mapping[str, Any], keys: Sequence[Key], names: Names) -> dict[str, float]:
+    """The estimates among a mode file's variables."""
+    mode, labels = saved.get("xparam1"), saved.get("parameter_names") or []
+    if not mode or not all(map(math.isfinite, mode)):
+        raise ModelError("It has no vector xparam1 of finite numbers.")
+    by_label = dict(zip(map(_label, labels), mode, strict=False))
+    found = {
+        key: by_label[label] for key in keys if (label := _label(" ".join(key[1:]))) in by_label
+    }
+    if len(mode) == len(keys) and not found:
+        # Dynare's order: the s.d. and then the correlations, each of shocks and then of errors.
+        rank = {"variance": 0, "correlation": 1, "parameter": 2}
+        ordered = sorted(keys, key=lambda key: (rank[key[0]], names.kind(key[1]) == "variable"))
+        found = dict(zip(ordered, mode, strict=True))
+    if not found:
+        raise ModelError(f"Its {len(mode)} values do not match the {len(keys)} estimated here.")
+    return {parameter_name(key): value for key, value in found.items()}
+
+
+def _label(text: str) -> frozenset[str]:
+    """Dynare labels an s.d. `e` or `SE_e`, and a correlation `corr a, b`."""
+    return frozenset(re.findall(r"\w+", re.sub(r"^(SE_(EOBS_)?|corr\s)", "", text)))

@@ -1,0 +1,164 @@
+"""What a file says of the steady state: `initval`, `steady_state_model` and `homotopy_setup`."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+from pfjax.dsge.symbolic.equations import Assignment
+from pfjax.dsge.symbolic.expressions import Expression, Kind, Number, Symbol
+from pfjax.errors import ModelError, suggest
+from pfjax.modfile.semantics.names import Names, Written
+from pfjax.modfile.semantics.operators import translate
+from pfjax.modfile.semantics.trees import Trees, nodes, number_of
+from pfjax.modfile.semantics.workspace import Key, Value, Workspace, derived
+from pfjax.modfile.source import listing
+from pfjax.modfile.syntax.keywords import refusal
+from pfjax.modfile.syntax.parser import Syntax, parse
+from pfjax.modfile.syntax.statements import Statement
+
+LEVELS = ("variable", "shock", "deterministic")
+
+
+def read_levels(block: Statement, workspace: Workspace, trees: Trees) -> None:
+    """An `initval` or `endval` block."""
+    for entry in block.entries:
+        name, syntax = parse(workspace.source, entry, "assignment")
+        written = Written(syntax, entry.position)
+        kind = workspace.names.kind(workspace.names.require(name, entry.position, *LEVELS))
+        value = workspace.evaluate(written)
+        formula = _formula(written, workspace, trees) if kind == "variable" else None
+        workspace.set(("level", str(name)), dataclasses.replace(value, formula=formula))
+
+
+def _formula(written: Written, workspace: Workspace, trees: Trees) -> Expression | None:
+    """A guess as a function of the parameters, so that it follows them in estimation."""
+
+    def resolve(node: Syntax, arguments: list[Expression], position: int) -> Expression | None:
+        if node.kind == "apply":
+            return None
+        if workspace.names.kind(node.text) == "parameter":
+            return Symbol("parameter", node.text)
+        level = workspace.values.get(("level", node.text))
+        number = workspace.evaluate(Written(node, written.base)).number
+        return level.formula if level and level.formula else Number(number)
+
+    try:
+        return translate(written, resolve, workspace.names, trees)
+    except ModelError:
+        return None
+
+
+def guesses(
+    values: Mapping[Key, Value], names: Names, params: Mapping[str, float]
+) -> tuple[Assignment, ...]:
+    """Each guess that is known: as its formula, unless a parameter in it has changed since."""
+    assignments = []
+    done: dict[Expression, float] = {}
+    for name in names.of("variable", "shock"):
+        level = values.get(("level", name))
+        if level is None or not math.isfinite(level.number):
+            continue
+        guess = level.formula or Number(level.number)
+        number = number_of(guess, lambda symbol: params.get(symbol.name, math.nan), done)
+        if not math.isclose(number, level.number, rel_tol=1e-12, abs_tol=1e-14):
+            guess = Number(level.number)
+        if guess != Number(0.0):
+            kind: Kind = "shock" if names.kind(name) == "shock" else "variable"
+            assignments.append(Assignment(Symbol(kind, name), guess))
+    return tuple(assignments)
+
+
+def unknown_guesses(values: Mapping[Key, Value], names: Names) -> list[str]:
+    """A warning, if some guesses could not be computed. Another guess may find another root."""
+    levels = {name: values.get(("level", name)) for name in names.of("variable")}
+    lost = {name: one for name, one in levels.items() if one and not math.isfinite(one.number)}
+    return [
+        f"{names.source.place(one.position)}: there is no usable guess for {listing(list(lost))}, "
+        f"so the search for the steady state goes without. {one.problem}".rstrip()
+        for one in list(lost.values())[:1]
+    ]
+
+
+def read_homotopy(block: Statement, workspace: Workspace) -> dict[Key, Value]:
+    """The values that the next `steady` command ends with."""
+    final: dict[Key, Value] = {}
+    for entry in block.entries:
+        name, second, *fields = parse(workspace.source, entry, "fields")
+        workspace.names.require(name, entry.position, "parameter", "shock", "deterministic")
+        if second is not None or len(fields) not in (1, 2) or fields[-1][0] is None:
+            message = "syntax error: write `name, final;` or `name, initial, final;`."
+            raise workspace.source.error(entry.position, message)
+        kind = "parameter" if workspace.names.kind(name) == "parameter" else "level"
+        final[kind, str(name)] = workspace.evaluate(Written(fields[-1][0], entry.position))
+    return final
+
+
+def closed_form(
+    blocks: Sequence[Statement], names: Names, trees: Trees, levels: Mapping[str, float]
+) -> tuple[Assignment, ...]:
+    """The `steady_state_model` block. `levels` holds the exogenous variables' values."""
+    assigned: dict[str, Symbol] = {}
+
+    def resolve(node: Syntax, arguments: list[Expression], position: int) -> Expression | None:
+        name, kind = node.text, names.kind(node.text)
+        if node.kind == "apply":
+            if kind is None:
+                return None
+            raise names.source.error(position, f"{name} takes no lead or lag in a steady state.")
+        if name in assigned or kind == "parameter":
+            return assigned.get(name, Symbol("parameter", name))
+        if kind in ("shock", "deterministic"):
+            return Number(levels.get(name, 0.0))
+        if name.lower() in ("inf", "nan"):
+            return None
+        hint = "" if kind else " " + suggest(name[:100], [*names, *assigned])
+        message = f"steady_state_model uses {name!r} before it sets it.{hint}"
+        raise names.source.error(position, message)
+
+    assignments = []
+    for entry in (entry for block in blocks for entry in block.entries):
+        if call := re.match(r"\[[^\]]*\]\s*=\s*(\w+)", entry.text):
+            raise names.source.error(entry.position, refusal("external functions", call[1]))
+        name, syntax = parse(names.source, entry, "assignment")
+        value = translate(Written(syntax, entry.position), resolve, names, trees)
+        kind: Kind = "local"
+        if name in names:
+            names.require(name, entry.position, "variable", "parameter")
+            kind = "variable" if names.kind(name) == "variable" else "parameter"
+        assigned[str(name)] = Symbol(kind, str(name))
+        assignments.append(Assignment(assigned[name], value))
+    return tuple(assignments)
+
+
+def parameters_read(assignments: Sequence[Assignment]) -> set[str]:
+    """The parameters that a closed form reads before it sets them."""
+    read: set[str] = set()
+    assigned: set[Expression] = set()
+    for assignment in assignments:
+        symbols = {node for node in nodes(assignment.value) if isinstance(node, Symbol)}
+        read |= {symbol.name for symbol in symbols - assigned if symbol.kind == "parameter"}
+        assigned.add(assignment.target)
+    return read
+
+
+def run_steady(
+    assignments: Sequence[Assignment] | None, workspace: Workspace, position: int
+) -> None:
+    """What the `steady` command leaves for the statements after it to read."""
+    if assignments is None:
+        reason = "it uses the result of `steady`. Give a steady_state_model block, or the number."
+        problem = workspace.unknown(position, reason).problem
+        for name in workspace.names.of("variable"):
+            guess = workspace.values.get(("level", name), Value(0.0, position))
+            workspace.values["level", name] = dataclasses.replace(guess, problem=problem)
+        return
+    known: dict[Expression, Value] = {}
+    for target, expression in ((one.target, one.value) for one in assignments):
+        symbols = [node for node in nodes(expression) if isinstance(node, Symbol)]
+        parts = {s: known.get(s) or workspace.parameter(s.name, position) for s in symbols}
+        number = number_of(expression, lambda symbol, parts=parts: parts[symbol].number)  # type: ignore[misc]
+        known[target] = derived(number, position, list(parts.values()))
+        if target.kind != "local":
+            kind = "level" if target.kind == "variable" else "parameter"
+            workspace.set((kind, target.name), known[target])

@@ -1,0 +1,125 @@
+"""The names that a file declares."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from pfjax.errors import suggest
+from pfjax.modfile.source import Source, shorten
+from pfjax.modfile.syntax.keywords import BLOCKS, COMMANDS, DECLARATIONS
+from pfjax.modfile.syntax.parser import Syntax, parse
+from pfjax.modfile.syntax.statements import Statement
+
+MAX_NAMES = 20_000
+
+NOUNS = {
+    "variable": "an endogenous variable",
+    "shock": "a shock",
+    "deterministic": "a deterministic exogenous variable",
+    "parameter": "a parameter",
+    "trend": "a trend",
+    "log_trend": "a trend",
+}
+_MODIFIERS = {
+    "var": ("log", "deflator", "log_deflator"),
+    "trend_var": ("growth_factor",),
+    "log_trend_var": ("log_growth_factor",),
+}
+
+
+class Written(NamedTuple):
+    """An expression, and the position that its offsets count from."""
+
+    syntax: Syntax
+    base: int
+
+
+@dataclasses.dataclass
+class Declared:
+    kind: str
+    position: int
+    tex: str = ""
+    long_name: str = ""
+    predetermined: bool = False
+    # Such as "deflator" and its expression, or "log" and None.
+    modifiers: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+class Names:
+    """In the order of declaration."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._declared: dict[str, Declared] = {}
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._declared
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._declared)
+
+    def __getitem__(self, name: str) -> Declared:
+        return self._declared[name]
+
+    def kind(self, name: str) -> str | None:
+        return self[name].kind if name in self else None
+
+    def of(self, *kinds: str) -> tuple[str, ...]:
+        return tuple(name for name in self if self[name].kind in kinds)
+
+    def add(self, name: str, declared: Declared) -> None:
+        earlier = self._declared.setdefault(name, declared)
+        if earlier.kind != declared.kind:
+            place = self.source.place(earlier.position)
+            message = f"{name!r} is already declared as {NOUNS[earlier.kind]} ({place})."
+        elif "." in name or name.lower() in ("var", "varexo", "parameters", "model", "end"):
+            message = f"syntax error: {name!r} cannot be a name. Is a `;` missing before it?"
+        elif len(self._declared) > MAX_NAMES:
+            message = f"the file passes the limit of {MAX_NAMES:,} names."
+        else:
+            return
+        raise self.source.error(declared.position, message)
+
+    def require(self, name: str, position: int, *kinds: str) -> str:
+        """`name`, which must be declared, and as one of `kinds` if any are given."""
+        name = str(name)
+        if name not in self:
+            hint = suggest(name[:100], self.of(*kinds) if kinds else self)
+            if name.lower() in BLOCKS | COMMANDS:
+                hint = "Is a `;` or an `end;` missing before it?"
+            raise self.source.error(position, f"{shorten(name)!r} is not declared. {hint}")
+        if kinds and self[name].kind not in kinds:
+            wanted = " or ".join(NOUNS[kind] for kind in kinds)
+            message = f"{name!r} is {NOUNS[self[name].kind]}, but {wanted} is needed here."
+            raise self.source.error(position, message)
+        return name
+
+    def listed(self, statement: Statement, *kinds: str) -> list[str]:
+        """The names in a statement such as `varobs y, c`."""
+        tokens = parse(self.source, statement.head, "names")
+        return [self.require(t, statement.head.position + t.start_pos, *kinds) for t in tokens]
+
+    def declare(self, statement: Statement) -> None:
+        base, keyword = statement.head.position, statement.keyword
+        written, *items = parse(self.source, statement.head, "declaration")
+        modifiers = {key.lower(): value and Written(value, base) for key, value in written or ()}
+        allowed = _MODIFIERS.get(keyword, ())
+        for key, value in modifiers.items():
+            if key not in allowed or (value is None) != (key == "log"):
+                raise self.source.error(base, f"pfjax cannot read the option `{key}` of {keyword}.")
+        if keyword.endswith("trend_var") and not modifiers:
+            raise self.source.error(base, f"{keyword} needs its option `{allowed[0]}`.")
+        for name, tex, tags in items:
+            declared = Declared(DECLARATIONS[keyword], base + name.start_pos, modifiers=modifiers)
+            declared.tex = (tex or "").strip("$")
+            declared.long_name = dict(tags or ()).get("long_name", "")
+            self.add(str(name), declared)
+
+    def change_type(self, statement: Statement) -> None:
+        options, *words = parse(self.source, statement.head, "command")
+        kinds = [DECLARATIONS.get(key.lower()) for key, _ in options or ()]
+        if len(kinds) != 1 or kinds[0] not in ("variable", "shock", "deterministic", "parameter"):
+            message = "write change_type(var), (varexo), (varexo_det) or (parameters), then names."
+            raise self.source.error(statement.position, message)
+        for word in words:
+            self[self.require(word, statement.position)].kind = kinds[0]

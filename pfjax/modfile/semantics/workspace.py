@@ -1,0 +1,153 @@
+"""The values that a file has set so far, each with where it came from."""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Iterable, Sequence
+
+from pfjax.dsge.symbolic.expressions import Expression
+from pfjax.errors import suggest
+from pfjax.modfile.arithmetic import FUNCTIONS, calculate
+from pfjax.modfile.semantics.names import Names, Written
+from pfjax.modfile.semantics.operators import CHAINED_POWER
+from pfjax.modfile.semantics.trees import fold
+from pfjax.modfile.source import shorten
+from pfjax.modfile.syntax.parser import Syntax
+
+# ("parameter", name); ("helper", name), for a MATLAB variable; ("level", name), as `initval` sets
+# it; ("variance", name); ("covariance", a, b); ("correlation", a, b).
+Key = tuple[str, ...]
+
+_CONSTANTS = {
+    **{"pi": math.pi, "eps": sys.float_info.epsilon, "true": 1.0, "false": 0.0},
+    **{"inf": math.inf, "nan": math.nan},
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Value:
+    number: float
+    position: int
+    # Why the number cannot be known, with the place. It is an error only if the model needs it.
+    problem: str = ""
+    # The parameters that it was computed from.
+    inputs: frozenset[str] = frozenset()
+    # The earliest assignment that it rests on. MATLAB code after that could have changed it.
+    since: float = math.inf
+    # A MATLAB statement that had to be interpreted to get it.
+    via: int | None = None
+    # The elements of a MATLAB vector.
+    items: tuple[float, ...] | None = None
+    # For a guess at the steady state, the same as a function of the parameters.
+    formula: Expression | None = None
+
+
+def derived(number: float, position: int, parts: Sequence[Value]) -> Value:
+    """A number computed from `parts`, with their history."""
+    return Value(
+        number,
+        position,
+        problem=next((part.problem for part in parts if part.problem), ""),
+        inputs=frozenset().union(*(part.inputs for part in parts)),
+        since=min([position, *(part.since for part in parts)]),
+        via=next((part.via for part in parts if part.via is not None), None),
+    )
+
+
+class Workspace:
+    def __init__(self, names: Names, given: dict[str, float]) -> None:
+        self.names, self.source = names, names.source
+        self.values: dict[Key, Value] = {}
+        # The key of each assignment so far.
+        self.journal: list[Key] = []
+        # The MATLAB condition or loop that assignments now depend on.
+        self.condition: int | None = None
+        self._given = given
+        for name, number in given.items():
+            self.set_parameter(name, Value(number, 0))
+
+    def set(self, key: Key, value: Value) -> None:
+        self.journal.append(key)
+        if key[0] in ("parameter", "helper") and key[1] in self._given:
+            value = Value(self._given[key[1]], value.position, inputs=value.inputs & {key[1]})
+        elif self.condition is not None:
+            value = dataclasses.replace(value, via=self.condition)
+        self.values[key] = value
+
+    def set_parameter(self, name: str, value: Value) -> None:
+        """Dynare also copies the value to a MATLAB variable of the same name."""
+        self.set(("parameter", name), value)
+        self.set(("helper", name), dataclasses.replace(value, inputs=value.inputs | {name}))
+
+    def unknown(self, position: int, reason: str) -> Value:
+        return Value(math.nan, position, problem=f"{self.source.place(position)}: {reason}")
+
+    def forget(self, keys: Iterable[Key], position: int, reason: str) -> None:
+        unknown = self.unknown(position, reason)
+        for key in list(keys):
+            self.set(key, unknown)
+
+    def number(self, written: Written) -> float:
+        """The value of an expression that is needed now."""
+        value = self.evaluate(written)
+        if value.problem:
+            raise self.source.error(value.position, f"this value is unknown. {value.problem}")
+        return value.number
+
+    def evaluate(self, written: Written, *, matlab: bool = False) -> Value:
+        """In a line of MATLAB, a name is a MATLAB variable even if a parameter shares it."""
+        start = written.base + written.syntax.offset
+
+        def combine(node: Syntax, parts: list[Value]) -> Value:
+            position = written.base + node.offset
+            if node.kind == "number":
+                return Value(node.number, start, since=start)
+            if node.kind == "name":
+                return self._look_up(node.text, position, matlab)
+            if node.text == "chain" and node.kind == "operator" and not matlab:
+                raise self.source.error(position, CHAINED_POWER)
+            return self._apply(node, parts, position)
+
+        value = fold(written.syntax, combine)
+        return dataclasses.replace(derived(value.number, start, [value]), items=value.items)
+
+    def parameter(self, name: str, position: int) -> Value:
+        """A parameter's value, as an input of the expression at `position`."""
+        value = self.values.get(("parameter", name))
+        if value is None:
+            return self.unknown(position, f"{name!r} is used before it has a value.")
+        return dataclasses.replace(value, inputs=value.inputs | {name})
+
+    def _look_up(self, name: str, position: int, matlab: bool) -> Value:
+        kind = None if matlab else self.names.kind(name)
+        if kind == "parameter":
+            return self.parameter(name, position)
+        if kind is not None:
+            return self.values.get(("level", name), Value(0.0, position))
+        if ("helper", name) in self.values:
+            return self.values["helper", name]
+        if name.lower() in _CONSTANTS:
+            return Value(_CONSTANTS[name.lower()], position)
+        reason = f"{shorten(name)!r} is not declared, or is set by MATLAB code, which is never run."
+        # A file of MATLAB code has many such names, and a search for near ones is slow.
+        near = suggest(name[:100], self.names) if not matlab and len(self.journal) < 2000 else ""
+        return self.unknown(position, f"{reason} {near}" if near.startswith("Did") else reason)
+
+    def _apply(self, node: Syntax, parts: list[Value], position: int) -> Value:
+        numbers = [part.number for part in parts]
+        if node.text == "get_param_by_name" and [a.kind for a in node.arguments] == ["string"]:
+            return self.parameter(node.arguments[0].text, position)
+        vector = self.values.get(("helper", node.text)) if node.kind == "apply" else None
+        if vector is not None and vector.items is not None and len(parts) == 1:
+            if numbers[0] in range(1, len(vector.items) + 1):
+                return derived(vector.items[int(numbers[0]) - 1], position, [vector, *parts])
+        elif node.kind != "string" and all(part.items is None for part in parts):
+            name = "pow" if node.text == "chain" else node.text.lower()
+            # A MATLAB variable hides the function of the same name.
+            if name in FUNCTIONS and (vector is None or node.text in self.names):
+                try:
+                    return derived(calculate(name, *numbers), position, parts)
+                except TypeError:
+                    pass
+        line = self.source.line(position)
+        return self.unknown(position, f"`{line}` needs MATLAB, which is never run.")

@@ -1,0 +1,78 @@
+"""Plots that judge a result: Monte Carlo error, evidence, tests, weights and Euler errors."""
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from pfjax.analysis.check_weights import WeightCheck
+from pfjax.analysis.euler_errors import EulerErrors
+from pfjax.analysis.monte_carlo_error import MonteCarloError
+from pfjax.inference.comparison.evidence import Comparison, Evidence
+from pfjax.inference.comparison.hypotheses import Hypothesis
+from pfjax.report.figures import marks
+from pfjax.report.figures.panels import AS_TEXT, BLUE, GREY, INK, RED, Sheet, among, heading, short
+
+
+def monte_carlo(error: MonteCarloError, sheet: Sheet) -> None:
+    ax = sheet.single(height=2.6)
+    runs = marks.histogram(ax, error.values)
+    sheet.explain(runs, f"{len(error.values):,} runs, with the s.d. {error.sd:.2g}")
+    if np.isfinite(error.log_likelihood):
+        mean = ax.axvline(error.log_likelihood, color=INK, linewidth=1)
+        sheet.explain(mean, "log of the mean likelihood")
+
+
+def evidence(result: Evidence | Comparison, sheet: Sheet) -> None:
+    table = result.to_frame()
+    table = table.loc[sheet.choose(table.index)]
+    ax, rows = marks.named_rows(sheet, table.index)
+    values = table["log_evidence"]
+    reach = special.ndtri((1 + sheet.level) / 2) * table["stderr"].fillna(0.0)
+    sheet.explain(ax.plot(values, rows, "o", color=BLUE)[0], "estimate")
+    bars = ax.hlines(rows, values - reach, values + reach, color=BLUE, linewidth=6, alpha=0.3)
+    sheet.explain(bars, f"{100 * sheet.level:.4g}% Monte Carlo interval")
+
+
+def hypothesis(test: Hypothesis, sheet: Sheet) -> None:
+    null = stats.norm() if test.name == "Vuong" else stats.chi2(test.df)
+    low, high = null.ppf([0.001, 0.999])
+    grid = np.linspace(low + (high - low) / 200, high, 400)
+    ax = sheet.single(height=2.6)
+    heading(ax, test.name)
+    law = ax.fill_between(grid, null.pdf(grid), color=GREY, alpha=0.4, linewidth=0)
+    sheet.explain(law, "law under the null")
+    text = f"statistic {test.statistic:.3g}, p-value {test.p_value:.2g}"
+    sheet.explain(ax.axvline(test.statistic, color=RED), text)
+    ax.set_ylim(0, None)
+
+
+def weights(check: WeightCheck, sheet: Sheet) -> None:
+    share, tail = sheet.grid(1, 2, height=1.2)
+    # An index above 10 is as good as an infinite one.
+    figures = {share: (check.ess / check.draws, 1), tail: (check.tail_index, 10)}
+    for ax, (value, most) in figures.items():
+        ax.barh(0, min(value, most), color=RED if check.problems else BLUE, height=0.5)
+        ax.set(xlim=(0, most), ylim=(-0.6, 0.6), yticks=[])
+    heading(share, f"effective share of the draws: {figures[share][0]:.3g}")
+    heading(tail, f"tail index: {check.tail_index:.3g}")
+    sheet.explain(tail.axvline(2, color=INK, linestyle=":"), "a finite variance needs more")
+
+
+def euler_points(result: EulerErrors, sheet: Sheet, *, against: str | None = None) -> None:
+    points, sizes = result.points, _log_sizes(result)
+    # By default the first that varies.
+    usual = (points.nunique() > 1).idxmax()
+    (state,) = [usual] if against is None else among([against], list(points.columns))
+    for name, ax in sheet.panels(sizes.columns):
+        ax.plot(points[state], sizes[name], ".", color=BLUE, markersize=3, alpha=0.5)
+        ax.set_xlabel(short(state), fontsize=9, **AS_TEXT)
+
+
+def euler_histograms(result: EulerErrors, sheet: Sheet) -> None:
+    sizes = _log_sizes(result)
+    for name, ax in sheet.panels(sizes.columns, height=1.6):
+        marks.histogram(ax, sizes[name].to_numpy())
+
+
+def _log_sizes(result: EulerErrors) -> pd.DataFrame:
+    return np.log10(result.errors.abs().clip(lower=np.finfo(float).eps))

@@ -1,0 +1,185 @@
+"""Plots by date: smoothed and filtered series, fit, forecasts and counterfactuals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfjax.analysis.common.bands import Bands
+from pfjax.analysis.components import Components
+from pfjax.analysis.counterfactual import Counterfactual
+from pfjax.analysis.decompose import Decomposition
+from pfjax.analysis.diagnose import Diagnostics
+from pfjax.analysis.filter import Filtering
+from pfjax.analysis.forecasting.evaluate_forecasts import ForecastEvaluation
+from pfjax.analysis.forecasting.forecast import Forecast
+from pfjax.errors import PfjaxError, require_count
+from pfjax.report.figures import marks
+from pfjax.report.figures.dates import date_axis
+from pfjax.report.figures.marks import Ribbon
+from pfjax.report.figures.panels import BLUE, GREY, INK, RED, Sheet
+
+# The sources of a decomposition that are no shocks.
+_NEUTRAL = {"initial state": "#B8BCC4", "interaction": "#6E7480", "measurement error": "#E0E2E7"}
+
+
+def table(frame: pd.DataFrame | pd.Series, sheet: Sheet) -> None:
+    numbers = pd.DataFrame(frame).select_dtypes("number")
+    if not (len(numbers) and numbers.columns.is_unique):
+        raise PfjaxError("A table to plot needs rows, and columns with distinct names.")
+    for name, ax in sheet.panels(numbers.columns):
+        values = numbers[name].to_numpy(float, na_value=np.nan)
+        marks.line(ax, date_axis(ax, numbers.index), values)
+
+
+def ribbons(
+    ribbon: Ribbon, sheet: Sheet, data: Any = None, *, zero: bool = False, text: str = "mean"
+) -> None:
+    """A panel for each series, with the data where they have that series."""
+    index = ribbon.mean.index
+    if not isinstance(data, pd.DataFrame | None):
+        raise PfjaxError(f"data= takes a DataFrame, not {type(data).__name__}.")
+    for name, ax in sheet.panels(ribbon.mean.columns):
+        x = date_axis(ax, index)
+        if zero:
+            marks.zero_line(ax)
+        ribbon.draw(sheet, ax, x, name, text)
+        if data is not None and name in data:
+            marks.data_line(sheet, ax, x, data[name].reindex(index))
+
+
+def bands(result: Bands, sheet: Sheet, *, data: pd.DataFrame | None = None) -> None:
+    data = getattr(result, "data", None) if data is None else data
+    ribbons(Ribbon.of(result, sheet.level), sheet, data)
+
+
+def around_zero(result: Bands, sheet: Sheet) -> None:
+    ribbons(Ribbon.of(result, sheet.level), sheet, zero=True)
+
+
+def fan(forecast: Forecast, sheet: Sheet, *, history: int | None = None) -> None:
+    future = forecast.mean.index
+    history = max(2 * len(future), 20) if history is None else history
+    require_count("history", history, least=0)
+    past = forecast.data.iloc[max(len(forecast.data) - history, 0) :]
+    ribbon = Ribbon.of(forecast, *(sheet.level * share for share in (1, 2 / 3, 1 / 3)))
+    for name, ax in sheet.panels(past.columns if sheet.names is None else forecast.mean.columns):
+        known = past[name] if name in past else past.iloc[:0, 0]
+        x = date_axis(ax, known.index.append(future) if len(known) else future)
+        if len(known):
+            marks.data_line(sheet, ax, x[: len(known)], known)
+            join = [known.iloc[-1], forecast.mean[name].iloc[0]]
+            ax.plot(x[len(known) - 1 : len(known) + 1], join, ":", color=BLUE, linewidth=1)
+        ribbon.draw(sheet, ax, x[len(known) :], name, "mean")
+
+
+def counterfactual(result: Counterfactual, sheet: Sheet) -> None:
+    ribbon = Ribbon.of(result, sheet.level)
+    for name, ax in sheet.panels(result.mean.columns):
+        x = date_axis(ax, result.mean.index)
+        ribbon.draw(sheet, ax, x, name, "counterfactual", RED)
+        baseline = marks.line(ax, x, result.baseline.mean[name], INK, linewidth=0.8)
+        sheet.explain(baseline, "baseline")
+
+
+def decomposition(result: Decomposition, sheet: Sheet) -> None:
+    for name, ax in sheet.panels(result.total.columns, columns=1 if _few(result, sheet) else 2):
+        parts = result[name].fillna(0.0)
+        total = result.total[name] - parts.pop("steady state")
+        x = date_axis(ax, parts.index)
+        half = (np.diff(x).min() if len(x) > 1 else 1.0) / 2
+        edges, values = np.r_[x - half, x[-1] + half], parts.to_numpy()
+        shocks = [source for source in parts if source not in _NEUTRAL]
+        colours = dict(zip(shocks, marks.palette(len(shocks)), strict=True)) | _NEUTRAL
+        for source, height, start in zip(parts, values.T, marks.stacked(values).T, strict=True):
+            # One outline for all dates draws far faster than a rectangle for each.
+            ends = (np.repeat(end, 2) for end in (start, start + height))
+            bars = ax.fill_between(np.repeat(edges, 2)[1:-1], *ends, color=colours[source], lw=0)
+            sheet.explain(bars, source)
+        sheet.explain(marks.line(ax, x, total, INK, linewidth=0.9), "total")
+
+
+def _few(result: Decomposition, sheet: Sheet) -> bool:
+    return len(sheet.choose(result.total.columns)) <= 3
+
+
+def fit(result: Diagnostics, sheet: Sheet) -> None:
+    fitted_and_data(result.fitted, result.data, sheet)
+
+
+def fitted_and_data(fitted: pd.DataFrame, data: pd.DataFrame, sheet: Sheet) -> None:
+    for name, ax in sheet.panels(data.columns):
+        x = date_axis(ax, data.index)
+        smoothed = marks.line(ax, x, fitted[name], linewidth=2, alpha=0.55)
+        sheet.explain(smoothed, "smoothed, without measurement error")
+        marks.data_line(sheet, ax, x, data[name])
+
+
+def residuals(result: Diagnostics | Components, sheet: Sheet) -> None:
+    scores = result.residuals
+    # The band of a standard normal.
+    normal = Bands(scores.fillna(0) * 0, scores.fillna(0) * 0 + 1, None).band(sheet.level)
+    for name, ax in sheet.panels(scores.columns):
+        x = date_axis(ax, scores.index)
+        band = ax.fill_between(x, *(end[name] for end in normal), color=GREY, alpha=0.2, lw=0)
+        sheet.explain(band, f"{100 * sheet.level:.4g}% of a standard normal")
+        marks.line(ax, x, scores[name], linewidth=0.9)
+
+
+def effective_size(result: Filtering, sheet: Sheet) -> None:
+    if result.ess is None:
+        raise PfjaxError("This filter has no particles, so it has no effective sample size.")
+    ax = _by_date(result.ess, sheet)
+    ax.set_ylim(0, None)
+    ax.set_ylabel("particles", fontsize=9)
+
+
+def terms(result: Filtering, sheet: Sheet) -> None:
+    _by_date(result.terms, sheet)
+
+
+def _by_date(series: pd.Series, sheet: Sheet) -> Any:
+    """One series whose lowest value is the one to look into."""
+    ax, values = sheet.single(), marks.finite(series)
+    x = date_axis(ax, series.index)
+    marks.line(ax, x, values)
+    if not np.isnan(values).all():
+        worst = np.nanargmin(values)
+        (dot,) = ax.plot(x[worst], values[worst], "o", color=RED, markersize=5, clip_on=False)
+        sheet.explain(dot, f"lowest: {values[worst]:.4g} at {series.index[worst]}")
+    return ax
+
+
+def components(result: Components, sheet: Sheet) -> None:
+    smoothed = Ribbon.of(result.smoothed, sheet.level)
+    for name, ax in sheet.panels(smoothed.mean.columns):
+        x = date_axis(ax, smoothed.mean.index)
+        filtered = marks.line(ax, x, result.filtered.mean[name], RED, linewidth=0.7)
+        smoothed.draw(sheet, ax, x, name, "smoothed")
+        sheet.explain(filtered, "filtered")
+
+
+def past_forecasts(result: ForecastEvaluation, sheet: Sheet) -> None:
+    for ax, rows in _by_horizon(result, sheet):
+        x = date_axis(ax, rows.index)
+        law = Bands(rows[["mean"]], rows[["sd"]].set_axis(["mean"], axis=1), None)
+        Ribbon.of(law, sheet.level).draw(sheet, ax, x, "mean", "forecast")
+        marks.data_line(sheet, ax, x, rows["outcome"])
+
+
+def calibration(result: ForecastEvaluation, sheet: Sheet) -> None:
+    for ax, rows in _by_horizon(result, sheet):
+        marks.histogram(ax, rows["probability"].to_numpy(), (0, 1))
+        sheet.explain(ax.axhline(1, color=INK, linewidth=0.8), "a correct forecast's density")
+
+
+def _by_horizon(result: ForecastEvaluation, sheet: Sheet) -> list[tuple[Any, pd.DataFrame]]:
+    forecasts = result.forecasts
+    series = sheet.choose(forecasts.index.unique("series"), most=8)
+    groups = {
+        f"{name}, {horizon} ahead": rows.droplevel(["series", "horizon"])
+        for (name, horizon), rows in forecasts.groupby(["series", "horizon"], sort=False)
+        if name in series
+    }
+    sheet.names = list(groups)
+    return [(ax, groups[name]) for name, ax in sheet.panels(groups)]

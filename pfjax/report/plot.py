@@ -1,0 +1,196 @@
+"""`plot`: a figure of any result."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pfjax.analysis.check_weights import WeightCheck
+from pfjax.analysis.common import arguments
+from pfjax.analysis.common.bands import Bands
+from pfjax.analysis.components import Components
+from pfjax.analysis.counterfactual import Counterfactual
+from pfjax.analysis.decompose import Decomposition
+from pfjax.analysis.diagnose import Diagnostics
+from pfjax.analysis.euler_errors import EulerErrors
+from pfjax.analysis.filter import Filtering
+from pfjax.analysis.forecasting.evaluate_forecasts import ForecastEvaluation
+from pfjax.analysis.forecasting.forecast import Forecast
+from pfjax.analysis.identify import Identification
+from pfjax.analysis.irf import Responses
+from pfjax.analysis.moments import Moments
+from pfjax.analysis.monte_carlo_error import MonteCarloError
+from pfjax.analysis.predictive import Predictive
+from pfjax.analysis.smooth import Smoothing
+from pfjax.dsge.solve import Solution
+from pfjax.errors import PfjaxError, suggest
+from pfjax.inference.comparison.evidence import Comparison, Evidence
+from pfjax.inference.comparison.hypotheses import Hypothesis
+from pfjax.inference.likelihood import Likelihood
+from pfjax.inference.mcmc.posterior import Posterior
+from pfjax.inference.optimize.batches import Maxima
+from pfjax.inference.optimize.maximum import Maximum
+from pfjax.report.figures import checks, estimates, histories, marks, properties, slices
+from pfjax.report.figures.panels import Sheet
+from pfjax.results import Result
+from pfjax.statespace.model import Model
+
+
+class Kind(NamedTuple):
+    title: str
+    # It takes the result and a sheet. Its keyword-only arguments are the plot's options.
+    draw: Callable[..., None]
+    # The attribute of the result that it takes in place of the whole.
+    part: str | None = None
+
+
+def _gaussian(part: str) -> Callable[..., None]:
+    def draw(result: Filtering, sheet: Sheet, *, data: pd.DataFrame | None = None) -> None:
+        law = Bands(getattr(result, part), getattr(result, f"{part}_sd"), None)
+        histories.bands(law, sheet, data=data)
+
+    return draw
+
+
+def _main_table(result: Result, sheet: Sheet) -> None:
+    histories.table(result.to_frame(), sheet)
+
+
+# By type of result. The first kind is the default.
+KINDS: dict[type, dict[str, Kind]] = {
+    Posterior: {
+        "posteriors": Kind("Priors and posteriors", estimates.posteriors),
+        "traces": Kind("The chains, draw by draw", estimates.traces),
+        "pairs": Kind("Joint posterior draws", estimates.pairs),
+        "correlation": Kind("Posterior correlations", estimates.posterior_correlation),
+    },
+    Maximum: {
+        "estimates": Kind("Estimates", estimates.intervals),
+        "correlation": Kind("Correlations of the estimates", estimates.maximum_correlation),
+    },
+    Maxima: {
+        "estimates": Kind("Estimates by data set", estimates.by_data_set),
+        "histograms": Kind("Estimates over the data sets", estimates.over_data_sets),
+    },
+    Model: {"priors": Kind("Priors", estimates.priors)},
+    Likelihood: {
+        "slices": Kind("Slices of the log-likelihood", slices.slices),
+        "data": Kind("Data", histories.table, "data"),
+    },
+    Smoothing: {
+        "shocks": Kind("Smoothed shocks", histories.around_zero, "shock_bands"),
+        "variables": Kind("Smoothed variables", histories.bands),
+        "volatility": Kind("Smoothed log-volatilities", histories.around_zero, "volatility_bands"),
+        "errors": Kind("Smoothed measurement errors", histories.around_zero, "error_bands"),
+    },
+    Filtering: {
+        "variables": Kind("Filtered variables", _gaussian("filtered")),
+        "predicted": Kind("Predicted variables", _gaussian("predicted")),
+        "forecast": Kind("One-step forecasts", _gaussian("forecast")),
+        "volatility": Kind("Filtered log-volatilities", histories.table, "volatility"),
+        "terms": Kind("Log-likelihood by date", histories.terms),
+        "ess": Kind("Effective sample size by date", histories.effective_size),
+    },
+    Diagnostics: {
+        "fit": Kind("Fit", histories.fit),
+        "residuals": Kind("Standardised one-step forecast errors", histories.residuals),
+    },
+    Forecast: {
+        "fan": Kind("Forecasts", histories.fan),
+        "shocks": Kind("Mean shocks behind the forecast", histories.table, "shocks"),
+    },
+    Counterfactual: {
+        "paths": Kind("Counterfactual history", histories.counterfactual),
+        "effect": Kind("Counterfactual less baseline", histories.around_zero, "effect"),
+    },
+    Decomposition: {
+        "sources": Kind("Sources of the gap from the steady state", histories.decomposition)
+    },
+    Components: {
+        "components": Kind("Components", histories.components),
+        "residuals": Kind("Quantile residuals", histories.residuals),
+    },
+    ForecastEvaluation: {
+        "forecasts": Kind("Out-of-sample forecasts", histories.past_forecasts),
+        "calibration": Kind("Probability integral transforms", histories.calibration),
+        "params": Kind("Parameters by the window's last date", histories.table, "params"),
+    },
+    Predictive: {"bands": Kind("Replicated data", histories.bands)},
+    Responses: {"responses": Kind("Impulse responses", properties.responses)},
+    Bands: {"bands": Kind("", histories.bands)},
+    Moments: {
+        "variance": Kind("Variance decomposition", properties.variance_shares),
+        "horizons": Kind("Shares of the forecast error, by horizon", properties.horizon_shares),
+        "autocorrelation": Kind("Autocorrelations, by lag", properties.autocorrelations),
+        "correlation": Kind("Correlations", marks.heat_map, "correlation"),
+    },
+    Solution: {"rules": Kind("Largest coefficients of the decision rules", properties.rules)},
+    EulerErrors: {
+        "points": Kind("Log10 of the equations' absolute errors", checks.euler_points),
+        "histograms": Kind("Log10 of the equations' absolute errors", checks.euler_histograms),
+    },
+    Identification: {
+        "collinearity": Kind("Identification", properties.collinearity),
+        "similarity": Kind("Cosines between the parameters' effects", marks.heat_map, "similarity"),
+    },
+    MonteCarloError: {"runs": Kind("The log-likelihood over keys", checks.monte_carlo)},
+    WeightCheck: {"weights": Kind("Importance weights", checks.weights)},
+    Evidence: {"evidence": Kind("Log evidence", checks.evidence)},
+    Comparison: {"evidence": Kind("Log evidence", checks.evidence)},
+    Hypothesis: {"test": Kind("", checks.hypothesis)},
+    Result: {"table": Kind("", _main_table)},
+    pd.DataFrame: {"series": Kind("", histories.table)},
+    pd.Series: {"series": Kind("", histories.table)},
+}
+
+
+def plot(
+    result: Any,
+    kind: str | None = None,
+    *,
+    names: str | Iterable[str] | None = None,
+    level: float = 0.9,
+    title: str | None = None,
+    figure: Figure | None = None,
+    **options: Any,
+) -> Figure:
+    """A Matplotlib figure of a result, a model's priors, a likelihood's slices or a table.
+
+    A notebook shows the figure, and `.savefig(path)` writes it. Pyplot is not used.
+
+    Args:
+        kind: Which of the result's plots, such as "traces" for a posterior. An unknown one lists
+            them.
+        names: The series or parameters to show. By default all, up to 36.
+        level: The probability inside a band.
+        figure: An empty figure to draw on, such as `pyplot.figure()` for a window.
+        options: Those of one kind: `params=`, `key=`, `points=` and `span=` for slices, `shocks=`
+            for responses, `history=` for a fan chart, `against=` for Euler errors, and `data=` to
+            draw data over bands.
+    """
+    kind, chosen = _choose(result, kind)
+    arguments.require_share("level", level)
+    parameters = inspect.signature(chosen.draw).parameters.values()
+    known = [one.name for one in parameters if one.kind is one.KEYWORD_ONLY]
+    for name in options.keys() - known:
+        offer = suggest(name, [*known, "names", "level", "title", "figure"])
+        raise PfjaxError(f"The plot {kind!r} takes no {name}=. {offer}")
+    if figure is not None and not (isinstance(figure, Figure) and not figure.axes):
+        raise PfjaxError("figure= takes an empty Matplotlib figure, such as pyplot.figure().")
+    sheet = Sheet(figure, names, level, chosen.title if title is None else str(title))
+    chosen.draw(getattr(result, chosen.part) if chosen.part else result, sheet, **options)
+    return sheet.finish()
+
+
+def _choose(result: Any, kind: str | None) -> tuple[str, Kind]:
+    what = type(result).__name__
+    kinds = next((KINDS[base] for base in type(result).__mro__ if base in KINDS), None)
+    if kinds is None:
+        raise PfjaxError(f"plot takes a result, a model, a likelihood or a table, not a {what}.")
+    if kind is None:
+        return next(iter(kinds.items()))
+    if not isinstance(kind, str) or kind not in kinds:
+        raise PfjaxError(f"A {what} has no plot {kind!r}. It has {', '.join(map(repr, kinds))}.")
+    return kind, kinds[kind]

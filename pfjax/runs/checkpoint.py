@@ -1,0 +1,197 @@
+"""The state of a long run on disk, so that the same call goes on where it was stopped.
+
+A checkpoint is an uncompressed .npz file: plain arrays, and a JSON header that says which call
+they belong to. It holds no pickles, and its checksums reveal damage.
+"""
+
+import json
+import os
+import time
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+import pfjax
+from pfjax.errors import PfjaxError, PfjaxWarning
+from pfjax.files.atomic import replacing
+from pfjax.runs.digest import as_numbers, digest
+from pfjax.runtime.devices import from_every_process, is_key
+
+_FORMAT = "pfjax checkpoint 1"
+_HEADER = "__header__"
+SECONDS_APART = 10.0
+
+
+class Checkpoint:
+    """Where a run keeps its state. With no `path` it keeps nothing, so callers need no branch.
+
+    Args:
+        identity: All that decides the result, under names that a message can use, such as
+            `{**identity_of(lik), "key": key}`. A file made for another is refused.
+    """
+
+    def __init__(self, path: str | os.PathLike | None, identity: Mapping[str, Any]) -> None:
+        if not isinstance(path, str | os.PathLike | None):
+            raise PfjaxError(f"checkpoint= takes the path of a file, not {path!r}.")
+        self.path = None if path is None else Path(path).expanduser()
+        self._identity = {"version of pfjax": pfjax.__version__, **identity}
+        self._saved_at = time.monotonic()
+        self._warned = False
+
+    def run(
+        self,
+        start: Callable[[], PyTree],
+        advance: Callable[[PyTree], PyTree],
+        finished: Callable[[PyTree], bool],
+        *,
+        like: PyTree = None,
+    ) -> PyTree:
+        """Advance the saved state, or else `start()`, until it is finished.
+
+        The state is saved at the start, every few seconds, on Ctrl-C and at the end. `advance`
+        should take a few seconds at most. It must not change its argument, and must draw its
+        random numbers from the state alone. For `like`, see `load`.
+        """
+        state = self.load(like)
+        if state is None:
+            state = start()
+            self.save(state)
+        unsaved = False
+        try:
+            while not finished(state):
+                state, unsaved = advance(state), True
+                if time.monotonic() - self._saved_at >= SECONDS_APART:
+                    self.save(state)
+                    unsaved = False
+        finally:
+            if unsaved:
+                self.save(state)
+        return state
+
+    def load(self, like: PyTree = None) -> PyTree | None:
+        """The saved state, or None if there is none yet.
+
+        Nested dicts of arrays come back as they are. Any other pytree needs `like`, a pytree of
+        the same structure; the shapes of its leaves do not matter.
+        """
+        self._check_agreement()
+        if self.path is None:
+            return None
+        header, leaves = self._read() if self.path.exists() else self._check_writable()
+        seen = from_every_process(np.uint32(zlib.crc32(digest(leaves).encode())))
+        if (seen != seen[0]).any():
+            raise PfjaxError(f"The processes see different files at {self.path}. Share its folder.")
+        if header is None:
+            return None
+        if like is not None:
+            return jax.tree.unflatten(jax.tree.structure(like), leaves)
+        state: dict[str, Any] = {}
+        for (*folders, name), leaf in zip(header["paths"], leaves, strict=True):
+            branch = state
+            for folder in folders:
+                branch = branch.setdefault(folder, {})
+            branch[name] = leaf
+        return state
+
+    def save(self, state: PyTree) -> None:
+        """Replace the file in one step. If the disk is full, the last one stays, with a warning."""
+        if self.path is not None and jax.process_index() == 0:
+            try:
+                self._write(self.path, state)
+            except OSError as error:
+                if not self._warned:
+                    warnings.warn(
+                        f"Could not write the checkpoint {self.path}: {error.strerror or error}. "
+                        "The run goes on; if it stops, it resumes from the last one written.",
+                        PfjaxWarning,
+                        stacklevel=2,
+                    )
+                self._warned = True
+        self._saved_at = time.monotonic()
+
+    def _check_agreement(self) -> None:
+        """Processes share the work of one call. With different calls they would mix their rows."""
+        if jax.process_count() > 1:
+            digests = self._digests()
+            seen = from_every_process(np.array([int(x[:8], 16) for x in digests.values()]))
+            other = [name for name, row in zip(digests, seen.T, strict=True) if np.ptp(row)]
+            if other:
+                raise PfjaxError(
+                    f"Every process must make the same call, but they differ in their "
+                    f"{', '.join(other)}."
+                )
+
+    def _digests(self) -> dict[str, str]:
+        return {name: digest(part) for name, part in self._identity.items()}
+
+    def _write(self, path: Path, state: PyTree) -> None:
+        entries = jax.tree.leaves_with_path(state)
+        header = {
+            "format": _FORMAT,
+            "identity": self._digests(),
+            "paths": [[str(getattr(step, "key", step)) for step in steps] for steps, _ in entries],
+            "keys": [str(jax.random.key_impl(x)) if is_key(x) else None for _, x in entries],
+        }
+        arrays: dict[str, Any] = {str(n): as_numbers(leaf) for n, (_, leaf) in enumerate(entries)}
+        arrays[_HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        with replacing(path) as draft, draft.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def _read(self) -> tuple[dict[str, Any], list[Any]]:
+        assert self.path is not None
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                if any(entry.compress_type for entry in archive.zip.infolist()):
+                    raise ValueError("it is compressed")
+                header = json.loads(archive[_HEADER].tobytes())
+                if header["format"] != _FORMAT:
+                    raise ValueError(f"its format is {header['format']!r}")
+                saved = dict(header["identity"])
+                leaves = [
+                    jax.random.wrap_key_data(archive[str(n)], impl=impl)
+                    if impl
+                    else archive[str(n)]
+                    for n, impl in enumerate(header["keys"])
+                ]
+        except _UNREADABLE as error:
+            raise PfjaxError(
+                f"{self.path} is damaged, or is not a pfjax checkpoint. It was left as it is: "
+                "remove it to start afresh, or name another file."
+            ) from error
+        other = [name for name, value in self._digests().items() if saved.get(name) != value]
+        if other:
+            raise PfjaxError(
+                f"The checkpoint {self.path} belongs to another run, which differs in its "
+                f"{', '.join(other)}. It was left as it is: repeat that run's call to resume it, "
+                "remove the file to start afresh, or name another file."
+            )
+        return header, leaves
+
+    def _check_writable(self) -> tuple[None, list[Any]]:
+        """Find a wrong path now, and not when there is work to lose."""
+        assert self.path is not None
+        if not (self.path.parent.is_dir() and os.access(self.path.parent, os.W_OK)):
+            raise PfjaxError(
+                f"Cannot write the checkpoint {self.path}: the folder {self.path.parent} does not "
+                "exist or is read-only."
+            )
+        return None, []
+
+
+_UNREADABLE = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    TypeError,
+    MemoryError,
+    RuntimeError,
+    zipfile.BadZipFile,
+)

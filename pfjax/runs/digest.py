@@ -1,0 +1,50 @@
+"""Digests by which a checkpoint or a saved run recognises its model, data and settings."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from pfjax.inference.likelihood import Likelihood
+from pfjax.runtime.devices import is_key
+
+
+def identity_of(lik: Likelihood) -> dict[str, Any]:
+    """The parts of a checkpoint's identity that define a likelihood."""
+    core, about = lik.core, lik.model.description
+    names = about.variables, about.shocks, about.observables
+    return {
+        "model": (about.fingerprint, names, dict(about.params), jax.tree.leaves(core.model)),
+        "data": (core.y, core.presample, core.prefilter),
+        "filter": (repr(core.filter), jax.tree.leaves(core.filter)),
+    }
+
+
+def digest(value: Any) -> str:
+    """A hash that is the same in every process, of arrays, text, containers and other pytrees.
+
+    Of a pytree such as an Equinox module or a NumPyro law it reads the type and the leaves. Pass
+    its `repr` too if static fields matter.
+    """
+    if isinstance(value, Mapping):
+        parts = [f"{name}={digest(value[name])}" for name in sorted(value)]
+    elif isinstance(value, tuple | list):
+        parts = [digest(item) for item in value]
+    elif isinstance(value, np.ndarray | np.generic | jax.Array | int | float):
+        array = as_numbers(value)
+        parts = [str(array.shape), array.astype(np.float64).tobytes().hex()]
+    elif hasattr(value, "gather_pytree_data_fields"):
+        # NumPyro lists a law's fields from a set, whose order differs between processes.
+        fields = {name: vars(value).get(name) for name in value.gather_pytree_data_fields()}
+        parts = [type(value).__name__, digest(fields)]
+    elif jax.tree.structure(value).num_nodes > 1:  # type: ignore[attr-defined]
+        parts = [type(value).__name__, digest(jax.tree.leaves(value))]
+    else:
+        parts = [getattr(value, "__qualname__", None) or repr(value)]
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()
+
+
+def as_numbers(leaf: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)

@@ -1,0 +1,267 @@
+"""A user's own linear state space."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pfjax.errors import ModelError, suggest
+from pfjax.linalg.covariance import covariance_root, ldl, safe_sqrt, stationary_covariance
+from pfjax.statespace.custom.declarations import (
+    digest,
+    distinct_names,
+    finite_numbers,
+    require_parameters,
+)
+from pfjax.statespace.custom.matrices import COVARIANCES, as_arrays, completed
+from pfjax.statespace.linear import Affine, LinearSpace
+from pfjax.statespace.model import Description, Model
+from pfjax.statespace.shocks import ShockFeature, ShockLaw, shock_features, volatile_shocks
+from pfjax.statespace.space import InitialLaw, at_date
+from pfjax.statespace.status import Status, first_failure
+
+_STARTS = ("stationary", "given", "diffuse")
+# A matrix further than this from a covariance, in the units of a correlation, is not one.
+_COVARIANCE_TOLERANCE = 1e-6
+
+
+class LinearModel(Model):
+    """A linear state space whose matrices are a function of named parameters.
+
+        x[t] = state_intercept + transition @ x[t-1] + selection @ u[t],   u ~ N(0, state_cov)
+        y[t] = obs_intercept + design @ x[t] + v[t],                       v ~ N(0, obs_cov)
+
+    Args:
+        matrices: From a dict of parameters to a dict of matrices, written in `jax.numpy`. It needs
+            `design`, `transition` and `state_cov`. `selection` defaults to the identity, and the
+            rest to zero. A matrix that varies has a first axis with a row for each date.
+            `shock_scale`, dates by disturbances, multiplies each disturbance's s.d.
+        params: Each parameter's default value.
+        observables: The names of the rows of `y`, which are the data's columns.
+        states: The names of the rows of `x`.
+        disturbances: The names of the rows of `u`.
+        init: The law of `x[0]`: "stationary", "diffuse", or "given" by `initial_state` and
+            `initial_state_cov`. A dict from states to these mixes them; the rest are stationary.
+        timing: "next" is the timing of statsmodels: row `t` of the state equation makes `x[t+1]`,
+            and `init` is the law of `x[1]`.
+        shocks: `StochasticVolatility(names)`, `StudentT(names)` or a list of them.
+        priors: NumPyro distributions, by parameter.
+        bounds: `(lower, upper)` limits in estimation, by parameter.
+    """
+
+    description: Description = eqx.field(static=True)
+    matrices: Callable[[dict[str, Array]], Mapping[str, Any]] = eqx.field(static=True)
+    starts: tuple[str, ...] = eqx.field(static=True)
+    timing: str = eqx.field(static=True)
+    features: tuple[ShockFeature, ...]
+
+    def __init__(
+        self,
+        matrices: Callable[[dict[str, Array]], Mapping[str, Any]],
+        params: Mapping[str, float],
+        *,
+        observables: Sequence[str],
+        states: Sequence[str] | None = None,
+        disturbances: Sequence[str] | None = None,
+        init: str | Mapping[str, str] = "stationary",
+        timing: Literal["current", "next"] = "current",
+        shocks: ShockFeature | Iterable[ShockFeature] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        name: str = "the linear model",
+    ) -> None:
+        if timing not in ("current", "next"):
+            raise ModelError(f"timing must be 'current' or 'next', not {timing!r}.")
+        values = finite_numbers("params", params)
+        program, shapes = _trace(matrices, values)
+        states = _names("states", states, "state", shapes["transition"].shape)
+        disturbances = _names("disturbances", disturbances, "shock", shapes["state_cov"].shape)
+        observables = _names("observables", [] if observables is None else observables, "y", ())
+        self.matrices, self.timing = matrices, timing
+        self.starts = _starts(init, states, shapes)
+        self.features = shock_features(shocks, disturbances)
+        laws: dict[str, Any] = {}
+        for feature in self.features:
+            values |= feature.params() | values
+            laws |= feature.priors()
+        require_parameters(values, priors, bounds)
+        identity = program, observables, disturbances, self.starts, timing, self.features
+        self.description = Description(
+            name=name,
+            variables=states,
+            shocks=disturbances,
+            observables=observables,
+            params=values,
+            volatilities=volatile_shocks(self.features),
+            priors=laws | dict(priors or {}),
+            bounds=dict(bounds or {}),
+            fingerprint=hashlib.sha256(repr(identity).encode()).hexdigest(),
+        )
+        # A wrong shape is refused here, not at first use.
+        jax.eval_shape(lambda point: _shock_law(self._matrices(point)), values)
+
+    def state_space(self, params: Mapping[str, Array]) -> LinearSpace:
+        m = self._matrices(params)
+        law, selection = _shock_law(m)
+        for feature in self.features:
+            law = feature.attach(law, self.shocks, params, stationary=True)
+        dynamics = Affine(m["state_intercept"], m["transition"], selection)
+        states, shocks = selection.shape[-2:]
+        report = dynamics
+        if self.timing == "next":
+            report = Affine(jnp.zeros(states), jnp.eye(states), jnp.zeros((states, shocks)))
+        design = m["design"]
+        constant = m["obs_intercept"] + (design @ report.constant[..., None])[..., 0]
+        measurement = Affine(constant, design @ report.state, design @ report.shocks)
+        initial, stationary = self._initial(m)
+        status = first_failure(
+            (jnp.stack(list(_checks(m).values())).all() & law.valid, Status.BAD_PARAMETER),
+            (stationary, Status.NO_STATIONARY_START),
+        )
+        return LinearSpace(
+            dynamics=dynamics,
+            measurement=measurement,
+            report=report,
+            initial=initial,
+            shocks=law,
+            error_cov=m["obs_cov"],
+            status=status,
+        )
+
+    def explain(self, params: Mapping[str, Array], status: Status) -> str:
+        m, name = self._matrices(params), self.description.name
+        if status is Status.NO_STATIONARY_START:
+            return f"{name}: " + self._why_not_stationary(np.asarray(self._first(m, "transition")))
+        for fault, passed in _checks(m).items():
+            if not passed:
+                return f"{name}: {fault} at this point. Bound the parameters that enter it."
+        return f"{name}: the shocks need |vol_rho| < 1, vol_sd >= 0 and df > 2."
+
+    def _matrices(self, params: Mapping[str, Array]) -> dict[str, Array]:
+        sizes = {
+            "states": len(self.variables),
+            "disturbances": len(self.shocks),
+            "observables": len(self.observables),
+        }
+        return completed(as_arrays(self.matrices(dict(params))), sizes)
+
+    def _rows(self, start: str) -> np.ndarray:
+        return np.array(self.starts) == start
+
+    def _first(self, m: Mapping[str, Array], name: str) -> Array:
+        """The stationary states' rows of a matrix at the first date, with zeros for the others."""
+        rank = 1 if name == "state_intercept" else 2
+        return (at_date(m[name], jnp.array(0), rank).T * self._rows("stationary")).T
+
+    def _initial(self, m: Mapping[str, Array]) -> tuple[InitialLaw, Bool[Array, ""]]:
+        """The law of the start, and whether its stationary part exists."""
+        given, stationary = self._rows("given"), self._rows("stationary")
+        mean, cov = m["initial_state"] * given, m["initial_state_cov"] * np.outer(given, given)
+        exists = jnp.array(True)
+        if stationary.any():
+            transition, selection = self._first(m, "transition"), self._first(m, "selection")
+            forcing = selection @ at_date(m["state_cov"], jnp.array(0), 2) @ selection.T
+            cov += stationary_covariance(transition * stationary, forcing)
+            gap = jnp.eye(len(given)) - transition * stationary
+            mean += jnp.linalg.solve(gap, self._first(m, "state_intercept"))
+            exists = jnp.isfinite(cov).all() & ~jnp.any(transition * self._rows("diffuse"))
+        flat = jnp.eye(len(given))[:, self._rows("diffuse")] if "diffuse" in self.starts else None
+        return InitialLaw(mean, covariance_root(cov), flat, cov), exists
+
+    def _why_not_stationary(self, transition: np.ndarray) -> str:
+        names = np.array(self.variables)
+        for row, column in np.argwhere(transition * self._rows("diffuse")):
+            return (
+                f"{names[row]} cannot start stationary, since it depends on {names[column]}, "
+                "which starts diffuse. Give both a diffuse start."
+            )
+        roots, vectors = np.linalg.eig(transition * self._rows("stationary"))
+        largest = np.max(np.abs(roots))
+        lasting = np.abs(vectors[:, np.abs(roots) >= min(largest, 1 - 1e-9)]).max(axis=1) > 1e-8
+        return (
+            f"there is no stationary start, since a root of modulus {largest:.6g} drives "
+            f"{', '.join(names[lasting])}. Use init='diffuse', or "
+            f"init={dict.fromkeys(names[lasting].tolist(), 'diffuse')} for those states alone."
+        )
+
+
+def _shock_law(m: Mapping[str, Array]) -> tuple[ShockLaw, Float[Array, "*dates n m"]]:
+    """The law of the shocks, and how they move the states."""
+    cov, scale = m["state_cov"], m.get("shock_scale")
+    if scale is not None and (scale.ndim == 1 or cov.ndim == 3):
+        raise ModelError("shock_scale needs a row for each date, and a state_cov that is constant.")
+    if cov.ndim == 2:
+        return ShockLaw(covariance_root(cov), scale=scale, cov=cov), m["selection"]
+    # A law's correlations are constant, so varying ones move into the selection. Each shock is
+    # then the part of a disturbance that the earlier ones do not explain.
+    lower, variances = jax.vmap(ldl)(cov)
+    return ShockLaw(jnp.eye(cov.shape[1]), scale=safe_sqrt(variances)), m["selection"] @ lower
+
+
+def _checks(m: Mapping[str, Array]) -> dict[str, Bool[Array, ""]]:
+    """Whether the matrices are free of each fault."""
+    checks = {f"{name} is not finite": jnp.isfinite(array).all() for name, array in m.items()}
+    for name in COVARIANCES:
+        checks[f"{name} is not symmetric positive semidefinite"] = _is_covariance(m[name])
+    return checks
+
+
+def _is_covariance(cov: Float[Array, "*dates k k"]) -> Bool[Array, ""]:
+    cov = jax.lax.stop_gradient(cov)
+    root = jnp.vectorize(covariance_root, signature="(k,k)->(k,k)")(cov)
+    sd = jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+    limit = _COVARIANCE_TOLERANCE * sd[..., None] * sd[..., None, :]
+    return jnp.all(jnp.abs(root @ root.mT - cov) <= limit)
+
+
+def _trace(matrices: Any, values: dict[str, float]) -> tuple[str, dict[str, Any]]:
+    """A digest of what the user's function computes, and the shapes of its matrices."""
+    if not callable(matrices):
+        raise ModelError(
+            "LinearModel takes a function from the parameters to the matrices. For fixed "
+            "matrices, pass lambda params: {...}."
+        )
+    try:
+        program, shapes = jax.make_jaxpr(lambda p: as_arrays(matrices(p)), return_shape=True)(
+            values
+        )
+    except KeyError as error:
+        raise ModelError(
+            f"The matrices use {error}, which is not in params. " + suggest(error.args[0], values)
+        ) from error
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ModelError(
+            "The matrices must be computed with jax.numpy, not with numpy or math, and with "
+            "jnp.where in place of an `if` on a parameter."
+        ) from error
+    return digest(program), shapes
+
+
+def _names(role: str, given: Any, stem: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"{stem}{i + 1}" for i in range(shape[-1] if shape else 1))
+    if not (names := distinct_names(role, given)):
+        raise ModelError(f"{role} must be a list of one or more different names.")
+    return names
+
+
+def _starts(init: Any, states: tuple[str, ...], matrices: Mapping[str, Any]) -> tuple[str, ...]:
+    """How each state starts."""
+    chosen = init if isinstance(init, Mapping) else dict.fromkeys(states, init)
+    for state, start in chosen.items():
+        if state not in states:
+            raise ModelError(f"init names {state!r}, which is no state. " + suggest(state, states))
+        if not isinstance(start, str) or start not in _STARTS:
+            raise ModelError(f"Unknown start {start!r}. " + suggest(start, _STARTS))
+    starts = tuple(chosen.get(state, "stationary") for state in states)
+    if ("given" in starts) != any(name.startswith("initial") for name in matrices):
+        raise ModelError(
+            "init='given' and the matrices 'initial_state' and 'initial_state_cov' go together. "
+            "Use that start with one or both of them, or use neither."
+        )
+    return starts

@@ -1,0 +1,50 @@
+"""The fitted approximation: it is an exact change of variables, and it learns a curved ridge."""
+
+import jax
+import numpy as np
+import pytest
+
+import pfjax as pj
+from pfjax.inference.mcmc import fitting, flow
+from pfjax.inference.mcmc.mode import Bell
+
+standardise, restore = jax.jit(flow.standardise), jax.jit(flow.restore)
+jacobian = jax.jit(jax.jacfwd(lambda law, z: flow.standardise(law, z)[0], argnums=1))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_any_weights_give_an_invertible_map_with_the_stated_jacobian(seed):
+    generator = np.random.default_rng(seed)
+    bell = Bell(generator.normal(size=4), np.eye(4) + generator.normal(0, 0.3, (4, 4)))
+    law = flow.from_bell(bell)
+    law["weights"] = {name: generator.normal(0, 0.2, x.shape) for name, x in law["weights"].items()}
+    z = bell.centre + bell.factor @ generator.normal(size=4)
+    x, log_slope = standardise(law, z)
+    np.testing.assert_allclose(restore(law, x), z, atol=1e-9)
+    constant = np.linalg.slogdet(bell.factor)[1]
+    assert np.linalg.slogdet(jacobian(law, z))[1] == pytest.approx(float(log_slope) - constant)
+
+
+def test_a_curved_ridge_is_learnt_from_noisy_densities_and_few_draws():
+    generator = np.random.default_rng(0)
+
+    def draw(count, width=1.0):
+        x, e = width * generator.standard_normal((2, count))
+        return np.column_stack([x, x**2 / 2 + 0.2 * e]), -(x**2 + e**2) / 2
+
+    (draws, typical), (points, densities), (fresh, truth) = draw(100), draw(3000, 1.5), draw(2000)
+    gaussian = flow.from_bell(Bell(draws.mean(0), np.linalg.cholesky(np.cov(draws.T))))
+    noisy = densities + generator.standard_normal(len(points))
+    errors = []
+    for law in (gaussian, fitting.fit(gaussian, points, noisy, draws, typical, generator)):
+        x, log_slope = map(np.asarray, standardise(law, fresh))
+        errors.append(np.std(truth - log_slope + (x**2).sum(axis=1) / 2))
+    assert errors[1] < 0.4 < 1 < errors[0]
+
+
+@pytest.mark.slow
+def test_the_growth_models_thin_ridge_is_followed_under_every_key():
+    lik = pj.Likelihood(pj.models.growth(solver=pj.Perturbation(1)), pj.models.data("growth"))
+    for key in range(6):
+        posterior = pj.sample(lik, pj.RandomWalk(), draws=3000, warmup=2000, key=key)
+        assert posterior.to_frame()["ess"].min() > 400
