@@ -13,12 +13,11 @@ import numpy as np
 from jaxtyping import Array
 
 from pfjax.dsge.explanations import explain
-from pfjax.dsge.laws import NamedCovariance, Scales
 from pfjax.dsge.model_structure import Economy
 from pfjax.dsge.perturbation.initial import STARTS
 from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.solver import Solver
-from pfjax.dsge.specification import Covariance, KnownScales, Measurement
+from pfjax.dsge.specification import Covariance, KnownScales, Measurement, NamedCovariance, Scales
 from pfjax.dsge.steady_state.base import SteadyState
 from pfjax.dsge.symbolic.equations import Equations
 from pfjax.dsge.symbolic.graph import ZERO

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from pfjax.dsge.laws import NamedCovariance, Scales
 from pfjax.dsge.solver import Problem
+from pfjax.dsge.specification import NamedCovariance, Scales
 from pfjax.dsge.steady_state.base import Steady, SteadyState
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System

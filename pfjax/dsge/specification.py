@@ -1,9 +1,19 @@
-"""What turns equations into a statistical model: the shocks' law, the observables and the start."""
+"""What turns equations into a statistical model: the shocks' law, the observables and the start.
+
+The laws of the shocks and of the measurement errors, as functions of named parameters.
+"""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from pfjax.dsge.symbolic.expressions import Expression
+from pfjax.errors import ModelError, suggest
+from pfjax.linalg.covariance import covariance_root
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,3 +48,98 @@ class KnownScales:
     multiples: Mapping[str, Mapping[int, float]] = dataclasses.field(default_factory=dict)
     # Values that replace it.
     values: Mapping[str, Mapping[int, float]] = dataclasses.field(default_factory=dict)
+
+
+# Known scales are held by date, so their last date bounds an array.
+_LAST_ROW = 1_000_000
+
+
+class NamedCovariance:
+    """A covariance made of the parameters `stderr_<name>` and `corr_<a>_<b>`."""
+
+    def __init__(
+        self, given: Covariance, names: Sequence[str], declared: Sequence[str], kind: str
+    ) -> None:
+        self.names, self.kind = tuple(names), kind
+        paired = [name for pair in given.correlations for name in pair]
+        for name in (*given.stderr, *paired):
+            if name not in names:
+                raise ModelError(f"The model has no {kind} {name!r}. " + suggest(name, names))
+        present = [n for n in names if kind == "shock" or n in given.stderr or n in paired]
+        self.defaults = {f"stderr_{n}": float(given.stderr.get(n, 0.0)) for n in present}
+        self._pairs: dict[str, tuple[int, int]] = {}
+        for pair, value in given.correlations.items():
+            a, b = sorted(pair, key=declared.index)
+            name = f"corr_{a}_{b}"
+            if a == b or name in self._pairs:
+                raise ModelError(f"{name} must be given once, and for two different names.")
+            self._pairs[name] = names.index(a), names.index(b)
+            self.defaults[name] = float(value)
+
+    def _parts(self, xp: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
+        own = [f"stderr_{name}" for name in self.names]
+        stderr = xp.asarray([params[n] if n in self.defaults else 0.0 for n in own], float)
+        source = np.eye(len(own), dtype=int)
+        for place, (a, b) in enumerate(self._pairs.values(), 2):
+            source[a, b] = source[b, a] = place
+        return stderr, xp.asarray([0.0, 1.0, *(params[name] for name in self._pairs)])[source]
+
+    def __call__(
+        self, params: Mapping[str, Array]
+    ) -> tuple[Float[Array, "m m"], Float[Array, "m m"], Bool[Array, ""]]:
+        """The covariance, a root that is smooth where an s.d. is zero, and whether it is valid."""
+        stderr, correlation = self._parts(jnp, params)
+        root = covariance_root(correlation) if self._pairs else correlation
+        valid = jnp.all(jnp.abs(root @ root.T - correlation) < 1e-8) if self._pairs else True
+        valid &= jnp.all((stderr >= 0) & (stderr < jnp.inf))
+        return stderr[:, None] * correlation * stderr, stderr[:, None] * root, valid
+
+    def fault(self, params: Mapping[str, float]) -> str | None:
+        """What makes it invalid at a concrete point."""
+        for name in self.defaults:
+            if name not in self._pairs and params[name] < 0:
+                return f"{name} is {params[name]:g}, but a standard deviation cannot be negative."
+            if name in self._pairs and abs(params[name]) > 1:
+                return f"{name} is {params[name]:g}, but a correlation lies between -1 and 1."
+        if self._pairs and np.linalg.eigvalsh(self._parts(np, params)[1])[0] < -1e-10:
+            return (
+                f"The correlations {', '.join(self._pairs)} cannot hold together: their matrix is "
+                "not positive semidefinite. Move them toward zero."
+            )
+        return None
+
+
+class Scales:
+    """Known multiples of the shocks' s.d., by row of the data."""
+
+    def __init__(self, given: KnownScales, shocks: Sequence[str]) -> None:
+        self._shocks = shocks
+        cells = [
+            (name, row, value, replaces)
+            for replaces, table in enumerate((given.multiples, given.values))
+            for name, by_row in table.items()
+            for row, value in by_row.items()
+        ]
+        for name, row, value, _ in cells:
+            if name not in shocks:
+                raise ModelError(f"The model has no shock {name!r}. " + suggest(name, shocks))
+            if not (0 <= row < _LAST_ROW and 0 <= value < np.inf):
+                raise ModelError(
+                    f"The known scale of {name!r} at row {row} is {value}. It must be a number "
+                    f"that is not negative, at a row from 0 to {_LAST_ROW:,}."
+                )
+        self._values = np.ones((max((cell[1] + 1 for cell in cells), default=0), len(shocks)))
+        self._replaces = np.zeros(self._values.shape, bool)
+        for name, row, value, replaces in cells:
+            self._values[row, shocks.index(name)] = value
+            self._replaces[row, shocks.index(name)] = replaces
+        # The s.d. that a known value is divided by.
+        self.divisors = [
+            f"stderr_{name}" for name in given.values if any(given.values[name].values())
+        ]
+
+    def __call__(self, params: Mapping[str, Array]) -> Float[Array, "dates m"] | None:
+        if not self._values.size:
+            return None
+        stderr = jnp.asarray([params[f"stderr_{name}"] for name in self._shocks])
+        return jnp.divide(self._values, jnp.where(self._replaces & (self._values > 0), stderr, 1.0))

@@ -15,8 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.errors import DataError, ModelError, PfjaxError, require_count
 from pfjax.filters.base import Filter, Randomness
 from pfjax.filters.choice import default_filter
-from pfjax.inference.observations import date_labels, observed_table
-from pfjax.inference.units import warn_of_units
+from pfjax.inference.observations import date_labels, observed_table, warn_of_units
 from pfjax.runtime.keys import Key, as_key
 from pfjax.statespace.linear import require_data_dates
 from pfjax.statespace.model import Model, Params

@@ -1,4 +1,7 @@
-"""The HTML report of an estimation: one file, with no script and nothing to fetch."""
+"""The HTML report of an estimation: one file, with no script and nothing to fetch.
+
+The reasons not to trust an estimate, as sentences.
+"""
 
 import base64
 import functools
@@ -13,13 +16,72 @@ import pandas as pd
 from pfjax.errors import PfjaxError
 from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.optimize.maximum import Maximum
-from pfjax.report import doubts, stored
+from pfjax.report import stored
 from pfjax.report.figures import estimates, histories
 from pfjax.report.figures.marks import Ribbon
 from pfjax.report.figures.panels import Sheet, as_png
 from pfjax.report.figures.priors import Priors
 from pfjax.results import html_table, html_text
 from pfjax.runs.saved_maximum import SavedMaximum
+
+_NOISY = 1.5
+# A posterior is against a bound if its outer 5% lie within this many s.d. of it. A normal law cut
+# at its mode has 0.10, a flat one 0.17, and one cut 2 s.d. from its mode 0.53.
+_NEAR_BOUND = 0.25
+# A posterior repeats its prior if each end of its 90% interval is within this share of the prior's.
+_LIKE_PRIOR = 0.1
+_OFTEN_UNSOLVED = 0.1
+
+
+class Doubts(NamedTuple):
+    # The estimates should not be used while there are any of these.
+    failures: list[str]
+    cautions: list[str]
+
+
+def of_maximum(fit: Maximum, warnings: Iterable[str]) -> Doubts:
+    failures = [note for note in fit.notes if note.startswith("Not converged")]
+    cautions = [text for text in dict.fromkeys([*fit.notes, *warnings]) if text not in failures]
+    return Doubts(failures or ([] if fit.converged else ["Not converged."]), cautions)
+
+
+def of_posterior(posterior: Posterior, table: pd.DataFrame, warnings: Iterable[str]) -> Doubts:
+    """`table` is the posterior's own, with the columns "prior 5%" and "prior 95%"."""
+    cautions = []
+    if not posterior.exact:
+        cautions.append(" ".join(["The sampler's target is approximate.", *posterior.notes]))
+    if posterior.converged and posterior.log_likelihood_sd > _NOISY:
+        cautions.append(
+            f"The log-likelihood's s.d. over keys is {posterior.log_likelihood_sd:.1f}, so a chain "
+            "may stick. Use enough particles to bring it near 1."
+        )
+    if (share := float(posterior.stats["unsolved"].mean())) > _OFTEN_UNSOLVED:
+        cautions.append(
+            f"{share:.0%} of the proposals had no solution or no likelihood: the posterior lies "
+            "against the edge of the region that has one."
+        )
+    cautions += _bounds(posterior, table)
+    gaps = np.abs(table[["5%", "95%"]].to_numpy() - table[["prior 5%", "prior 95%"]].to_numpy())
+    widths = table["prior 95%"] - table["prior 5%"]
+    if len(same := table.index[gaps.max(axis=1) < _LIKE_PRIOR * widths]):
+        cautions.append(
+            f"The data say little about {', '.join(same)}: the posterior is close to the prior."
+        )
+    return Doubts(list(posterior.problems), [*cautions, *dict.fromkeys(warnings)])
+
+
+def _bounds(posterior: Posterior, table: pd.DataFrame) -> list[str]:
+    near = [
+        f"{name} ({limit:.6g})"
+        for name, row in table.iterrows()
+        for limit, end in zip(posterior.record["limits"][name], ("5%", "95%"), strict=True)
+        if limit is not None and abs(row[end] - limit) < _NEAR_BOUND * row["sd"]
+    ]
+    text = (
+        f"The posterior reaches a bound, which therefore shapes the estimate of {', '.join(near)}."
+    )
+    return [text] if near else []
+
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _DPI = 130
@@ -41,7 +103,7 @@ class _Lead(NamedTuple):
     """What the page starts with."""
 
     method: str
-    doubts: doubts.Doubts
+    doubts: Doubts
     table: pd.DataFrame
     remarks: list[str]
     pictures: list[_Picture]
@@ -88,7 +150,7 @@ def _of_posterior(posterior: Posterior) -> _Lead:
     ends = priors.quantiles(posterior.params, 0.05, 0.95)
     table = posterior.to_frame().drop(columns="ess_tail").rename_axis("parameter")
     table[["prior 5%", "prior 95%"]] = [ends.get(name, [np.nan] * 2) for name in table.index]
-    found = doubts.of_posterior(posterior, table, posterior.record.get("warnings", ()))
+    found = of_posterior(posterior, table, posterior.record.get("warnings", ()))
     sizes, remarks = posterior.draws.sizes, posterior.remarks()
     return _Lead(
         f"Posterior by {posterior.method}: {sizes['chain']} chains of {sizes['draw']:,} draws",
@@ -126,7 +188,7 @@ def _of_maximum(fit: Maximum, warned: Iterable[str]) -> _Lead:
     caption = "The intervals are asymptotic, and do not hold near a bound."
     return _Lead(
         f"{kind} by {fit.method}, in {fit.evaluations:,} evaluations",
-        doubts.of_maximum(fit, warned),
+        of_maximum(fit, warned),
         fit.to_frame(),
         remarks,
         [_Picture("Intervals", caption, functools.partial(estimates.intervals, fit))],
@@ -134,7 +196,7 @@ def _of_maximum(fit: Maximum, warned: Iterable[str]) -> _Lead:
     )
 
 
-def _verdict(found: doubts.Doubts) -> str:
+def _verdict(found: Doubts) -> str:
     if found.failures:
         style, text = "failed", "Do not rely on these estimates: the run has not converged."
     elif found.cautions:

@@ -4,8 +4,7 @@ import pytest
 from numpyro import distributions
 
 import pfjax as pj
-from pfjax.inference.box import Box
-from pfjax.inference.coordinates import choose_coordinates
+from pfjax.inference.coordinates import Box, choose_coordinates
 
 BOX = Box(np.array([-np.inf, 2, -np.inf, 0.1]), np.array([np.inf, np.inf, -3, 0.3]))
 

@@ -34,7 +34,7 @@ def require_free(paths: Iterable[Path | None], *, overwrite: bool) -> None:
 
 def write_csv(table: pd.DataFrame, path: Path, *, overwrite: bool) -> None:
     """Write numbers in full, and names so that a spreadsheet shows them as text."""
-    from pfjax.report.tables import csv
+    from pfjax.report.export import csv
 
     _write(csv(table).encode(), path, overwrite)
 

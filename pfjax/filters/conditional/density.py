@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pfjax.linalg import algebra
+from pfjax.linalg import batched
 from pfjax.linalg.batched import total
 from pfjax.statespace.volatility_space import Process
 
@@ -22,7 +22,7 @@ class Sites(NamedTuple):
     curvature: Float[Array, "*dates k k"]
 
     def log(self, h: Float[Array, "k N"]) -> Float[Array, " N"]:
-        return total(h * (self.slope[:, None] - algebra.shared(self.curvature, h) / 2))
+        return total(h * (self.slope[:, None] - batched.shared(self.curvature, h) / 2))
 
 
 class Density(NamedTuple):
@@ -72,14 +72,14 @@ def own_law(process: Process, periods: int) -> Density:
 
 def tilted(process: Process, sites: Sites) -> Density:
     """The law of `h` times the sites, whose curvatures are positive semidefinite."""
-    product, shared = algebra.product, algebra.shared
+    product, shared = batched.product, batched.shared
 
     def step(later: Sites, row: tuple[Density, Sites]) -> tuple[Sites, Density]:
         law, site = row
         curvature = later.curvature + site.curvature
         slope = later.slope + site.slope - shared(curvature, law.intercept)
         moved = product(law.root.T, curvature)
-        whitener = algebra.inverse_root(law.spread + product(moved, law.root))
+        whitener = batched.inverse_root(law.spread + product(moved, law.root))
         gain, pull = product(whitener, moved), shared(whitener, shared(law.root.T, slope))
         left = curvature - product(gain.T, gain)
         ahead = Sites(
@@ -90,7 +90,7 @@ def tilted(process: Process, sites: Sites) -> Density:
             offset=shared(whitener.T, pull),
             feedback=-product(whitener.T, gain) * law.persistence,
             spread=whitener.T,
-            log_det=jnp.sum(jnp.log(algebra.diagonal(whitener))),
+            log_det=jnp.sum(jnp.log(batched.diagonal(whitener))),
             ahead=ahead,
         )
 
@@ -101,11 +101,11 @@ def tilted(process: Process, sites: Sites) -> Density:
 
 def move(law: Density, previous: Float[Array, "k N"], normals: Float[Array, "k N"]) -> Draws:
     """One date of the chain."""
-    innovations = law.offset[:, None] + algebra.shared(law.feedback, previous)
-    innovations += algebra.shared(law.spread, normals)
+    innovations = law.offset[:, None] + batched.shared(law.feedback, previous)
+    innovations += batched.shared(law.spread, normals)
     h = law.intercept[:, None] + law.persistence[:, None] * previous
     log_ratio = law.log_det + total(normals**2 - innovations**2) / 2
-    return Draws(h + algebra.shared(law.root, innovations), innovations, log_ratio)
+    return Draws(h + batched.shared(law.root, innovations), innovations, log_ratio)
 
 
 def draw(density: Density, normals: Float[Array, "T k N"]) -> Draws:

@@ -16,7 +16,7 @@ from pfjax.filters.conditional.forms import Form
 from pfjax.filters.kalman.update import Map
 from pfjax.filters.particles import loop
 from pfjax.filters.particles.resampling import systematic
-from pfjax.linalg import algebra
+from pfjax.linalg import batched
 from pfjax.linalg.batched import total
 from pfjax.linalg.covariance import safe_sqrt
 
@@ -75,8 +75,8 @@ def updated(form: Form, step: loop.Step) -> Mixture:
     chosen = slice(series + len(state.mean), None)
     rows = kalman.part(joint, chosen)
     mean, variance, covariances = rows_given_state(form, state, drawn.h, date.t, rows)
-    cross = algebra.shared(joint.loading[:series], covariances) + joint.noise[:series, chosen, None]
-    cross = algebra.product(update.whitener, jnp.where(date.used[:, None, None], cross, 0.0))
+    cross = batched.shared(joint.loading[:series], covariances) + joint.noise[:series, chosen, None]
+    cross = batched.product(update.whitener, jnp.where(date.used[:, None, None], cross, 0.0))
     mean += total(cross * update.errors[:, None])
     variance = jnp.maximum(variance - total(cross**2), 0.0)
     mixture = Mixture(

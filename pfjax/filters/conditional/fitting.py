@@ -5,8 +5,13 @@ trend's variance at `t` moves only the later errors, and so would learn nothing 
 
 The fit is a fixed number of smooth steps on fixed draws. It depends on no key, and its
 derivative in the parameters is exact.
+
+Sites as Li and Koopman fit them: to each date's prediction error, on Gauss-Hermite nodes.
+
+The paper does not say at which past `h` the Kalman filter runs. Here it is the mean path.
 """
 
+import itertools
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -16,10 +21,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.filters.conditional import density, kalman
-from pfjax.filters.conditional.density import Sites
+from pfjax.filters.conditional.density import Density, Sites
 from pfjax.filters.conditional.forms import FEW, Form, VolatilityForm
-from pfjax.filters.conditional.kalman import Date
-from pfjax.linalg import algebra
+from pfjax.filters.conditional.kalman import Date, State
+from pfjax.linalg import batched
 
 # The longest move of the mean path in one step, in an 8-norm over the dates.
 _LONGEST_MOVE = 4.0
@@ -59,7 +64,7 @@ class _Fit(NamedTuple):
     variance: Float[Array, "T k"]
 
 
-def fit(form: Form, sample: Date, schedule: Schedule) -> Sites:
+def fit_by_regression(form: Form, sample: Date, schedule: Schedule) -> Sites:
     periods, k = sample.t.shape[0], form.size
     normals = jnp.asarray(_design(periods, k, form.block))
 
@@ -125,12 +130,12 @@ def _curvature(
 ) -> Float[Array, "T k k"]:
     """Minus the slopes of the scores on the deviations, block by block, made semidefinite."""
     periods, k, count = deviations.shape
-    product, transposed = algebra.product, algebra.transposed
+    product, transposed = batched.product, batched.transposed
     d, s = (x.reshape(-1, block, count).swapaxes(0, 1) for x in (deviations, scores))
     gram, cross = jnp.mean(d[:, None] * d, axis=-1), jnp.mean(d[:, None] * s, axis=-1)
-    gram += _LEAST_VARIANCE * algebra.identity(gram)
+    gram += _LEAST_VARIANCE * batched.identity(gram)
     # In standardised units the fit does not depend on how `h` is scaled or rotated.
-    whitener = algebra.inverse_root(gram)
+    whitener = batched.inverse_root(gram)
     slopes = product(product(whitener, cross), transposed(product(whitener, gram)))
     standard = positive_part(-(slopes + transposed(slopes)) / 2)
     blocks = product(product(transposed(whitener), standard), whitener)
@@ -145,8 +150,75 @@ def positive_part(matrix: Float[Array, "b b N"]) -> Float[Array, "b b N"]:
     """
 
     def sharpen(sign: Array, _: None) -> tuple[Array, None]:
-        return 1.5 * sign - algebra.product(sign, algebra.product(sign, sign)) / 2, None
+        return 1.5 * sign - batched.product(sign, batched.product(sign, sign)) / 2, None
 
     norm = jnp.sqrt(jnp.sum(matrix**2, axis=(0, 1)) + 1e-6)
     sign, _ = jax.lax.scan(sharpen, matrix / norm, length=6)
-    return algebra.product(algebra.product(matrix, sign), algebra.identity(sign) + sign) / 2
+    return batched.product(batched.product(matrix, sign), batched.identity(sign) + sign) / 2
+
+
+_STEPS = 15
+# Added to the variance of `h`, so that the nodes differ where it is known.
+_RIDGE = 1e-4
+
+
+@cache
+def pruned_grid(nodes: int, k: int) -> tuple[Float[np.ndarray, "k J"], Float[np.ndarray, " J"]]:
+    """The product grid for a standard normal, less the nodes whose weight is negligible."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    weights /= weights.sum()
+    index = np.array(list(itertools.product(range(nodes), repeat=k))).T
+    products = weights[index].prod(axis=0)
+    kept = products >= weights[0] * weights[(nodes + 1) // 2 - 1] ** (k - 1) / nodes
+    return points[index[:, kept]], products[kept] / products[kept].sum()
+
+
+@cache
+def _least_squares(nodes: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """From values at the nodes to `b` and `C` in `b @ z - z @ C @ z / 2`. All dates share them."""
+    z, weights = pruned_grid(nodes, k)
+    design = np.vstack([np.ones(len(weights)), z, -(z[:, None] * z).reshape(k * k, -1) / 2])
+    solution = np.linalg.pinv((design * np.sqrt(weights)).T) * np.sqrt(weights)
+    return solution[1 : k + 1], solution[k + 1 :].reshape(k, k, -1)
+
+
+def fit_by_quadrature(form: Form, sample: Date, nodes: int) -> Sites:
+    z, _ = pruned_grid(nodes, form.size)
+    to_slope, to_curvature = _least_squares(nodes, form.size)
+
+    def one_date(state: State, row: tuple[Array, Array, Date]) -> tuple[State, Sites]:
+        mean, cov, date = row
+        whitener = batched.inverse_root(cov)
+        h = mean[:, None] + cov @ whitener.T @ np.pad(z, ((0, 0), (1, 0)))
+        result = kalman.step(form, state, h, date)
+        values = result.log_density[1:]
+        standard = positive_part((to_curvature @ values)[..., None])[..., 0]
+        curvature = whitener.T @ standard @ whitener
+        site = Sites(whitener.T @ to_slope @ values + curvature @ mean, curvature)
+        at_mean = jax.tree.map(lambda a: jnp.broadcast_to(a[..., :1], a.shape), result.state)
+        return at_mean, site
+
+    def step(sites: Sites, _: None) -> tuple[Sites, None]:
+        moments = _moments(density.tilted(form.process, sites))
+        first = kalman.start(form, 1 + z.shape[1])
+        fitted = jax.lax.scan(one_date, first, (*moments, sample))[1]
+        # Whole steps can cycle.
+        return jax.tree.map(lambda old, new: (old + new) / 2, sites, fitted), None
+
+    own = density.own_law(form.process, sample.t.shape[0])
+    return jax.lax.scan(step, Sites(_moments(own)[0], own.spread), length=_STEPS)[0]
+
+
+def _moments(chain: Density) -> tuple[Float[Array, "T k"], Float[Array, "T k k"]]:
+    def step(before: tuple[Array, Array], law: Density) -> tuple[tuple, tuple]:
+        mean, cov = before
+        transition, root = (
+            jnp.diag(law.persistence) + law.root @ law.feedback,
+            law.root @ law.spread,
+        )
+        mean = law.intercept + law.root @ law.offset + transition @ mean
+        cov = transition @ cov @ transition.T + root @ root.T
+        return (mean, cov), (mean, cov + _RIDGE * jnp.eye(len(mean)))
+
+    first = jnp.zeros_like(chain.offset[0]), jnp.zeros_like(chain.root[0])
+    return jax.lax.scan(step, first, chain)[1]

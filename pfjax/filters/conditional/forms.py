@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from pfjax.errors import ModelError
 from pfjax.filters.kalman import forward, suitability
-from pfjax.linalg import algebra
+from pfjax.linalg import batched
 from pfjax.linalg.covariance import safe_sqrt
 from pfjax.statespace.linear import Affine, LinearSpace
 from pfjax.statespace.paths import Paths
@@ -145,7 +145,7 @@ class ShockForm(Form):
 
     def cov_times(self, matrix: Array, h: Array, t: Array) -> Array:
         scales = self._scales(h)[:, None]
-        return scales * algebra.shared(
+        return scales * batched.shared(
             forward.shock_cov(self.linear, t), scales * matrix[..., None]
         )
 

@@ -85,7 +85,7 @@ class HeldSites(Filter):
         schedule = fitting.schedule(form)
         if self.bound:
             schedule = schedule._replace(widening=0.0, ridge=0.0)
-        slope, curvature = fitting.fit(form, kalman.dates(form, y), schedule)
+        slope, curvature = fitting.fit_by_regression(form, kalman.dates(form, y), schedule)
         return jnp.hstack([y, slope, curvature.reshape(len(y), -1)])
 
     def log_likelihood(

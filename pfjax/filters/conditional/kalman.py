@@ -15,7 +15,7 @@ from pfjax.filters.base import LOG_2PI
 from pfjax.filters.conditional.forms import Form
 from pfjax.filters.kalman import forward, update
 from pfjax.filters.kalman.update import Map
-from pfjax.linalg import algebra
+from pfjax.linalg import batched
 from pfjax.linalg.batched import apply_each, total
 
 
@@ -125,8 +125,8 @@ def spread(
 ) -> tuple[Float[Array, "q N"], Float[Array, "n+m q N"]]:
     """The means of some rows, and the covariance of `(s[t-1], u[t])` with them."""
     on_state, on_shocks = jnp.split(rows.loading, [state.mean.shape[0]], axis=1)
-    mean = rows.constant[:, None] + algebra.shared(on_state, state.mean)
-    with_state = algebra.transposed(algebra.shared(on_state, state.cov))
+    mean = rows.constant[:, None] + batched.shared(on_state, state.mean)
+    with_state = batched.transposed(batched.shared(on_state, state.cov))
     return mean, jnp.concatenate([with_state, form.cov_times(on_shocks.T, h, t)])
 
 
@@ -139,20 +139,20 @@ def step(form: Form, state: State, h: Float[Array, "k N"], date: Date) -> Update
     series = date.y.shape[0]
     rows = part(date.pinned, slice(series + state.mean.shape[0]))
     mean, covariances = spread(form, state, h, date.t, rows)
-    cov = algebra.shared(rows.loading, covariances) + rows.noise[..., None]
+    cov = batched.shared(rows.loading, covariances) + rows.noise[..., None]
     # A cell that is not used becomes a standard normal at zero, independent of the rest.
     used = date.used[:, None]
     own = cov[:series, :series]
-    whitener = algebra.inverse_root(jnp.where(used[:, None] & used, own, algebra.identity(own)))
+    whitener = batched.inverse_root(jnp.where(used[:, None] & used, own, batched.identity(own)))
     gap = jnp.where(used, date.y[:, None] - mean[:series], 0.0)
     errors = apply_each(whitener, gap)
-    cross = algebra.product(whitener, jnp.where(used[:, None], cov[:series, series:], 0.0))
-    left = cov[series:, series:] - algebra.product(algebra.transposed(cross), cross)
+    cross = batched.product(whitener, jnp.where(used[:, None], cov[:series, series:], 0.0))
+    left = cov[series:, series:] - batched.product(batched.transposed(cross), cross)
     following = State(
         mean[series:] + total(cross * errors[:, None]),
-        (left + algebra.transposed(left)) / 2,
+        (left + batched.transposed(left)) / 2,
     )
-    log_density = total(jnp.log(algebra.diagonal(whitener)) - errors**2 / 2)
+    log_density = total(jnp.log(batched.diagonal(whitener)) - errors**2 / 2)
     return Update(following, date.constant + log_density, whitener, errors, cross)
 
 

@@ -17,7 +17,7 @@ from pfjax.filters.conditional.density import Density, Sites
 from pfjax.filters.conditional.forms import Form
 from pfjax.filters.conditional.kalman import Date, State
 from pfjax.filters.particles.loop import Cloud, Kernel
-from pfjax.linalg import algebra
+from pfjax.linalg import batched
 from pfjax.linalg.batched import apply_each, total
 
 # Directions of the state that the later data inform less than this, as a share of the most
@@ -74,12 +74,12 @@ class KalmanKernel(Kernel):
         (h, state), (_, law, outlook) = stop_gradient((cloud.particles, date))
         if outlook is None:
             return None
-        half = algebra.transposed(algebra.shared(outlook.loading, state.cov))
-        cov = algebra.shared(outlook.loading, half) + outlook.noise[..., None]
-        gap = outlook.value[:, None] - algebra.shared(outlook.loading, state.mean)
-        whitener = algebra.inverse_root(cov)
+        half = batched.transposed(batched.shared(outlook.loading, state.cov))
+        cov = batched.shared(outlook.loading, half) + outlook.noise[..., None]
+        gap = outlook.value[:, None] - batched.shared(outlook.loading, state.mean)
+        whitener = batched.inverse_root(cov)
         errors = apply_each(whitener, gap)
-        guess = total(jnp.log(algebra.diagonal(whitener)) - errors**2 / 2)
+        guess = total(jnp.log(batched.diagonal(whitener)) - errors**2 / 2)
         return jnp.where(jnp.all(jnp.isfinite(guess)), guess, 0.0) + law.ahead.log(h)
 
 

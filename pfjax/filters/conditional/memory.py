@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from pfjax.filters.conditional import kalman
 from pfjax.filters.conditional.forms import Form
-from pfjax.linalg import algebra
+from pfjax.linalg import batched
 
 _WEIGHT = 0.05
 # A weight of 0.05 means a gain of at least that, whose error then shrinks by 0.9 in each step.
@@ -29,17 +29,17 @@ def memory(form: Form, h: Float[Array, "T k N"]) -> Float[Array, "T p N"]:
         states = len(first.mean)
         # From above, the recursion settles fastest.
         wide = 10 * jnp.exp(jnp.max(now[: max(form.log_variances, 1)], axis=0))
-        state = first._replace(cov=algebra.identity(first.cov) * wide)
+        state = first._replace(cov=batched.identity(first.cov) * wide)
         state = jax.lax.fori_loop(
             0, _RICCATI_STEPS, lambda _, s: kalman.step(form, s, now, date).state, state
         )
         update = kalman.step(form, state, now, date)
-        gain = algebra.product(algebra.transposed(update.cross), update.whitener)
+        gain = batched.product(batched.transposed(update.cross), update.whitener)
         loading = date.before.loading[:, :states]
 
         def lag(carried: Array, _: None) -> tuple[Array, Array]:
-            weights, moved = jnp.split(algebra.shared(loading, carried), [series])
-            return moved - algebra.product(gain, weights), jnp.max(weights, axis=1)
+            weights, moved = jnp.split(batched.shared(loading, carried), [series])
+            return moved - batched.product(gain, weights), jnp.max(weights, axis=1)
 
         return _crossing(jax.lax.scan(lag, gain, length=_LAGS)[1])
 

@@ -11,15 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.errors import ModelError, PfjaxError, require_count, suggest
 from pfjax.filters.base import Filter, Filtered, Randomness, Smoothed
-from pfjax.filters.conditional import (
-    density,
-    filtering,
-    fitting,
-    importance,
-    kalman,
-    quadrature,
-    smoothing,
-)
+from pfjax.filters.conditional import density, filtering, fitting, importance, kalman, smoothing
 from pfjax.filters.conditional.density import Draws, Sites
 from pfjax.filters.conditional.forms import FEW, Form, form_of
 from pfjax.filters.conditional.rao_blackwellised import RaoBlackwellised
@@ -107,8 +99,8 @@ class NAIS(Filter):
 
     def sites(self, form: Form, sample: kalman.Date) -> Sites:
         if self.density == "paper":
-            return quadrature.fit(form, sample, int(self.nodes))
-        return fitting.fit(form, sample, fitting.schedule(form))
+            return fitting.fit_by_quadrature(form, sample, int(self.nodes))
+        return fitting.fit_by_regression(form, sample, fitting.schedule(form))
 
     def log_likelihood(
         self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0

@@ -59,7 +59,7 @@ class RaoBlackwellised(Resampled):
         if not self.guided:
             return kernel.blind(form, sample)
         # The sites only shape the proposal, so the score needs no derivative of theirs.
-        sites = fitting.fit(*stop_gradient((form, sample)), fitting.schedule(form))
+        sites = fitting.fit_by_regression(*stop_gradient((form, sample)), fitting.schedule(form))
         return kernel.guided(form, sample, sites)
 
     def log_likelihood(

@@ -7,7 +7,7 @@ import numpy as np
 
 from pfjax.errors import PfjaxError
 from pfjax.inference.likelihood import Likelihood
-from pfjax.inference.mcmc import correlated_noise, fitting, flow, proposals
+from pfjax.inference.mcmc import correlated_noise, flow, proposals
 from pfjax.inference.mcmc.base import Arrays, Job, require_between, seeds
 from pfjax.inference.mcmc.chains import ChainSampler, scatter
 from pfjax.inference.mcmc.covariance import from_draws, recent
@@ -121,4 +121,4 @@ def _reshape(job: Job, state: Arrays, law: Arrays, power: float) -> Arrays:
     draws = np.concatenate(recent(state, "position"))
     typical = (recent(state, "log_likelihood") + recent(state, "log_prior")).ravel()
     generator = job.generator(5, step)
-    return fitting.fit(law, points, power * densities, draws, power * typical, generator)
+    return flow.fit(law, points, power * densities, draws, power * typical, generator)

@@ -13,11 +13,10 @@ import pandas as pd
 
 from pfjax.errors import DataError, PfjaxError, PfjaxWarning
 from pfjax.inference.likelihood import Likelihood, require_likelihood
-from pfjax.inference.optimize import programs
-from pfjax.inference.optimize.journal import Journal
+from pfjax.inference.optimize import objective
 from pfjax.inference.optimize.maximize import Job, Method, Starts
 from pfjax.inference.optimize.maximum import Maximum
-from pfjax.inference.optimize.objective import Evaluator
+from pfjax.inference.optimize.objective import Evaluator, Journal
 from pfjax.results import Result
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.keys import Key, as_key
@@ -140,16 +139,16 @@ def evaluate_many(
         [np.asarray(one.core.y) for one in liks],
         [np.asarray(jax.random.key_data(one)) for one in keys],
     )
-    rows = [programs.Row(*(part[n % len(part)] for part in parts)) for n in range(count)]
-    target = programs.Target(
+    rows = [objective.Row(*(part[n % len(part)] for part in parts)) for n in range(count)]
+    target = objective.Target(
         lik.core, tuple(table), parts[0][0], None, jax.random.key_impl(keys[0])
     )
-    journal, limit = Journal(Checkpoint(None, {})), programs.as_bytes(memory)
+    journal, limit = Journal(Checkpoint(None, {})), objective.as_bytes(memory)
     evaluator = Evaluator(jax.device_put(target), journal, count, limit, progress)
     evaluator.begin("evaluating", count)
     indexes = [labels, table.index] if len(table) == 1 else [table.index]
     index = next((one for one in indexes if len(one) == count), None)
-    return pd.Series(evaluator.run(programs.value, rows)[:, 0], index, name="log_likelihood")
+    return pd.Series(evaluator.run(objective.value, rows)[:, 0], index, name="log_likelihood")
 
 
 def _points(model: Model, points: Any) -> pd.DataFrame:

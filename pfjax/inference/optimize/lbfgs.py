@@ -15,10 +15,15 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 
 from pfjax.errors import PfjaxError, require_count
-from pfjax.inference.box import Box
-from pfjax.inference.optimize import programs
-from pfjax.inference.optimize.hessian import conditional_sd
-from pfjax.inference.optimize.objective import Objective, Points, Vector, split_slopes
+from pfjax.inference.coordinates import Box
+from pfjax.inference.optimize.objective import (
+    Objective,
+    Points,
+    Vector,
+    split_slopes,
+    value_and_slope,
+)
+from pfjax.inference.optimize.standard_errors import conditional_sd
 
 # The longest move of a bounded coordinate. A longer one may land where every slope is zero.
 _LONGEST_MOVE = 2.0
@@ -128,7 +133,7 @@ def _in_step(climbs: Sequence[tuple[Objective, Climb]]) -> list[Summit]:
     summits = {}
     while waiting:
         rows = [climbs[index][0].rows([point])[0] for index, point in waiting.items()]
-        values, slopes = split_slopes(evaluator.run(programs.value_and_slope, rows))
+        values, slopes = split_slopes(evaluator.run(value_and_slope, rows))
         for index, value, slope in zip(list(waiting), values, slopes, strict=True):
             try:
                 waiting[index] = climbs[index][1].send((value, slope))

@@ -14,14 +14,18 @@ from pfjax.errors import DataError, ModelError, PfjaxError, PfjaxWarning
 from pfjax.inference.coordinates import Coordinates, choose_coordinates, usual_names
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.optimize.annealing import Annealing
-from pfjax.inference.optimize.conclusion import conclude
-from pfjax.inference.optimize.journal import Journal
 from pfjax.inference.optimize.lbfgs import LBFGS
 from pfjax.inference.optimize.maximum import Maximum
-from pfjax.inference.optimize.objective import Evaluator, Objective, Points
-from pfjax.inference.optimize.programs import Target, as_bytes
+from pfjax.inference.optimize.objective import (
+    Evaluator,
+    Journal,
+    Objective,
+    Points,
+    Target,
+    as_bytes,
+)
 from pfjax.inference.optimize.surrogate import Rounds, held_filter
-from pfjax.inference.optimize.termination import Ending, rough_ending, smooth_ending
+from pfjax.inference.optimize.termination import Ending, conclude, rough_ending, smooth_ending
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runs.digest import identity_of
 from pfjax.runtime.keys import Key, key_or_zero

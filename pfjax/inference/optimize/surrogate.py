@@ -15,13 +15,10 @@ from jaxtyping import Array, Float
 from pfjax.filters.base import Filter
 from pfjax.inference.coordinates import Coordinates
 from pfjax.inference.likelihood import Core, Likelihood
-from pfjax.inference.optimize import programs
-from pfjax.inference.optimize.conclusion import conclude
 from pfjax.inference.optimize.lbfgs import LBFGS
 from pfjax.inference.optimize.maximum import Maximum
-from pfjax.inference.optimize.objective import Objective, Vector
-from pfjax.inference.optimize.programs import Row, Target
-from pfjax.inference.optimize.termination import Ending, smooth_ending
+from pfjax.inference.optimize.objective import Objective, Row, Target, Vector, stack
+from pfjax.inference.optimize.termination import Ending, conclude, smooth_ending
 from pfjax.runtime.devices import spread
 
 _MOST_ROUNDS = 12
@@ -54,7 +51,7 @@ class Rounds:
             Row(point, one.y[:, :series], None)
             for one, point in zip(objectives, points, strict=True)
         ]
-        packed = spread(_with_density, (self.target, self.held), programs.stack(rows), width=1)
+        packed = spread(_with_density, (self.target, self.held), stack(rows), width=1)
         for one, y in zip(objectives, packed, strict=True):
             one.y = np.asarray(y)
 

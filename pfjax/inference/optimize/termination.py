@@ -1,16 +1,110 @@
-"""From where a search stopped to a verdict: limits, the peak's shape, and reasons for doubt."""
+"""From where a search stopped to a verdict: limits, the peak's shape, and reasons for doubt.
+
+Which parameters of a smooth peak are on a limit.
+
+In unconstrained coordinates every slope vanishes near a limit, and so does that of an s.d. at
+zero in its own units. A search may therefore stop there wrongly, and only values can tell.
+
+An ending in the model's own names, with a sentence for each thing to know about it.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from pfjax.inference.optimize.hessian import conditional_sd, smooth_peak
+from pfjax.inference.coordinates import Box, Coordinates
 from pfjax.inference.optimize.lbfgs import LBFGS, Summit
-from pfjax.inference.optimize.limits import SAME, in_cusp, onto_limits, probe_limits
+from pfjax.inference.optimize.maximum import Maximum
 from pfjax.inference.optimize.objective import Objective, Vector
-from pfjax.inference.optimize.quadratic import Mask, Matrix, Quadratic, named
-from pfjax.inference.optimize.standard_errors import MOST_PARAMETERS, rough_peak
+from pfjax.inference.optimize.standard_errors import (
+    MOST_PARAMETERS,
+    Mask,
+    Matrix,
+    Quadratic,
+    conditional_sd,
+    named,
+    rough_peak,
+    smooth_peak,
+)
+
+# Log-likelihoods closer than this count as equal.
+SAME = 1e-6
+# A value within this share of a typical move is near its limit.
+NEAR_MOVES = 0.01
+# Distances from a limit, as shares of a typical move.
+_LADDER = np.array([1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.5])
+
+
+def probe_limits(objective: Objective, point: Vector, value: float) -> tuple[Mask, Vector | None]:
+    """The parameters on a limit, and a higher point further inside, if there is one.
+
+    A parameter is on a limit if nothing is lost by going nearer, and something by going away.
+    """
+    box = objective.box
+    limit, inward = box.nearest(point)
+    distance, typical = np.abs(point - limit), box.typical(point)
+    held = np.zeros(len(point), bool)
+    higher, highest = None, value + SAME
+    for index in _free_to_approach(objective, point, value):
+        rungs = _LADDER * typical[index]
+        rungs = rungs[rungs > 2 * distance[index]]
+        if not len(rungs):
+            continue
+        trials = np.tile(point, (len(rungs), 1))
+        trials[:, index] = limit[index] + inward[index] * rungs
+        values = objective.values(trials)
+        held[index] = np.any(values < value - SAME)
+        if values.max() > highest:
+            higher, highest = trials[values.argmax()], values.max()
+    return held, higher
+
+
+def _free_to_approach(objective: Objective, point: Vector, value: float) -> np.ndarray:
+    limit, _ = objective.box.nearest(point)
+    index = np.flatnonzero(objective.box.bounded)
+    if not len(index):
+        return index
+    trials = np.tile(point, (len(index), 1))
+    trials[np.arange(len(index)), index] = (point + limit)[index] / 2
+    # A density that is infinite at the limit draws a search on until rounding stops it.
+    touching = np.abs(point - limit) <= 1e-12 * np.abs(limit) + 1e-100
+    return index[(objective.values(trials) >= value - SAME) | touching[index]]
+
+
+def in_cusp(objective: Objective, point: Vector, value: float, held: Mask) -> Mask:
+    """The parameters whose peak is only a sharp turn, just short of a limit.
+
+    Draws that are scaled by `sqrt(1 - rho^2)` give a simulated likelihood one near `rho = 1`. Its
+    curvature would pass for great precision, but two such errors inward, little has been lost.
+    """
+    box = objective.box
+    limit, inward = box.nearest(point)
+    distance, typical = np.abs(point - limit), box.typical(point)
+    cusp = ~held & box.bounded & (distance < NEAR_MOVES * typical)
+    if cusp.any():
+        sd = conditional_sd(objective, point)
+        cusp &= (distance < sd) & (sd < 0.1 * typical)
+    if cusp.any():
+        # The quadratic loses 2 there.
+        cusp[cusp] = objective.values((point + np.diag(2 * sd * inward))[cusp]) > value - 0.5
+    return cusp
+
+
+def onto_limits(
+    objective: Objective, point: Vector, value: float, held: Mask, *, slack: float = SAME
+) -> tuple[Vector, float]:
+    """The held parameters exactly on their limits, each if that costs no more than `slack`."""
+    limit, _ = objective.box.nearest(point)
+    floor = value - slack
+    for index in np.flatnonzero(held):
+        trial = np.where(np.arange(len(point)) == index, limit, point)
+        (there,) = objective.values([trial])
+        if there >= floor:
+            point, value = trial, there
+    return point, value
+
 
 # A point has converged if Newton's method promises less than this.
 _CONVERGED = 1e-3
@@ -111,3 +205,88 @@ def rough_ending(
 
 def _listed(names: Sequence[str], mask: Mask) -> str:
     return ", ".join(names[index] for index in np.flatnonzero(mask).tolist())
+
+
+# Above this s.d. over keys, a particle likelihood's peak says more of the key than of the data.
+_TOO_NOISY = 3.0
+# A parameter is as good as on its bound within this many standard errors, which is a loss of 0.03
+# in the log-likelihood. It must also be within `NEAR_MOVES`, or it is merely vague.
+_NEAR_ERRORS = 0.25
+
+
+def conclude(
+    objective: Objective, coordinates: Coordinates, ending: Ending, method: str
+) -> Maximum:
+    names, peak = coordinates.names, ending.peak
+    covariance = np.full((len(names), len(names)), np.nan)
+    flat: tuple[tuple[str, ...], ...] = ()
+    if peak is not None and peak.reliable:
+        known = ~(peak.held | peak.undetermined)
+        covariance = np.where(np.outer(known, known), peak.covariance, np.nan)
+        # A regression's negative curvature is more likely its own error than a saddle.
+        flat = named(peak.flat + ([] if objective.smooth else peak.rising), names)
+    at_bound, on_bounds = _bounds(objective.box, names, ending, np.sqrt(np.diag(covariance)))
+    posterior = objective.evaluator.target.prior is not None
+    prior = float(coordinates.log_prior_at(ending.point)) if posterior else 0.0
+    noise = objective.noise(ending.point)
+    notes = [f"Not converged. {doubt}" for doubt in ending.doubts]
+    notes += _runaways(coordinates, ending) if ending.doubts else []
+    notes += [*on_bounds, *map(_flat_note, flat), *ending.remarks]
+    if noise > _TOO_NOISY:
+        notes.append(f"The log-likelihood's s.d. over keys is {noise:.2g}: use more particles.")
+    return Maximum(
+        params={name: float(value) for name, value in coordinates.point_at(ending.point).items()},
+        log_likelihood=float(ending.value - prior),
+        log_posterior=float(ending.value) if posterior else None,
+        covariance=pd.DataFrame(covariance, index=names, columns=names),
+        at_bound=at_bound,
+        flat=flat,
+        converged=not ending.doubts,
+        method=method,
+        notes=tuple(notes),
+        log_likelihood_sd=noise,
+        starts=ending.starts,
+        evaluations=objective.evaluations,
+    )
+
+
+def _bounds(
+    box: Box, names: Sequence[str], ending: Ending, stderr: Vector
+) -> tuple[dict[str, float], list[str]]:
+    limits = box.nearest(ending.point)[0]
+    distance = np.abs(ending.point - limits)
+    near = distance < np.minimum(_NEAR_ERRORS * stderr, NEAR_MOVES * box.typical(ending.point))
+    at_bound, notes = {}, []
+    for index in np.flatnonzero(ending.held | near).tolist():
+        name, limit = names[index], float(limits[index])
+        at_bound[name] = limit
+        if near[index]:
+            errors = distance[index] / stderr[index]
+            notes.append(
+                f"{name} is all but on its bound, {limit:.8g}: {errors:.2g} standard errors away."
+            )
+        elif limit == 0:
+            notes.append(f"{name} goes to zero, its bound.")
+        else:
+            notes.append(f"{name} is on its bound, {limit:.8g}.")
+    if ending.held.any() and np.isfinite(stderr).any():
+        held = ", ".join(np.array(names)[ending.held])
+        notes.append(f"The standard errors take {held} as known.")
+    return at_bound, notes
+
+
+def _runaways(coordinates: Coordinates, ending: Ending) -> list[str]:
+    start, end = np.abs(coordinates.start_values), np.abs(ending.point)
+    far = ~ending.held & (start > 0) & ((end > 1e3 * start) | (1e3 * end < start))
+    names = ", ".join(np.array(coordinates.names)[far])
+    note = (
+        f"{names} moved by a factor of over 1000, so there may be no maximum. Fix or bound some "
+        "parameters, or use posterior=True."
+    )
+    return [note] if names else []
+
+
+def _flat_note(group: Sequence[str]) -> str:
+    if len(group) == 1:
+        return f"The data do not determine {group[0]}: the peak is flat in it."
+    return f"The data do not tell {', '.join(group)} apart: the peak is flat along a mix of them."

@@ -1,4 +1,7 @@
-"""A user's own model that is linear and Gaussian given its log-variances."""
+"""A user's own model that is linear and Gaussian given its log-variances.
+
+Which disturbances each row of a `VolatilityModel`'s `h` scales or correlates, checked.
+"""
 
 import dataclasses
 import hashlib
@@ -15,14 +18,50 @@ from jaxtyping import Array, Bool
 from pfjax.errors import ModelError, suggest
 from pfjax.linalg.covariance import covariance_root
 from pfjax.statespace.custom.declarations import digest, distinct_names
-from pfjax.statespace.custom.linear import LinearModel
-from pfjax.statespace.custom.matrices import AXES, float_array
-from pfjax.statespace.custom.volatility_rows import read_scaling
+from pfjax.statespace.custom.linear import AXES, LinearModel, float_array
 from pfjax.statespace.linear import Affine, LinearSpace
 from pfjax.statespace.model import Description, Model
 from pfjax.statespace.shocks import ShockLaw
 from pfjax.statespace.status import Status, first_failure
 from pfjax.statespace.volatility_space import Process, Scaling, VolatilitySpace, volatility_space
+
+
+def read_scaling(disturbances: tuple[str, ...], log_variances: Any, correlations: Any) -> Scaling:
+    if not (isinstance(log_variances, Mapping) and isinstance(correlations, Mapping)):
+        raise ModelError("log_variances and correlations are dicts, from a name to disturbances.")
+    if not (log_variances or correlations):
+        raise ModelError("With no log_variances and no correlations, use LinearModel.")
+    scaled = [_positions(name, chosen, disturbances) for name, chosen in log_variances.items()]
+    groups = []
+    for row, (name, chosen) in enumerate(correlations.items(), len(scaled)):
+        lists = [chosen] if all(isinstance(one, str) for one in _listed(chosen)) else chosen
+        members = [_positions(name, one, disturbances) for one in lists]
+        if len({len(one) for one in members}) > 1 or len(members[0]) < 2:
+            raise ModelError(f"The groups of {name!r} need the same size, of at least two.")
+        groups += [(row, one) for one in members]
+    for role, sets in ("log-variance", scaled), ("correlation", [one for _, one in groups]):
+        taken = [position for one in sets for position in one]
+        for position in [position for position in taken if taken.count(position) > 1]:
+            raise ModelError(
+                f"The disturbance {disturbances[position]!r} has more than one {role}."
+            )
+    row_of = {position: row for row, one in enumerate(scaled) for position in one}
+    return Scaling(tuple(map(row_of.get, range(len(disturbances)))), tuple(groups))
+
+
+def _listed(names: Any) -> tuple[Any, ...]:
+    return tuple(names) if isinstance(names, Sequence) and not isinstance(names, str) else (names,)
+
+
+def _positions(name: Any, chosen: Any, disturbances: tuple[str, ...]) -> tuple[int, ...]:
+    if not isinstance(name, str) or not _listed(chosen):
+        raise ModelError(f"{name!r} must be a name, with at least one disturbance.")
+    for one in [one for one in _listed(chosen) if one not in disturbances]:
+        raise ModelError(
+            f"{name!r} names {one!r}, which is no disturbance. " + suggest(one, disturbances)
+        )
+    return tuple(disturbances.index(one) for one in _listed(chosen))
+
 
 Matrices = Callable[[dict[str, Array]], Mapping[str, Any]]
 

@@ -8,8 +8,8 @@ from scipy import special, stats
 
 import pfjax as pj
 from pfjax.analysis.check_weights import describe_weights
-from pfjax.filters.conditional import importance, quadrature
-from pfjax.linalg import algebra
+from pfjax.filters.conditional import fitting, importance
+from pfjax.linalg import batched
 
 CHECK = {"sigma_y": (0.393, 0.005), "sigma_pi": (0.458, 0.010), "rho": (0.937, 0.014)}
 
@@ -114,7 +114,7 @@ def test_samplers_take_it_without_the_correction(cpi):
 
 
 def test_the_grid_is_pruned_as_in_the_paper():
-    nodes, weights = quadrature.pruned_grid(10, 2)
+    nodes, weights = fitting.pruned_grid(10, 2)
     assert nodes.shape == (2, 80)
     np.testing.assert_allclose((nodes * weights) @ nodes.T, np.eye(2), atol=1e-4)
 
@@ -133,7 +133,7 @@ def test_inverse_roots_and_their_derivative(size):
     roots, change = np.random.default_rng(size).normal(size=(2, 5, size, size + 2))
     cov, change = roots @ roots.mT, change @ change.mT
     last = [np.moveaxis(one, 0, -1) for one in (cov, change)]
-    value, slope = jax.jit(lambda a, b: jax.jvp(algebra.inverse_root, (a,), (b,)))(*last)
+    value, slope = jax.jit(lambda a, b: jax.jvp(batched.inverse_root, (a,), (b,)))(*last)
 
     def exact(step):
         return np.moveaxis(np.linalg.inv(np.linalg.cholesky(cov + step * change)), 0, -1)

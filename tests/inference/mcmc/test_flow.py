@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pfjax as pj
-from pfjax.inference.mcmc import fitting, flow
+from pfjax.inference.mcmc import flow
 from pfjax.inference.mcmc.mode import Bell
 
 standardise, restore = jax.jit(flow.standardise), jax.jit(flow.restore)
@@ -36,7 +36,7 @@ def test_a_curved_ridge_is_learnt_from_noisy_densities_and_few_draws():
     gaussian = flow.from_bell(Bell(draws.mean(0), np.linalg.cholesky(np.cov(draws.T))))
     noisy = densities + generator.standard_normal(len(points))
     errors = []
-    for law in (gaussian, fitting.fit(gaussian, points, noisy, draws, typical, generator)):
+    for law in (gaussian, flow.fit(gaussian, points, noisy, draws, typical, generator)):
         x, log_slope = map(np.asarray, standardise(law, fresh))
         errors.append(np.std(truth - log_slope + (x**2).sum(axis=1) / 2))
     assert errors[1] < 0.4 < 1 < errors[0]

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.filters.particles.draws import uniforms
-from pfjax.filters.particles.guided.linearised import tilted_start
-from pfjax.filters.particles.guided.look_ahead import Date
+from pfjax.filters.particles.guided.look_ahead import Date, tilted_start
 from pfjax.filters.particles.kernels.base import Move, Particles, ShockKernel
 from pfjax.filters.particles.kernels.exact_series import Solved, meet_exact
 from pfjax.filters.particles.kernels.gaussian import (
