@@ -110,7 +110,7 @@ def quantile_residuals(
     return residuals, pd.DataFrame.from_dict(tests, orient="index")
 
 
-def blind_plan(filter: NAIS | RaoBlackwellised, space: StateSpace) -> loop.Plan:
+def blind_plan(filter: NAIS | RaoBlackwellised, space: StateSpace) -> loop.LoopSettings:
     return filter.particle_filter(space).plan(0, form_of(space, 0, "components").size)
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from pfjax.analysis.common import arguments, domain, holding, spaces
 from pfjax.analysis.common.bands import Bands, long_table
 from pfjax.analysis.common.histories import SMOOTHED_DRAWS, History, histories
-from pfjax.analysis.common.holding import Held, Plan
+from pfjax.analysis.common.holding import Held, HoldPlan
 from pfjax.analysis.common.labels import row_of
 from pfjax.analysis.common.series import Series
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning
@@ -102,7 +102,7 @@ def _plan(
     frozen: dict[str, float],
     using: Any,
     first: int,
-) -> Plan:
+) -> HoldPlan:
     model, space = history.lik.model, history.space
     volatilities = spaces.volatility_names(model.description)
     shocks = {name: np.nan_to_num(value) for name, value in held.items() if name in model.shocks}
@@ -115,7 +115,7 @@ def _plan(
         rows, values = Held.among(wanted, series.names)
         return Held(rows, values - shift[rows])
 
-    return Plan(
+    return HoldPlan(
         first=np.asarray(first),
         shocks=Held.among(shocks, model.shocks),
         volatilities=Held.among(held, volatilities),

@@ -13,7 +13,7 @@ from pfjax.analysis.common import arguments
 from pfjax.analysis.common.histories import SMOOTHED_DRAWS, histories, one_point
 from pfjax.analysis.common.series import Series, track
 from pfjax.errors import require_count
-from pfjax.filters.base import Filter, Moments, Randomness
+from pfjax.filters.base import Filter, MeanAndSd, Randomness
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.keys import Key
@@ -83,7 +83,7 @@ def diagnose(
 
 
 @eqx.filter_jit
-def _one_step(filter: Filter, space: StateSpace, y: Array, randomness: Randomness) -> Moments:
+def _one_step(filter: Filter, space: StateSpace, y: Array, randomness: Randomness) -> MeanAndSd:
     return filter.run(space, y, randomness).forecast
 
 

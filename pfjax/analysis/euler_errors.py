@@ -19,7 +19,7 @@ from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.histories import one_point
 from pfjax.analysis.common.labels import counted
 from pfjax.dsge.model import DSGE
-from pfjax.dsge.model_structure import Economy
+from pfjax.dsge.model_structure import ModelStructure
 from pfjax.dsge.perturbation.pruning import layout_of
 from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.perturbation.space import PolynomialSpace
@@ -139,7 +139,7 @@ def _reporting_all(model: DSGE) -> DSGE:
 
 
 @functools.lru_cache(maxsize=8)
-def _declaring_all(economy: Economy) -> Economy:
+def _declaring_all(economy: ModelStructure) -> ModelStructure:
     system = copy.copy(economy.system)
     system.equations = dataclasses.replace(system.equations, variables=system.names, auxiliaries=())
     return dataclasses.replace(economy, system=system, init="steady_state")

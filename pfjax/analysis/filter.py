@@ -11,7 +11,7 @@ import pandas as pd
 from pfjax.analysis.common import domain, spaces
 from pfjax.analysis.common.histories import one_point
 from pfjax.errors import PfjaxWarning
-from pfjax.filters.base import Filtered, Moments, run_filter
+from pfjax.filters.base import Filtered, MeanAndSd, run_filter
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.observations import date_labels
 from pfjax.results import Result
@@ -87,7 +87,7 @@ def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
     index, model = lik.data.index, lik.model
     alive = np.logical_and.accumulate(np.isfinite(run.terms))
 
-    def tables(moments: Moments | None, names: Any) -> list[pd.DataFrame]:
+    def tables(moments: MeanAndSd | None, names: Any) -> list[pd.DataFrame]:
         parts = [np.zeros((len(index), 0))] * 2 if moments is None else (moments.mean, moments.sd)
         columns = None if moments is None else list(names)
         return [

@@ -28,7 +28,7 @@ from pfjax.statespace.model import Model, Params
 from pfjax.statespace.space import Now, StateSpace
 
 
-class Linearised(NamedTuple):
+class LinearisedPath(NamedTuple):
     """`(s[t], y[t]) = mean[t] + on_state[t] @ (s[t-1] - its mean) + noise[t]`, date by date."""
 
     start_cov: Float[Any, "n n"]
@@ -39,7 +39,7 @@ class Linearised(NamedTuple):
     noise_cov: Float[Any, "T n+p n+p"]
 
 
-def linearise(space: StateSpace, periods: int) -> Linearised:
+def linearise(space: StateSpace, periods: int) -> LinearisedPath:
     """Along the path without shocks. It is exact for a linear model."""
     start, law = space.initial, space.shocks
     size, calm = len(start.mean), jnp.zeros((len(law.volatility.positions), 1))
@@ -57,11 +57,11 @@ def linearise(space: StateSpace, periods: int) -> Linearised:
 
     _, by_date = jax.lax.scan(period, start.mean, jnp.arange(periods))
     diffuse = jnp.zeros((size, 0)) if start.diffuse is None else start.diffuse
-    return Linearised(start.root @ start.root.T, diffuse, *by_date)
+    return LinearisedPath(start.root @ start.root.T, diffuse, *by_date)
 
 
 def standardised_jacobian(
-    system: Linearised, slopes: Linearised, *, seen: Bool[np.ndarray, " p"], means: bool
+    system: LinearisedPath, slopes: LinearisedPath, *, seen: Bool[np.ndarray, " p"], means: bool
 ) -> Float[np.ndarray, "moments d"]:
     """A matrix `J` whose `J'J` is the Gaussian information in the stacked observables."""
     cells = np.tile(seen, len(system.mean))
@@ -70,7 +70,7 @@ def standardised_jacobian(
     columns = []
     for index in range(slopes.mean.shape[-1]):
         # The complex step differentiates a polynomial exactly, with no subtraction.
-        moved = Linearised(
+        moved = LinearisedPath(
             *(x + 1e-30j * dx[..., index] for x, dx in zip(system, slopes, strict=True))
         )
         change = whiten @ _stack(moved)[0].imag[np.ix_(cells, cells)] @ whiten.T * 1e30
@@ -80,7 +80,7 @@ def standardised_jacobian(
     return np.column_stack(columns)
 
 
-def _stack(system: Linearised) -> tuple[np.ndarray, np.ndarray]:
+def _stack(system: LinearisedPath) -> tuple[np.ndarray, np.ndarray]:
     """The stacked observables' covariance, and their loading on the diffuse part of the start."""
     (periods, series), size = system.mean.shape, len(system.start_cov)
     cov = np.zeros((periods * series, periods * series), system.start_cov.dtype)
@@ -232,10 +232,10 @@ def _periods(periods: int | None, space: StateSpace, series: int) -> int:
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _derivatives(
     model: Model, point: Mapping[str, Array], names: tuple[str, ...], periods: int
-) -> tuple[Linearised, Linearised]:
+) -> tuple[LinearisedPath, LinearisedPath]:
     """The linearised model, and its derivatives along a last axis."""
 
-    def twice(values: Float[Array, " d"]) -> tuple[Linearised, Linearised]:
+    def twice(values: Float[Array, " d"]) -> tuple[LinearisedPath, LinearisedPath]:
         space = model.state_space({**point, **dict(zip(names, values, strict=True))})
         return (system := linearise(space, periods)), system
 

@@ -17,7 +17,7 @@ from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.common.histories import SMOOTHED_DRAWS, History, histories
 from pfjax.analysis.common.holding import Held
 from pfjax.analysis.common.labels import row_of
-from pfjax.analysis.common.linearised import Linearised, linearise, lyapunov
+from pfjax.analysis.common.linearised import LinearisedAtRest, linearise, lyapunov
 from pfjax.analysis.common.series import Series
 from pfjax.analysis.counterfactual import Names
 from pfjax.errors import ModelError, require_count
@@ -102,7 +102,7 @@ def _variances(
     return own * (1 + share * (variances / np.where(linear > 0, linear, 1.0) - 1))
 
 
-def _shock_weights(system: Linearised) -> Float[np.ndarray, "p m m"]:
+def _shock_weights(system: LinearisedAtRest) -> Float[np.ndarray, "p m m"]:
     """`W`, such that a series' variance is the sum of `W * cov` for shocks of covariance `cov`."""
     gramians = lyapunov(system.A.T, np.einsum("pi,pj->pij", system.C, system.C))
     return system.B.T @ gramians @ system.B + np.einsum("pi,pj->pij", system.D, system.D)

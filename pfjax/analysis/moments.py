@@ -22,7 +22,7 @@ from pfjax.analysis.common.histories import one_point
 from pfjax.analysis.common.labels import counted
 from pfjax.analysis.common.linearised import (
     UNIT_ROOT,
-    Linearised,
+    LinearisedAtRest,
     linearise,
     lyapunov,
     settling_time,
@@ -60,13 +60,15 @@ class Stationary(NamedTuple):
     stderr: Float[np.ndarray, "2 v"] | None
 
 
-def exact_mean(system: Linearised) -> Float[np.ndarray, " v"]:
+def exact_mean(system: LinearisedAtRest) -> Float[np.ndarray, " v"]:
     part, stationary = system.stationary_part()
     state = np.linalg.solve(np.eye(len(part.A)) - part.A, part.drift)
     return np.where(stationary, part.level + part.C @ state, np.nan)
 
 
-def exact_covariances(system: Linearised, root: Float[np.ndarray, "m m"], lags: int) -> Covariances:
+def exact_covariances(
+    system: LinearisedAtRest, root: Float[np.ndarray, "m m"], lags: int
+) -> Covariances:
     part, stationary = system.stationary_part()
     A, B, C, D = part.A, part.B @ root, part.C, part.D @ root
     state_covs = lyapunov(A, np.einsum("ij,kj->jik", B, B))
@@ -81,7 +83,7 @@ def exact_covariances(system: Linearised, root: Float[np.ndarray, "m m"], lags: 
 
 
 def cyclical_covariances(
-    system: Linearised, root: Float[np.ndarray, "m m"], lags: int, smoothing: float
+    system: LinearisedAtRest, root: Float[np.ndarray, "m m"], lags: int, smoothing: float
 ) -> Covariances:
     """Those of the Hodrick-Prescott cycle, on a grid of frequencies refined until they settle.
 
@@ -104,7 +106,7 @@ def cyclical_covariances(
 
 
 def exact_forecast_variances(
-    system: Linearised, root: Float[np.ndarray, "m m"], horizons: Sequence[int]
+    system: LinearisedAtRest, root: Float[np.ndarray, "m m"], horizons: Sequence[int]
 ) -> Float[np.ndarray, "H m v"]:
     """Each shock's part at each horizon, where 1 is the period of impact."""
     state, total = system.B @ root, (system.D @ root) ** 2
@@ -117,7 +119,11 @@ def exact_forecast_variances(
 
 
 def _integrate(
-    system: Linearised, root: Float[np.ndarray, "m m"], lags: int, smoothing: float, count: int
+    system: LinearisedAtRest,
+    root: Float[np.ndarray, "m m"],
+    lags: int,
+    smoothing: float,
+    count: int,
 ) -> Covariances:
     size = len(system.C)
     cov, lagged, by_shock = np.zeros((size, size)), np.zeros((lags, size)), np.zeros((size, 1))
@@ -133,7 +139,7 @@ def _integrate(
 
 
 def _transfer(
-    system: Linearised, root: Float[np.ndarray, "m m"], count: int
+    system: LinearisedAtRest, root: Float[np.ndarray, "m m"], count: int
 ) -> Iterator[tuple[Float[np.ndarray, " F"], np.ndarray]]:
     """`D + C (zI - A)^-1 B` at the midpoints of `count` steps from 0 to pi, a block at a time."""
     grid = np.pi * (np.arange(count) + 0.5) / count
@@ -344,7 +350,11 @@ def _require_constant_laws(space: StateSpace, model: Model) -> None:
 
 
 def _exact(
-    space: StateSpace, system: Linearised, lags: int, hp: float | None, horizons: Sequence[int]
+    space: StateSpace,
+    system: LinearisedAtRest,
+    lags: int,
+    hp: float | None,
+    horizons: Sequence[int],
 ) -> tuple[Stationary, Float[np.ndarray, "H m+1 v"]]:
     root, ones = np.asarray(space.shocks.root), np.ones(len(system.C))
     if hp is None:
@@ -359,7 +369,7 @@ def _exact(
 def _simulated(
     space: StateSpace,
     series: Series,
-    system: Linearised,
+    system: LinearisedAtRest,
     design: Design,
     lags: int,
     horizons: Sequence[int],

@@ -16,7 +16,7 @@ from scipy import special
 from pfjax.analysis.common.histories import one_point
 from pfjax.analysis.filter import filter_quietly
 from pfjax.errors import PfjaxError, PfjaxWarning, require_count
-from pfjax.inference.likelihood import Core, Likelihood, require_likelihood
+from pfjax.inference.likelihood import ArrayLikelihood, Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.devices import spread
 from pfjax.runtime.keys import Key, required_key
@@ -106,6 +106,8 @@ def monte_carlo_error(
     return dataclasses.replace(result, problems=problems)
 
 
-def _value(shared: tuple[Core, Mapping[str, Array]], key: PRNGKeyArray) -> Float[Array, ""]:
+def _value(
+    shared: tuple[ArrayLikelihood, Mapping[str, Array]], key: PRNGKeyArray
+) -> Float[Array, ""]:
     core, point = shared
     return core(point, key)

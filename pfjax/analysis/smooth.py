@@ -14,7 +14,7 @@ from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.common.histories import histories, is_posterior
 from pfjax.errors import ModelError, PfjaxWarning, require_count
-from pfjax.filters.base import Filter, Moments
+from pfjax.filters.base import Filter, MeanAndSd
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key, required_key
 from pfjax.statespace.paths import replay
@@ -116,7 +116,7 @@ def smooth(
 @eqx.filter_jit
 def _smooth(
     filter: Filter, space: StateSpace, y: Array, key: PRNGKeyArray | None, draws: int
-) -> tuple[list[Moments], list[Array | None], Array | None]:
+) -> tuple[list[MeanAndSd], list[Array | None], Array | None]:
     """The moments and the draws of each part, and the number of different histories."""
     smoothed = filter.smoothed(space, y, key, draws or 1)
     moments = [smoothed.variables, smoothed.shocks, smoothed.errors, smoothed.volatility]

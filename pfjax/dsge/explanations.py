@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from pfjax.dsge.eigenvalues import Pencil
-from pfjax.dsge.model_structure import Economy
+from pfjax.dsge.model_structure import ModelStructure
 from pfjax.dsge.steady_state.base import Steady
 from pfjax.dsge.steady_state.static import holds
 from pfjax.dsge.symbolic.system import System
@@ -32,7 +32,7 @@ _OTHERWISE = {
 }
 
 
-def explain(economy: Economy, point: Mapping[str, float], status: Status) -> str:
+def explain(economy: ModelStructure, point: Mapping[str, float], status: Status) -> str:
     if fault := parameter_fault(economy, point):
         return fault
     steady = economy.steady_on_host(point)
@@ -42,7 +42,7 @@ def explain(economy: Economy, point: Mapping[str, float], status: Status) -> str
     return fault or _OTHERWISE[status]
 
 
-def model_fault(economy: Economy, steady: Steady, *, start: bool) -> str | None:
+def model_fault(economy: ModelStructure, steady: Steady, *, start: bool) -> str | None:
     """The first fault in the steady state, the first-order solution and, if asked, its start."""
     system = economy.system
     if not steady.found:
@@ -59,7 +59,7 @@ def model_fault(economy: Economy, steady: Steady, *, start: bool) -> str | None:
     return fault or (_start_fault(system, pencil) if start else None)
 
 
-def parameter_fault(economy: Economy, point: Mapping[str, float]) -> str | None:
+def parameter_fault(economy: ModelStructure, point: Mapping[str, float]) -> str | None:
     for name, value in point.items():
         if not np.isfinite(value):
             return f"The parameter {name} is {value}. Give it a finite value."
@@ -83,7 +83,7 @@ def parameter_fault(economy: Economy, point: Mapping[str, float]) -> str | None:
     return economy.shocks.fault(point) or economy.errors.fault(point)
 
 
-def _steady_fault(economy: Economy, steady: Steady) -> str:
+def _steady_fault(economy: ModelStructure, steady: Steady) -> str:
     system, static = economy.system, economy.steady_state.static
     if (bad := np.flatnonzero(~np.isfinite(steady.values))).size:
         return (

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pfjax.dsge.explanations import explain
-from pfjax.dsge.model_structure import Economy
+from pfjax.dsge.model_structure import ModelStructure
 from pfjax.dsge.perturbation.initial import STARTS
 from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.solver import Solver
@@ -32,7 +32,7 @@ from pfjax.statespace.status import Status
 
 class DSGE(Model):
     description: Description = eqx.field(static=True)
-    economy: Economy = eqx.field(static=True)
+    economy: ModelStructure = eqx.field(static=True)
     solver: Solver
     # What the model was read from, for whoever read it. It is hashable and has `with_solver`.
     source: Any = eqx.field(static=True, default=None)
@@ -103,7 +103,7 @@ def build_model(
     values = _values(name, steady_state, declared, trends)
     nodes = [*system.residuals, *steady_state.static.residuals, *steady_state.nodes, *trends]
     digest = system.graph.digest(nodes)
-    economy = Economy(
+    economy = ModelStructure(
         system=system,
         steady_state=steady_state,
         shocks=NamedCovariance(
@@ -137,7 +137,9 @@ def build_model(
     return _assemble(description, economy, Perturbation() if solver is None else solver, source)
 
 
-def _assemble(description: Description, economy: Economy, solver: Solver, source: Any) -> DSGE:
+def _assemble(
+    description: Description, economy: ModelStructure, solver: Solver, source: Any
+) -> DSGE:
     if not isinstance(solver, Solver):
         raise ModelError(f"solver= takes a solver such as Perturbation(order=2), not {solver!r}.")
     if economy.loglinear and solver != Perturbation(1, getattr(solver, "pruning", True)):
@@ -188,7 +190,7 @@ def _values(
     return {one: value for one, value in values.items() if math.isfinite(value) or one in needed}
 
 
-def _added_parameters(economy: Economy) -> dict[str, float]:
+def _added_parameters(economy: ModelStructure) -> dict[str, float]:
     parts = [economy.shocks.defaults, economy.errors.defaults]
     parts += [feature.params() for feature in economy.features]
     equations = economy.system.equations
@@ -203,7 +205,7 @@ def _added_parameters(economy: Economy) -> dict[str, float]:
     return {name: value for part in parts for name, value in part.items()}
 
 
-def _priors(economy: Economy, given: Mapping[str, Any]) -> dict[str, Any]:
+def _priors(economy: ModelStructure, given: Mapping[str, Any]) -> dict[str, Any]:
     defaults = {name: prior for one in economy.features for name, prior in one.priors().items()}
     return dict(given) | {name: prior for name, prior in defaults.items() if name not in given}
 

@@ -18,7 +18,7 @@ from pfjax.statespace.status import Status, first_failure
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Economy:
+class ModelStructure:
     """Compared by identity, so JAX can hold it static."""
 
     system: System

@@ -18,7 +18,7 @@ LOG_2PI = math.log(2 * math.pi)
 Randomness = PRNGKeyArray | dict[str, Array] | None
 
 
-class Moments(eqx.Module):
+class MeanAndSd(eqx.Module):
     mean: Float[Array, "T k"]
     sd: Float[Array, "T k"]
 
@@ -29,16 +29,16 @@ class Filtered(eqx.Module):
     # log p(y[t] | y[1..t-1]).
     terms: Float[Array, " T"]
     # The variables given y[1..t], and given y[1..t-1].
-    filtered: Moments
-    predicted: Moments
+    filtered: MeanAndSd
+    predicted: MeanAndSd
     # The observables given y[1..t-1], with their measurement errors.
-    forecast: Moments
+    forecast: MeanAndSd
     # The rest is None unless there are particles. The effective sample size:
     ess: Float[Array, " T"] | None = None
     # That behind the filtered moments, if they come from another pass than the likelihood.
     filter_ess: Float[Array, " T"] | None = None
     # The log-volatilities given y[1..t].
-    volatility: Moments | None = None
+    volatility: MeanAndSd | None = None
     # The share of particles for which the exact series had no root, and the share of the
     # likelihood term that a second root would add.
     no_root: Float[Array, " T"] | None = None
@@ -48,10 +48,10 @@ class Filtered(eqx.Module):
 class Smoothed(eqx.Module):
     """Moments given the whole sample."""
 
-    variables: Moments
-    shocks: Moments
-    errors: Moments
-    volatility: Moments
+    variables: MeanAndSd
+    shocks: MeanAndSd
+    errors: MeanAndSd
+    volatility: MeanAndSd
     # Where the moments are simulated: the histories, and how many differ at the first date.
     paths: Paths | None = None
     distinct: Float[Array, ""] | None = None

@@ -15,10 +15,10 @@ from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
 from pfjax.filters.base import Filtered, Randomness
 from pfjax.filters.particles import loop, moments
 from pfjax.filters.particles.base import ShockFilter
-from pfjax.filters.particles.guided.kernel import Steered
+from pfjax.filters.particles.guided.kernel import GuidedKernel
 from pfjax.filters.particles.kernels.base import ShockKernel
-from pfjax.filters.particles.kernels.bootstrap import Blind, FirstStage
-from pfjax.filters.particles.kernels.tempered import Tempering
+from pfjax.filters.particles.kernels.bootstrap import AuxiliaryKernel, BootstrapKernel
+from pfjax.filters.particles.kernels.tempered import TemperedKernel
 from pfjax.filters.particles.settings import Resampled, require_particles
 from pfjax.statespace.model import Description
 from pfjax.statespace.paths import Paths
@@ -35,8 +35,8 @@ class Bootstrap(Resampled, ShockFilter):
     unbiased: ClassVar[bool] = True
     smooth: ClassVar[bool] = False
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> Blind:
-        return self.blind(Blind, space, y, search)
+    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> BootstrapKernel:
+        return self.blind(BootstrapKernel, space, y, search)
 
 
 class Auxiliary(Resampled, ShockFilter):
@@ -45,8 +45,8 @@ class Auxiliary(Resampled, ShockFilter):
     unbiased: ClassVar[bool] = True
     smooth: ClassVar[bool] = False
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> Blind:
-        return self.blind(FirstStage, space, y, search)
+    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> BootstrapKernel:
+        return self.blind(AuxiliaryKernel, space, y, search)
 
 
 class Tempered(Resampled, ShockFilter):
@@ -70,12 +70,12 @@ class Tempered(Resampled, ShockFilter):
         if not (isinstance(self.inefficiency, numbers.Real) and self.inefficiency > 1):
             raise PfjaxError(f"inefficiency must be above 1, not {self.inefficiency!r}.")
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> Blind:
+    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> BootstrapKernel:
         settings = {"inefficiency": self.inefficiency, "mutations": self.mutations}
-        return self.blind(Tempering, space, y, search, **settings)
+        return self.blind(TemperedKernel, space, y, search, **settings)
 
     def estimate(
-        self, kernel: ShockKernel, plan: loop.Plan, randomness: Randomness
+        self, kernel: ShockKernel, plan: loop.LoopSettings, randomness: Randomness
     ) -> Float[Array, ""]:
         # Its particles move together, so no ancestry can be run again by itself.
         return loop.run(kernel, plan, randomness).log_likelihood
@@ -94,7 +94,7 @@ class _Steering(ShockFilter):
             )
         return super().prepare(space, y, description)
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> Steered:
+    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> GuidedKernel:
         # Whether a particle is drawn blindly jumps with the parameters.
         return self.steered(space, y, search, look_ahead=self.look_ahead, cautious=not self.smooth)
 
@@ -151,8 +151,8 @@ class ImportanceSampler(_Steering):
     def __check_init__(self) -> None:
         require_particles("draws", self.draws)
 
-    def plan(self, start_draws: int, date_draws: int) -> loop.Plan:
-        return loop.Plan(int(self.draws), start_draws, date_draws, threshold=0.0)
+    def plan(self, start_draws: int, date_draws: int) -> loop.LoopSettings:
+        return loop.LoopSettings(int(self.draws), start_draws, date_draws, threshold=0.0)
 
 
 class Inversion(ShockFilter):
@@ -199,11 +199,11 @@ class Inversion(ShockFilter):
             )
         return dataclasses.replace(prepared, complete=not unknown)
 
-    def plan(self, start_draws: int, date_draws: int) -> loop.Plan:
-        return loop.Plan(1, start_draws, date_draws, threshold=0.0)
+    def plan(self, start_draws: int, date_draws: int) -> loop.LoopSettings:
+        return loop.LoopSettings(1, start_draws, date_draws, threshold=0.0)
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> Blind:
-        return self.blind(Blind, space, y, search)
+    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> BootstrapKernel:
+        return self.blind(BootstrapKernel, space, y, search)
 
     def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
         return {}

@@ -23,7 +23,7 @@ from pfjax.statespace.model import Description, Model, Params
 Vectors = Float[Array | np.ndarray, "*batch d"]
 
 
-class Box(NamedTuple):
+class Bounds(NamedTuple):
     """Its methods compute in NumPy if all their inputs are NumPy arrays, and else in JAX."""
 
     lower: Float[Any, " d"]
@@ -105,8 +105,8 @@ class Coordinates(eqx.Module):
     _priors: _Priors = eqx.field(static=True)
 
     @property
-    def box(self) -> Box:
-        return Box(self.lower, self.upper)
+    def box(self) -> Bounds:
+        return Bounds(self.lower, self.upper)
 
     @property
     def priors(self) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from pfjax.statespace.space import StateSpace
 from pfjax.statespace.status import Status
 
 
-class Core(eqx.Module):
+class ArrayLikelihood(eqx.Module):
     """A likelihood without its dates: a pytree, so compiled code can take it as an argument."""
 
     model: Model
@@ -51,13 +51,15 @@ class Core(eqx.Module):
         return jnp.where((space.status == Status.OK) & jnp.isfinite(value), value, -jnp.inf)
 
 
-_evaluate = jax.jit(Core.__call__)
-_of_space = jax.jit(Core.of_space)
-_data_for = jax.jit(Core.data_for)
+_evaluate = jax.jit(ArrayLikelihood.__call__)
+_of_space = jax.jit(ArrayLikelihood.of_space)
+_data_for = jax.jit(ArrayLikelihood.data_for)
 
 
 @jax.jit
-def _noise(core: Core, point: Mapping[str, Array], key: PRNGKeyArray) -> dict[str, Array]:
+def _noise(
+    core: ArrayLikelihood, point: Mapping[str, Array], key: PRNGKeyArray
+) -> dict[str, Array]:
     return core.filter.noise(core.model.state_space(point), core.y.shape[0], key)
 
 
@@ -99,7 +101,7 @@ class Likelihood:
         chosen = (default_filter(space) if filter is None else filter).prepare(
             space, y, description
         )
-        self.core = Core(model, chosen, y, int(presample), bool(prefilter))
+        self.core = ArrayLikelihood(model, chosen, y, int(presample), bool(prefilter))
         warn_of_units(space, self.data, description, levels=not prefilter)
 
     @property

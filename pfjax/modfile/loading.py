@@ -15,7 +15,7 @@ from pfjax.modfile.blocks.estimation import read_mode
 from pfjax.modfile.folder import Folder
 from pfjax.modfile.macro import processor
 from pfjax.modfile.reader import Reader
-from pfjax.modfile.recipe import ModFile, Recipe
+from pfjax.modfile.recipe import ModFile, ModRecipe
 from pfjax.modfile.source import is_file, read_text
 from pfjax.modfile.translation import SteadyFunction, translate_file
 from pfjax.statespace.shocks import ShockFeature
@@ -61,7 +61,7 @@ def load_mod(
     if not is_file(file) and is_file(Path(f"{file}.mod")):
         file = Path(f"{file}.mod")
     source, remarks = processor.expand(file, defines)
-    recipe = Recipe(
+    recipe = ModRecipe(
         str(file.absolute()),
         source,
         solver,
@@ -76,7 +76,7 @@ def load_mod(
 
 def rebuild(recipe: str, *, steady_state: SteadyFunction | None = None) -> DSGE:
     """The model whose `source.recipe` this is. No file is read, and no warning is repeated."""
-    saved = Recipe.from_json(recipe)
+    saved = ModRecipe.from_json(recipe)
     if saved.has_steady_function and steady_state is None:
         raise ModelError(
             f"{Path(saved.path).name} was loaded with a Python function for its steady state, "
@@ -88,7 +88,7 @@ def rebuild(recipe: str, *, steady_state: SteadyFunction | None = None) -> DSGE:
 
 
 def _build(
-    recipe: Recipe, steady_state: SteadyFunction | None, remarks: list[str], *, use_files: bool
+    recipe: ModRecipe, steady_state: SteadyFunction | None, remarks: list[str], *, use_files: bool
 ) -> DSGE:
     path = Path(recipe.path)
     if not (steady_state is None or callable(steady_state)):
@@ -185,7 +185,7 @@ def _warn(messages: list[str]) -> None:
         warnings.warn(message, PfjaxWarning, stacklevel=4)
 
 
-def _mod_file(recipe: Recipe, reader: Reader) -> ModFile:
+def _mod_file(recipe: ModRecipe, reader: Reader) -> ModFile:
     source, names = reader.source, reader.names
     return ModFile(
         recipe,

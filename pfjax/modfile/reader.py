@@ -45,7 +45,7 @@ class Reader:
         self.steady_blocks: list[Statement] = []
         self.observables: list[str] = []
         self.trends: dict[str, Written] = {}
-        self.scales = shocks.Scales()
+        self.scales = shocks.DeclaredScales()
         self.estimated = Estimated(self.workspace)
         self.estimation = Estimation(source)
         # The first stochastic command, and the first `estimation`.

@@ -16,7 +16,7 @@ _FORMAT = 1
 
 
 @dataclasses.dataclass
-class Recipe:
+class ModRecipe:
     """A file's text and the arguments of `load_mod`."""
 
     path: str
@@ -43,7 +43,7 @@ class Recipe:
         return json.dumps(plain, default=_listed)
 
     @classmethod
-    def from_json(cls, text: str) -> "Recipe":
+    def from_json(cls, text: str) -> "ModRecipe":
         try:
             plain = json.loads(text)
             if plain.pop("format") != _FORMAT:
@@ -80,7 +80,7 @@ def _restore(base: type, name: str, fields: dict[str, Any]) -> Any:
 class ModFile:
     """`model.source`, for a model that `load_mod` made."""
 
-    _recipe: Recipe
+    _recipe: ModRecipe
     # The place and text of each MATLAB line and Dynare command that was not acted on.
     skipped: tuple[tuple[str, str], ...]
     long_names: Mapping[str, str]

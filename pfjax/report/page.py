@@ -19,7 +19,7 @@ from pfjax.inference.optimize.maximum import Maximum
 from pfjax.report import stored
 from pfjax.report.figures import estimates, histories
 from pfjax.report.figures.marks import Ribbon
-from pfjax.report.figures.panels import Sheet, as_png
+from pfjax.report.figures.panels import PanelGrid, as_png
 from pfjax.report.figures.priors import Priors
 from pfjax.results import html_table, html_text
 from pfjax.runs.saved_maximum import SavedMaximum
@@ -96,7 +96,7 @@ _SMOOTHED = {
 class _Picture(NamedTuple):
     title: str
     caption: str
-    draw: Callable[[Sheet], None]
+    draw: Callable[[PanelGrid], None]
 
 
 class _Lead(NamedTuple):
@@ -232,7 +232,7 @@ def _section(picture: _Picture) -> str:
     # Matplotlib's font lacks some scripts, and says so for each letter. The table has the names.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        picture.draw(sheet := Sheet())
+        picture.draw(sheet := PanelGrid())
         image = base64.b64encode(as_png(sheet.finish(), dpi=_DPI)).decode()
     return (
         f'<section><h2>{picture.title}</h2><p class="about">{picture.caption}</p>'

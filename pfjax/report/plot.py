@@ -33,12 +33,12 @@ from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.optimize.batches import Maxima
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.report.figures import checks, estimates, histories, marks, properties, slices
-from pfjax.report.figures.panels import Sheet
+from pfjax.report.figures.panels import PanelGrid
 from pfjax.results import Result
 from pfjax.statespace.model import Model
 
 
-class Kind(NamedTuple):
+class PlotKind(NamedTuple):
     title: str
     # It takes the result and a sheet. Its keyword-only arguments are the plot's options.
     draw: Callable[..., None]
@@ -47,102 +47,106 @@ class Kind(NamedTuple):
 
 
 def _gaussian(part: str) -> Callable[..., None]:
-    def draw(result: Filtering, sheet: Sheet, *, data: pd.DataFrame | None = None) -> None:
+    def draw(result: Filtering, sheet: PanelGrid, *, data: pd.DataFrame | None = None) -> None:
         law = Bands(getattr(result, part), getattr(result, f"{part}_sd"), None)
         histories.bands(law, sheet, data=data)
 
     return draw
 
 
-def _main_table(result: Result, sheet: Sheet) -> None:
+def _main_table(result: Result, sheet: PanelGrid) -> None:
     histories.table(result.to_frame(), sheet)
 
 
 # By type of result. The first kind is the default.
-KINDS: dict[type, dict[str, Kind]] = {
+KINDS: dict[type, dict[str, PlotKind]] = {
     Posterior: {
-        "posteriors": Kind("Priors and posteriors", estimates.posteriors),
-        "traces": Kind("The chains, draw by draw", estimates.traces),
-        "pairs": Kind("Joint posterior draws", estimates.pairs),
-        "correlation": Kind("Posterior correlations", estimates.posterior_correlation),
+        "posteriors": PlotKind("Priors and posteriors", estimates.posteriors),
+        "traces": PlotKind("The chains, draw by draw", estimates.traces),
+        "pairs": PlotKind("Joint posterior draws", estimates.pairs),
+        "correlation": PlotKind("Posterior correlations", estimates.posterior_correlation),
     },
     Maximum: {
-        "estimates": Kind("Estimates", estimates.intervals),
-        "correlation": Kind("Correlations of the estimates", estimates.maximum_correlation),
+        "estimates": PlotKind("Estimates", estimates.intervals),
+        "correlation": PlotKind("Correlations of the estimates", estimates.maximum_correlation),
     },
     Maxima: {
-        "estimates": Kind("Estimates by data set", estimates.by_data_set),
-        "histograms": Kind("Estimates over the data sets", estimates.over_data_sets),
+        "estimates": PlotKind("Estimates by data set", estimates.by_data_set),
+        "histograms": PlotKind("Estimates over the data sets", estimates.over_data_sets),
     },
-    Model: {"priors": Kind("Priors", estimates.priors)},
+    Model: {"priors": PlotKind("Priors", estimates.priors)},
     Likelihood: {
-        "slices": Kind("Slices of the log-likelihood", slices.slices),
-        "data": Kind("Data", histories.table, "data"),
+        "slices": PlotKind("Slices of the log-likelihood", slices.slices),
+        "data": PlotKind("Data", histories.table, "data"),
     },
     Smoothing: {
-        "shocks": Kind("Smoothed shocks", histories.around_zero, "shock_bands"),
-        "variables": Kind("Smoothed variables", histories.bands),
-        "volatility": Kind("Smoothed log-volatilities", histories.around_zero, "volatility_bands"),
-        "errors": Kind("Smoothed measurement errors", histories.around_zero, "error_bands"),
+        "shocks": PlotKind("Smoothed shocks", histories.around_zero, "shock_bands"),
+        "variables": PlotKind("Smoothed variables", histories.bands),
+        "volatility": PlotKind(
+            "Smoothed log-volatilities", histories.around_zero, "volatility_bands"
+        ),
+        "errors": PlotKind("Smoothed measurement errors", histories.around_zero, "error_bands"),
     },
     Filtering: {
-        "variables": Kind("Filtered variables", _gaussian("filtered")),
-        "predicted": Kind("Predicted variables", _gaussian("predicted")),
-        "forecast": Kind("One-step forecasts", _gaussian("forecast")),
-        "volatility": Kind("Filtered log-volatilities", histories.table, "volatility"),
-        "terms": Kind("Log-likelihood by date", histories.terms),
-        "ess": Kind("Effective sample size by date", histories.effective_size),
+        "variables": PlotKind("Filtered variables", _gaussian("filtered")),
+        "predicted": PlotKind("Predicted variables", _gaussian("predicted")),
+        "forecast": PlotKind("One-step forecasts", _gaussian("forecast")),
+        "volatility": PlotKind("Filtered log-volatilities", histories.table, "volatility"),
+        "terms": PlotKind("Log-likelihood by date", histories.terms),
+        "ess": PlotKind("Effective sample size by date", histories.effective_size),
     },
     Diagnostics: {
-        "fit": Kind("Fit", histories.fit),
-        "residuals": Kind("Standardised one-step forecast errors", histories.residuals),
+        "fit": PlotKind("Fit", histories.fit),
+        "residuals": PlotKind("Standardised one-step forecast errors", histories.residuals),
     },
     Forecast: {
-        "fan": Kind("Forecasts", histories.fan),
-        "shocks": Kind("Mean shocks behind the forecast", histories.table, "shocks"),
+        "fan": PlotKind("Forecasts", histories.fan),
+        "shocks": PlotKind("Mean shocks behind the forecast", histories.table, "shocks"),
     },
     Counterfactual: {
-        "paths": Kind("Counterfactual history", histories.counterfactual),
-        "effect": Kind("Counterfactual less baseline", histories.around_zero, "effect"),
+        "paths": PlotKind("Counterfactual history", histories.counterfactual),
+        "effect": PlotKind("Counterfactual less baseline", histories.around_zero, "effect"),
     },
     Decomposition: {
-        "sources": Kind("Sources of the gap from the steady state", histories.decomposition)
+        "sources": PlotKind("Sources of the gap from the steady state", histories.decomposition)
     },
     Components: {
-        "components": Kind("Components", histories.components),
-        "residuals": Kind("Quantile residuals", histories.residuals),
+        "components": PlotKind("Components", histories.components),
+        "residuals": PlotKind("Quantile residuals", histories.residuals),
     },
     ForecastEvaluation: {
-        "forecasts": Kind("Out-of-sample forecasts", histories.past_forecasts),
-        "calibration": Kind("Probability integral transforms", histories.calibration),
-        "params": Kind("Parameters by the window's last date", histories.table, "params"),
+        "forecasts": PlotKind("Out-of-sample forecasts", histories.past_forecasts),
+        "calibration": PlotKind("Probability integral transforms", histories.calibration),
+        "params": PlotKind("Parameters by the window's last date", histories.table, "params"),
     },
-    Predictive: {"bands": Kind("Replicated data", histories.bands)},
-    Responses: {"responses": Kind("Impulse responses", properties.responses)},
-    Bands: {"bands": Kind("", histories.bands)},
+    Predictive: {"bands": PlotKind("Replicated data", histories.bands)},
+    Responses: {"responses": PlotKind("Impulse responses", properties.responses)},
+    Bands: {"bands": PlotKind("", histories.bands)},
     Moments: {
-        "variance": Kind("Variance decomposition", properties.variance_shares),
-        "horizons": Kind("Shares of the forecast error, by horizon", properties.horizon_shares),
-        "autocorrelation": Kind("Autocorrelations, by lag", properties.autocorrelations),
-        "correlation": Kind("Correlations", marks.heat_map, "correlation"),
+        "variance": PlotKind("Variance decomposition", properties.variance_shares),
+        "horizons": PlotKind("Shares of the forecast error, by horizon", properties.horizon_shares),
+        "autocorrelation": PlotKind("Autocorrelations, by lag", properties.autocorrelations),
+        "correlation": PlotKind("Correlations", marks.heat_map, "correlation"),
     },
-    Solution: {"rules": Kind("Largest coefficients of the decision rules", properties.rules)},
+    Solution: {"rules": PlotKind("Largest coefficients of the decision rules", properties.rules)},
     EulerErrors: {
-        "points": Kind("Log10 of the equations' absolute errors", checks.euler_points),
-        "histograms": Kind("Log10 of the equations' absolute errors", checks.euler_histograms),
+        "points": PlotKind("Log10 of the equations' absolute errors", checks.euler_points),
+        "histograms": PlotKind("Log10 of the equations' absolute errors", checks.euler_histograms),
     },
     Identification: {
-        "collinearity": Kind("Identification", properties.collinearity),
-        "similarity": Kind("Cosines between the parameters' effects", marks.heat_map, "similarity"),
+        "collinearity": PlotKind("Identification", properties.collinearity),
+        "similarity": PlotKind(
+            "Cosines between the parameters' effects", marks.heat_map, "similarity"
+        ),
     },
-    MonteCarloError: {"runs": Kind("The log-likelihood over keys", checks.monte_carlo)},
-    WeightCheck: {"weights": Kind("Importance weights", checks.weights)},
-    Evidence: {"evidence": Kind("Log evidence", checks.evidence)},
-    Comparison: {"evidence": Kind("Log evidence", checks.evidence)},
-    Hypothesis: {"test": Kind("", checks.hypothesis)},
-    Result: {"table": Kind("", _main_table)},
-    pd.DataFrame: {"series": Kind("", histories.table)},
-    pd.Series: {"series": Kind("", histories.table)},
+    MonteCarloError: {"runs": PlotKind("The log-likelihood over keys", checks.monte_carlo)},
+    WeightCheck: {"weights": PlotKind("Importance weights", checks.weights)},
+    Evidence: {"evidence": PlotKind("Log evidence", checks.evidence)},
+    Comparison: {"evidence": PlotKind("Log evidence", checks.evidence)},
+    Hypothesis: {"test": PlotKind("", checks.hypothesis)},
+    Result: {"table": PlotKind("", _main_table)},
+    pd.DataFrame: {"series": PlotKind("", histories.table)},
+    pd.Series: {"series": PlotKind("", histories.table)},
 }
 
 
@@ -179,12 +183,12 @@ def plot(
         raise PfjaxError(f"The plot {kind!r} takes no {name}=. {offer}")
     if figure is not None and not (isinstance(figure, Figure) and not figure.axes):
         raise PfjaxError("figure= takes an empty Matplotlib figure, such as pyplot.figure().")
-    sheet = Sheet(figure, names, level, chosen.title if title is None else str(title))
+    sheet = PanelGrid(figure, names, level, chosen.title if title is None else str(title))
     chosen.draw(getattr(result, chosen.part) if chosen.part else result, sheet, **options)
     return sheet.finish()
 
 
-def _choose(result: Any, kind: str | None) -> tuple[str, Kind]:
+def _choose(result: Any, kind: str | None) -> tuple[str, PlotKind]:
     what = type(result).__name__
     kinds = next((KINDS[base] for base in type(result).__mro__ if base in KINDS), None)
     if kinds is None:

@@ -83,7 +83,7 @@ class Outputs:
 
 
 @dataclasses.dataclass(frozen=True)
-class Job:
+class EstimateTask:
     lik: Likelihood
     start: dict[str, float]
     flags: MethodFlags
@@ -127,7 +127,7 @@ class Job:
         if self.samples and self.sampler:
             self.sampler.check(self.lik)
 
-    def with_few_particles(self) -> Job:
+    def with_few_particles(self) -> EstimateTask:
         """If the guided filter serves a search and then a sampler, start it small."""
         if not (self.samples and self._searches and isinstance(self.lik.filter, pj.Guided)):
             return self

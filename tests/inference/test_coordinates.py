@@ -4,16 +4,16 @@ import pytest
 from numpyro import distributions
 
 import pfjax as pj
-from pfjax.inference.coordinates import Box, choose_coordinates
+from pfjax.inference.coordinates import Bounds, choose_coordinates
 
-BOX = Box(np.array([-np.inf, 2, -np.inf, 0.1]), np.array([np.inf, np.inf, -3, 0.3]))
+BOX = Bounds(np.array([-np.inf, 2, -np.inf, 0.1]), np.array([np.inf, np.inf, -3, 0.3]))
 
 
 def test_the_map_is_the_same_in_numpy_and_jax_and_has_an_inverse():
     z = np.random.default_rng(0).normal(0, 4, (50, 4))
     values = BOX.constrain(z)
     assert isinstance(values, np.ndarray)
-    np.testing.assert_allclose(jax.jit(Box.constrain)(BOX, z), values, rtol=1e-14)
+    np.testing.assert_allclose(jax.jit(Bounds.constrain)(BOX, z), values, rtol=1e-14)
     np.testing.assert_allclose(BOX.unconstrain(values), z, atol=1e-8)
 
 

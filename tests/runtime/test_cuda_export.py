@@ -13,8 +13,8 @@ import pytest
 import pfjax as pj
 from pfjax.inference.coordinates import choose_coordinates
 from pfjax.inference.mcmc import kernel, smc
-from pfjax.inference.mcmc.base import Job, key_of
-from pfjax.inference.mcmc.mode import Bell
+from pfjax.inference.mcmc.base import SampleTask, key_of
+from pfjax.inference.mcmc.mode import GaussianApproximation
 from pfjax.runs.checkpoint import Checkpoint
 from tests.inference.mcmc import small
 
@@ -72,8 +72,8 @@ def test_filters_on_the_papers_models(model, name, arguments):
 def test_the_batched_steps_of_each_sampler(method):
     lik = pj.Likelihood(small.SQUARE, small.SQUARE_DATA, filter=small.Jittered())
     coordinates = choose_coordinates(lik.model)
-    job = Job(lik, coordinates, key_of(SEED), 1, 1, 0, 2, Checkpoint(None, {}), print)
-    tuning = method.first_tuning(job, Bell(np.ones(1), np.eye(1)))
+    job = SampleTask(lik, coordinates, key_of(SEED), 1, 1, 0, 2, Checkpoint(None, {}), print)
+    tuning = method.first_tuning(job, GaussianApproximation(np.ones(1), np.eye(1)))
     transition = method.kernel(job, tuning)
     chains = transition.unevaluated(np.ones((2, 1)))
     if isinstance(method, pj.RandomWalk):

@@ -42,7 +42,7 @@ class Held(NamedTuple):
         return jnp.where(jnp.arange(len(history))[:, None, None] >= first, held, history)
 
 
-class Plan(NamedTuple):
+class HoldPlan(NamedTuple):
     # The first row of the data that is changed.
     first: Int[np.ndarray, ""]
     shocks: Held
@@ -124,7 +124,7 @@ def state_moves(model: Model, space: StateSpace, frozen: Series) -> Float[np.nda
 
 @eqx.filter_jit
 def held_history(
-    space: StateSpace, series: Series, paths: Paths, plan: Plan
+    space: StateSpace, series: Series, paths: Paths, plan: HoldPlan
 ) -> tuple[Float[Array, "T v N"], Float[Array, "T v N"]]:
     """The series as they were, and under the plan."""
     baseline = track(space, series, paths)

@@ -21,7 +21,7 @@ _NO_LOADING = 1e-8
 _LONGEST_BURN_IN = 10_000
 
 
-class Linearised(NamedTuple):
+class LinearisedAtRest(NamedTuple):
     """`s[t] = drift + A s[t-1] + B u[t]` and `x[t] = level + C s[t-1] + D u[t]`, at the first date.
 
     The state is measured from rest.
@@ -34,7 +34,7 @@ class Linearised(NamedTuple):
     drift: Float[np.ndarray, " n"]
     level: Float[np.ndarray, " v"]
 
-    def stationary_part(self) -> tuple["Linearised", Bool[np.ndarray, " v"]]:
+    def stationary_part(self) -> tuple["LinearisedAtRest", Bool[np.ndarray, " v"]]:
         """The system of the stable roots alone, and the series that it describes in full."""
         if not self.A.size:
             return self, np.ones(len(self.C), bool)
@@ -44,7 +44,7 @@ class Linearised(NamedTuple):
         stable = basis[:, lasting:]
         size = np.abs(np.hstack([self.C, self.D])).max(axis=1)
         loading = np.abs(self.C @ basis[:, :lasting]).max(axis=1, initial=0.0)
-        part = Linearised(
+        part = LinearisedAtRest(
             triangle[lasting:, lasting:],
             stable.T @ self.B,
             self.C @ stable,
@@ -55,8 +55,8 @@ class Linearised(NamedTuple):
         return part, loading <= _NO_LOADING * size
 
 
-def linearise(space: StateSpace, series: Series) -> Linearised:
-    return Linearised(*map(np.asarray, _derivatives(space, series)))
+def linearise(space: StateSpace, series: Series) -> LinearisedAtRest:
+    return LinearisedAtRest(*map(np.asarray, _derivatives(space, series)))
 
 
 def lyapunov(
@@ -69,7 +69,7 @@ def lyapunov(
     return forcing
 
 
-def settling_time(space: StateSpace, system: Linearised) -> int:
+def settling_time(space: StateSpace, system: LinearisedAtRest) -> int:
     """The periods after which a start at rest lacks under 0.3% of its stationary variance."""
     roots = np.abs([*np.linalg.eigvals(system.A), *np.asarray(space.shocks.volatility.persistence)])
     slowest = np.max(roots[roots < UNIT_ROOT], initial=0.0)

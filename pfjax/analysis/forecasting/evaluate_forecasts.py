@@ -14,7 +14,7 @@ from pfjax.analysis.components import blind_plan, conditional_filter
 from pfjax.errors import DataError, PfjaxError, require_count
 from pfjax.filters.conditional import predictive
 from pfjax.filters.conditional.forms import form_of
-from pfjax.inference.likelihood import Core, Likelihood
+from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.inference.optimize.batches import maximize_many
 from pfjax.results import Result
 from pfjax.runtime.devices import spread
@@ -150,7 +150,7 @@ def _estimates(
 
 
 def _forecast(
-    core: Core, row: tuple[Array, Array, Float[Array, "H p"], Array]
+    core: ArrayLikelihood, row: tuple[Array, Array, Float[Array, "H p"], Array]
 ) -> predictive.Scores:
     values, origin, outcomes, key = row
     space = core.model.state_space(dict(zip(core.model.params, values, strict=True)))

@@ -22,7 +22,7 @@ from pfjax.cli.output.terminal import note
 from pfjax.cli.running import Exit, recorded_warnings
 from pfjax.errors import PfjaxWarning
 from pfjax.models.inflation import defaults
-from pfjax.workflow.estimate import Job, MethodFlags, Outputs
+from pfjax.workflow.estimate import EstimateTask, MethodFlags, Outputs
 
 
 def estimate(
@@ -52,7 +52,7 @@ def estimate(
         method = defaults.usual_method(method)
     with recorded_warnings() as warned:
         lik = filtering.likelihood(source, data, estimating=True)
-        job = Job(lik, source.params(lik.model), method, seed, outputs)
+        job = EstimateTask(lik, source.params(lik.model), method, seed, outputs)
         job.check()
         if not (filtering.particles or source.run):
             job = job.with_few_particles()

@@ -170,7 +170,7 @@ class ModelFlags:
 
 def _read_params(path: Path) -> dict[str, float]:
     """Each row's name and first value. A first row with no number in it is a header."""
-    from pfjax.data.tables.cells import Kind, kind
+    from pfjax.data.tables.cells import CellKind, kind
 
     if path.stat().st_size > _MOST_PARAMS_BYTES:
         raise DataError(f"{path} is over the limit of 10 MB for a file of parameters.")
@@ -181,5 +181,5 @@ def _read_params(path: Path) -> dict[str, float]:
         rows = []
     if not rows:
         raise DataError(f"{path} must be a CSV file with a name and a value in each row.")
-    rows = rows[kind(rows[0][1]) == Kind.TEXT :]
+    rows = rows[kind(rows[0][1]) == CellKind.TEXT :]
     return numbers(str(path), pairs(str(path), [f"{name}={value}" for name, value in rows]))

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from pfjax.data.limits import require_shape
 from pfjax.data.options import Options
-from pfjax.data.tables.cells import Grid, Kind, kind
+from pfjax.data.tables.cells import CellKind, Grid, kind
 from pfjax.errors import DataError
 
 SPACES = " "
@@ -83,7 +83,7 @@ def _without_comments(lines: list[str], header: int | None) -> list[str]:
     kept = ["" if _COMMENT.match(line) or _DECORATION.fullmatch(line) else line for line in lines]
     first = next((row for row, line in enumerate(kept) if line.strip()), 0)
     words = [word for word in re.split(r"[\s,;|]+", kept[first][:2000]) if word]
-    bare = first > 0 and all(kind(word) != Kind.TEXT for word in words)
+    bare = first > 0 and all(kind(word) != CellKind.TEXT for word in words)
     row = (header or 0) - 1 if header is not None or not bare else first - 1
     if 0 <= row < len(lines) and (comment := _COMMENT.match(lines[row])):
         kept[row] = lines[row][comment.end() :]
@@ -119,7 +119,7 @@ def _split(lines: Sequence[str], separator: str) -> Iterator[tuple[int, list[str
 
 def _holds_rows(cell: str, separator: str) -> bool:
     lines = [line.split(separator) for line in cell.split("\n")[1:] if line.strip()]
-    return any(all(kind(part.strip()) != Kind.TEXT for part in line) for line in lines)
+    return any(all(kind(part.strip()) != CellKind.TEXT for part in line) for line in lines)
 
 
 def _separator(lines: list[str]) -> str:
@@ -136,7 +136,7 @@ def _separator(lines: list[str]) -> str:
     (lost, uneven, _), (spaced_lost, spaced_uneven, width) = misfits[best], _misfit(sample, SPACES)
     # Commas may be decimal marks, but not if they part names.
     parts_names = any(
-        best in line and kind(line) == Kind.TEXT for line in sample if " " not in line
+        best in line and kind(line) == CellKind.TEXT for line in sample if " " not in line
     )
     no_worse = spaced_lost <= lost and spaced_uneven <= uneven and not (width == 1 and parts_names)
     if no_worse and (spaced_lost < lost - 0.25 or spaced_uneven < uneven):
@@ -155,7 +155,7 @@ def _misfit(lines: list[str], separator: str) -> tuple[float, int, int]:
     digits = Counter[bool]()
     for row in rows:
         for cell in row:
-            digits[kind(cell.strip()) == Kind.TEXT] += sum(map(str.isdigit, cell))
+            digits[kind(cell.strip()) == CellKind.TEXT] += sum(map(str.isdigit, cell))
     widths = Counter(len(row) for row in reversed(rows))
     width, count = widths.most_common(1)[0] if rows else (0, 0)
     return digits[True] / max(digits.total(), 1), len(rows) - count, width

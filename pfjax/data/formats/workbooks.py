@@ -10,7 +10,7 @@ from typing import Any
 
 from pfjax.data.limits import MAX_UNPACKED_BYTES, require_bytes, require_shape
 from pfjax.data.options import Options, fold
-from pfjax.data.tables.cells import Cell, Grid, Kind
+from pfjax.data.tables.cells import Cell, CellKind, Grid
 from pfjax.errors import DataError, suggest
 
 Sheets = dict[str, Callable[[], Iterable[Iterable[Any]]]]
@@ -31,7 +31,7 @@ def workbook_grid(content: bytes, options: Options) -> Grid:
             fallback = None
             for rows in sheets.values():
                 grid = _grid(rows(), options)
-                filled = (grid.kinds == Kind.NUMBER).any(axis=1).sum()
+                filled = (grid.kinds == CellKind.NUMBER).any(axis=1).sum()
                 if filled > 2:
                     return grid
                 if fallback is None or filled > fallback[0]:

@@ -17,7 +17,7 @@ from pfjax.data.tables.dates import parse_date
 Cell = str | float | None
 
 
-class Kind(enum.IntEnum):
+class CellKind(enum.IntEnum):
     EMPTY = 0
     MISSING = 1
     NUMBER = 2
@@ -66,22 +66,26 @@ def number(text: str, decimal: str) -> float | None:
     return value / 100 if percent else value
 
 
-def kind(cell: Cell) -> Kind:
+def kind(cell: Cell) -> CellKind:
     if isinstance(cell, float):
-        return Kind.MISSING if math.isnan(cell) else Kind.NUMBER
+        return CellKind.MISSING if math.isnan(cell) else CellKind.NUMBER
     if not cell:
-        return Kind.EMPTY
+        return CellKind.EMPTY
     plain = len(cell) < 400 and PLAIN_NUMBER.fullmatch(cell.replace(",", "."))
-    return Kind.NUMBER if plain else _kind_of_text(cell)
+    return CellKind.NUMBER if plain else _kind_of_text(cell)
 
 
 @functools.lru_cache(maxsize=1024)
-def _kind_of_text(text: str) -> Kind:
+def _kind_of_text(text: str) -> CellKind:
     if _MISSING.fullmatch(text):
-        return Kind.MISSING
+        return CellKind.MISSING
     if parse_date(text):
-        return Kind.DATE
-    return Kind.TEXT if number(text, ".") is None and number(text, ",") is None else Kind.NUMBER
+        return CellKind.DATE
+    return (
+        CellKind.TEXT
+        if number(text, ".") is None and number(text, ",") is None
+        else CellKind.NUMBER
+    )
 
 
 def as_text(cell: Cell) -> str:
@@ -117,8 +121,8 @@ class Grid:
             cells[position, : len(row)] = row
         kinds = np.fromiter(map(kind, cells.flat), np.int8, cells.size).reshape(cells.shape)
         for mark in missing:
-            if kind(str(mark)) != Kind.NUMBER:
-                kinds[cells == str(mark).strip()] = Kind.MISSING
+            if kind(str(mark)) != CellKind.NUMBER:
+                kinds[cells == str(mark).strip()] = CellKind.MISSING
         return cls(cells, kinds, np.fromiter(lines, np.int64), unit, separator)
 
     def rows(self, chosen: np.ndarray | slice) -> "Grid":

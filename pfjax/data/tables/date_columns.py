@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfjax.data.options import Options, fold
-from pfjax.data.tables.cells import Cell, Grid, Kind, as_text, kind
+from pfjax.data.tables.cells import Cell, CellKind, Grid, as_text, kind
 from pfjax.data.tables.dates import names_dates, parse_date
 from pfjax.data.tables.periods import numbers_as_dates, quarters_or_months
 from pfjax.errors import DataError, suggest
@@ -24,13 +24,13 @@ def find_date_column(grid: Grid, options: Options) -> int | None:
         return None
     if options.date_column is not None:
         return _named_column(grid, options.date_column)
-    has_number = (grid.kinds == Kind.NUMBER).any(axis=1)
+    has_number = (grid.kinds == CellKind.NUMBER).any(axis=1)
     numbered = has_number.sum()
     scores = {}
     for column, (cells, kinds) in enumerate(zip(grid.cells.T, grid.kinds.T, strict=True)):
-        named = any(map(names_dates, cells[:HEAD_ROWS][kinds[:HEAD_ROWS] == Kind.TEXT]))
-        dates, numbers = cells[kinds == Kind.DATE], cells[kinds == Kind.NUMBER]
-        if 3 * (kinds[has_number] == Kind.DATE).sum() >= numbered:
+        named = any(map(names_dates, cells[:HEAD_ROWS][kinds[:HEAD_ROWS] == CellKind.TEXT]))
+        dates, numbers = cells[kinds == CellKind.DATE], cells[kinds == CellKind.NUMBER]
+        if 3 * (kinds[has_number] == CellKind.DATE).sum() >= numbered:
             found = len(set(dates))
         elif (named or column == 0) and 2 * len(numbers) >= numbered:
             found = len(set(numbers)) if _count_time(numbers, strictly=not named) else 0
@@ -49,7 +49,7 @@ def join_years_and_parts(grid: Grid) -> Grid:
         for parts in (years + 1, years - 1):
             if 0 <= parts < width and (labels := _joined(grid, years, parts)):
                 cells, kinds, rows = grid.cells.copy(), grid.kinds.copy(), list(labels)
-                cells[rows, years], kinds[rows, years] = list(labels.values()), Kind.DATE
+                cells[rows, years], kinds[rows, years] = list(labels.values()), CellKind.DATE
                 joined = dataclasses.replace(grid, cells=cells, kinds=kinds)
                 return joined.columns([column for column in range(width) if column != parts])
     return grid
@@ -59,7 +59,7 @@ def upright(grid: Grid) -> Grid | None:
     """A grid whose dates run along a row, as at the BEA or Eurostat, with them down a column."""
     for row in range(min(len(grid.cells) - 1, HEAD_ROWS)):
         cells, kinds = grid.cells[row], grid.kinds[row]
-        dated, numbered = kinds == Kind.DATE, kinds == Kind.NUMBER
+        dated, numbered = kinds == CellKind.DATE, kinds == CellKind.NUMBER
         if len(set(cells[dated])) > 1 or _count_years(cells[numbered]):
             return _turned(grid.rows(slice(row, None)), int(np.argmax(dated | numbered)))
     return None
@@ -69,7 +69,7 @@ def _named_column(grid: Grid, name: str) -> int:
     head = grid.cells[:HEAD_ROWS]
     for _, column in np.argwhere(np.frompyfunc(fold, 1, 1)(head) == fold(name)):
         return int(column)
-    known = head[grid.kinds[:HEAD_ROWS] == Kind.TEXT]
+    known = head[grid.kinds[:HEAD_ROWS] == CellKind.TEXT]
     raise DataError(f"has no date column {name!r}. " + suggest(name, known))
 
 
@@ -97,7 +97,7 @@ def _count_years(numbers: Sequence[Cell]) -> bool:
 
 def _joined(grid: Grid, years: int, parts: int) -> dict[int, str] | None:
     """Each row's date, if the two columns hold years and their parts. A year may be given once."""
-    numbers = grid.cells[grid.kinds[:, years] == Kind.NUMBER, years]
+    numbers = grid.cells[grid.kinds[:, years] == CellKind.NUMBER, years]
     if not len(numbers) or not all(_YEAR.fullmatch(_whole(cell)) for cell in numbers):
         return None
     labels, year, heading = {}, "", None
@@ -135,13 +135,13 @@ def _turned(grid: Grid, first: int) -> Grid:
     joined = join_years_and_parts(turned)
     labels = grid.rows(slice(1 + turned.cells.shape[1] - joined.cells.shape[1], None))
     # Eurostat's workbooks put a column of flags, with no date, after each column of values.
-    joined = joined.rows(np.isin(joined.kinds[:, 0], (Kind.DATE, Kind.NUMBER)))
-    series = np.flatnonzero((joined.kinds[:, 1:] == Kind.NUMBER).any(axis=0))
+    joined = joined.rows(np.isin(joined.kinds[:, 0], (CellKind.DATE, CellKind.NUMBER)))
+    series = np.flatnonzero((joined.kinds[:, 1:] == CellKind.NUMBER).any(axis=0))
     body = joined.columns([0, *(series + 1)])
     head = ["date", *_series_names(labels.cells[series, :first])]
     return Grid(
         np.vstack([np.array(head, dtype=object), body.cells]),
-        np.vstack([np.full(len(head), Kind.TEXT, np.int8), body.kinds]),
+        np.vstack([np.full(len(head), CellKind.TEXT, np.int8), body.kinds]),
         np.concatenate([[first], body.lines]),
         "column",
     )
@@ -152,7 +152,7 @@ def _series_names(labels: np.ndarray) -> list[str]:
     columns = [[as_text(cell) for cell in column] for column in labels.T]
     if not columns:
         return [f"column{number + 1}" for number in range(len(labels))]
-    best = max(columns, key=lambda names: sum(kind(name) == Kind.TEXT for name in set(names)))
+    best = max(columns, key=lambda names: sum(kind(name) == CellKind.TEXT for name in set(names)))
     others = [names for names in columns if names is not best and len(set(names)) > 1]
     counts = Counter(best)
     return [

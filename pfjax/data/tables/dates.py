@@ -7,7 +7,7 @@ import unicodedata
 from typing import NamedTuple
 
 
-class Date(NamedTuple):
+class DateParts(NamedTuple):
     """`form` is Y, Q, M or D, or a form that only a whole column can settle.
 
     ":" and "-" stand for 1959:1 and 1959-01, where `part` is a quarter or a month. "/" and "."
@@ -93,7 +93,7 @@ _DATE_WORDS = re.compile(
 
 
 @functools.lru_cache(maxsize=1024)
-def parse_date(label: str) -> Date | None:
+def parse_date(label: str) -> DateParts | None:
     """The date that `label` names, if it has the form of one. Its parts may be out of range."""
     if len(label) > 40:
         return None
@@ -116,7 +116,7 @@ def _plain(text: str) -> str:
     return " ".join(text.lower().split())
 
 
-def _date(form: str, found: dict[str, str]) -> Date | None:
+def _date(form: str, found: dict[str, str]) -> DateParts | None:
     written = found.get("part", "1")
     part = int(written) if written.isdigit() else _PARTS.get(written)
     if part is None:
@@ -124,13 +124,13 @@ def _date(form: str, found: dict[str, str]) -> Date | None:
     year, short = int(found["year"]), len(found["year"]) == 2 and form != "Y"
     if form == "W":
         try:
-            return Date("D", *datetime.date.fromisocalendar(year, part, 7).timetuple()[:3])
+            return DateParts("D", *datetime.date.fromisocalendar(year, part, 7).timetuple()[:3])
         except ValueError:
             return None
-    return Date(form, year, part, int(found.get("day", 1)), short)
+    return DateParts(form, year, part, int(found.get("day", 1)), short)
 
 
-def with_centuries(dates: list[Date]) -> list[Date]:
+def with_centuries(dates: list[DateParts]) -> list[DateParts]:
     """Years of two digits in full, unless the column counts years from 1 or past 99."""
     if any(date.year < 1000 and not date.guessed_century for date in dates):
         return [date._replace(guessed_century=False) for date in dates]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pfjax.data.limits import require_shape
 from pfjax.data.options import Options, fold, quote
-from pfjax.data.tables.cells import Grid, Kind, as_text
+from pfjax.data.tables.cells import CellKind, Grid, as_text
 from pfjax.data.tables.dates import names_dates
 from pfjax.data.tables.layout import Table, counts_rows
 from pfjax.data.tables.numbers import read_numbers
@@ -76,9 +76,9 @@ def _is_series(table: Table, column: int) -> bool:
         return False
     if not table.names[column] and any(table.names) and column == 0 and counts_rows(cells):
         return False
-    numbers, words = (kinds == Kind.NUMBER).sum(), len(set(cells[kinds >= Kind.DATE]))
+    numbers, words = (kinds == CellKind.NUMBER).sum(), len(set(cells[kinds >= CellKind.DATE]))
     if not numbers and not words:
-        return bool(table.names[column]) or (kinds == Kind.MISSING).any()
+        return bool(table.names[column]) or (kinds == CellKind.MISSING).any()
     # A column of notes may hold a stray number, and one of numbers the same word many times.
     return 2 * numbers >= words
 
@@ -109,7 +109,9 @@ def _unstacked(table: Table, periods: pd.PeriodIndex, options: Options) -> pd.Da
     if value is None or (periods.is_unique and headings[value] != "obs_value"):
         return None
     # Columns to the right of the values, such as flags, do not tell series apart.
-    words = [c for c in range(value) if (body.kinds[:, c] == Kind.TEXT).any() and c != table.dates]
+    words = [
+        c for c in range(value) if (body.kinds[:, c] == CellKind.TEXT).any() and c != table.dates
+    ]
     keys = [column for column in words if headings[column] in _KEY][:1]
     cells = pd.DataFrame(body.cells[:, words], columns=words).map(as_text).assign(date=periods.asi8)
     for column in words:
@@ -144,14 +146,14 @@ def _require_distinct(periods: pd.PeriodIndex, body: Grid) -> None:
 def _require_one_calendar(table: Table) -> None:
     """Series that are pasted side by side, each with its dates, may not line up."""
     body = table.body
-    numbered = (body.kinds == Kind.NUMBER).any(axis=0)
+    numbered = (body.kinds == CellKind.NUMBER).any(axis=0)
     dated = [
         c
         for c in np.flatnonzero(~numbered)
-        if len(set(body.cells[body.kinds[:, c] == Kind.DATE, c])) > 1
+        if len(set(body.cells[body.kinds[:, c] == CellKind.DATE, c])) > 1
     ]
     for left, right in itertools.pairwise(dated):
-        both = (body.kinds[:, [left, right]] == Kind.DATE).all(axis=1)
+        both = (body.kinds[:, [left, right]] == CellKind.DATE).all(axis=1)
         differs = both & (body.cells[:, left] != body.cells[:, right])
         if differs.any() and numbered[left:right].any() and numbered[right:].any():
             row = int(np.argmax(differs))
@@ -166,7 +168,7 @@ def _require_one_calendar(table: Table) -> None:
 def _require_no_unread_dates(table: Table, options: Options) -> None:
     """Dates in a form not known here must not pass for a column of notes."""
     for column, name in enumerate(table.names):
-        text = np.flatnonzero(table.body.kinds[:, column] == Kind.TEXT)
+        text = np.flatnonzero(table.body.kinds[:, column] == CellKind.TEXT)
         cells = table.body.cells[text, column]
         if options.date_column is None and names_dates(name) and len(set(cells)) > 1:
             raise DataError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from pfjax.data.formats.text import SPACES
 from pfjax.data.options import Options, fold, quote
-from pfjax.data.tables.cells import Grid, Kind, as_text
+from pfjax.data.tables.cells import CellKind, Grid, as_text
 from pfjax.data.tables.date_columns import (
     HEAD_ROWS,
     find_date_column,
@@ -33,7 +33,7 @@ class Table:
 
 
 def find_table(grid: Grid, options: Options) -> Table:
-    filled = grid.kinds != Kind.EMPTY
+    filled = grid.kinds != CellKind.EMPTY
     if not filled.any():
         raise DataError("is empty.")
     empty_lines = grid.lines[~filled.any(axis=1)]
@@ -42,7 +42,7 @@ def find_table(grid: Grid, options: Options) -> Table:
         if options.header not in grid.lines:
             raise DataError(f"has no names in {grid.unit} {options.header}, which header= gives.")
         grid = grid.rows(grid.lines >= options.header)
-    if not (grid.kinds == Kind.NUMBER).any():
+    if not (grid.kinds == CellKind.NUMBER).any():
         raise DataError(
             "has no numbers. If it has rows of data, name their separator with separator= "
             "(--separator), or a workbook's sheet with sheet= (--sheet)."
@@ -78,11 +78,11 @@ def _with_dates(grid: Grid, options: Options) -> tuple[Grid, int | None]:
 
 def _number_columns(grid: Grid, dates: int | None) -> np.ndarray:
     """Which columns hold numbers, judged by the rows that look like data."""
-    numbers, text = grid.kinds == Kind.NUMBER, grid.kinds >= Kind.DATE
+    numbers, text = grid.kinds == CellKind.NUMBER, grid.kinds >= CellKind.DATE
     if dates is None:
         typical = numbers.sum(axis=1) > text.sum(axis=1)
     else:
-        typical = np.isin(grid.kinds[:, dates], (Kind.DATE, Kind.NUMBER))
+        typical = np.isin(grid.kinds[:, dates], (CellKind.DATE, CellKind.NUMBER))
         numbers[:, dates] = False
     rows = numbers.any(axis=1)
     if 2 * (rows & typical).sum() >= rows.sum():
@@ -97,16 +97,19 @@ def _number_columns(grid: Grid, dates: int | None) -> np.ndarray:
 def _extent(grid: Grid, series: np.ndarray, dates: int | None, options: Options) -> tuple[int, int]:
     """The first and the last row of data."""
     kinds = grid.kinds[:, series]
-    has_number, has_text = (kinds == Kind.NUMBER).any(axis=1), (kinds >= Kind.DATE).any(axis=1)
+    has_number, has_text = (
+        (kinds == CellKind.NUMBER).any(axis=1),
+        (kinds >= CellKind.DATE).any(axis=1),
+    )
     if dates is None:
-        data = (kinds != Kind.EMPTY).any(axis=1) & ~has_text
+        data = (kinds != CellKind.EMPTY).any(axis=1) & ~has_text
         # A heading such as "nd" or "na" is not a missing value.
         data[0] &= has_number[0] or all(fold(cell) in ("nan", "") for cell in grid.cells[0, series])
     else:
-        data = np.isin(grid.kinds[:, dates], (Kind.DATE, Kind.NUMBER))
+        data = np.isin(grid.kinds[:, dates], (CellKind.DATE, CellKind.NUMBER))
     # A title may be a lone year or date. It is known by the row of names below it.
     wordy = has_text & ~has_number & ~data
-    alone = ((grid.kinds != Kind.EMPTY).sum(axis=1) == 1) & (grid.kinds.shape[1] > 1)
+    alone = ((grid.kinds != CellKind.EMPTY).sum(axis=1) == 1) & (grid.kinds.shape[1] > 1)
     surely = np.flatnonzero(data & ~alone & (has_number | ~has_text))
     above = np.flatnonzero(wordy[: surely[0] if len(surely) else 0])
     if len(above) or options.header:
@@ -176,12 +179,12 @@ def _merit(head: Grid, row: int, series: np.ndarray, dates: int | None) -> tuple
     label = "" if dates is None else as_text(head.cells[row, dates])
     names = [as_text(cell) for cell in head.cells[row, series] if cell not in ("", None)]
     marked = names_dates(label) or bool(_CODES.fullmatch(fold(label)))
-    worded = (head.kinds[row, series] != Kind.NUMBER).all() and 2 * len(names) >= series.sum()
+    worded = (head.kinds[row, series] != CellKind.NUMBER).all() and 2 * len(names) >= series.sum()
     if not names or not (marked or worded):
         return None
     width, spaced = series.sum() + (dates is not None), head.separator == SPACES
     # Prose that was split at its spaces has more words than the table has columns.
-    surplus = max((head.kinds[row] != Kind.EMPTY).sum() - width, 0) if spaced else 0
+    surplus = max((head.kinds[row] != CellKind.EMPTY).sum() - width, 0) if spaced else 0
     describes = _METADATA.fullmatch(fold(label)) or all(_UNIT.fullmatch(fold(n)) for n in names)
     adjoins = head.lines[-1] - head.lines[row] == len(head.lines) - 1 - row
     # Rows of "key, value" come before a narrow table's header, and units after a wide one's.
@@ -202,9 +205,9 @@ def _require_nothing_lost(outside: Grid, series: np.ndarray, dates: int | None) 
     """Numbers left out must bear a label in words, such as "transform" or "Total"."""
     if dates is None:
         return
-    for row in np.flatnonzero((outside.kinds[:, series] == Kind.NUMBER).any(axis=1)):
+    for row in np.flatnonzero((outside.kinds[:, series] == CellKind.NUMBER).any(axis=1)):
         label = as_text(outside.cells[row, dates])
-        unlabelled = not label and not (outside.kinds[row] == Kind.TEXT).any()
+        unlabelled = not label and not (outside.kinds[row] == CellKind.TEXT).any()
         if unlabelled or sum(map(str.isdigit, label)) > len(label) / 3:
             cause = f"{quote(label)} is not a date" if label else "the date is missing"
             raise DataError(f"{outside.place(row)}: {cause}. Mend the date, or delete the row.")
@@ -216,14 +219,14 @@ def _check_widths(
     """In a row with too many or too few cells, numbers may stand in the wrong columns."""
     if header is not None:
         unnamed = _absent(header)
-        for row in np.flatnonzero((body.kinds[:, unnamed] == Kind.NUMBER).any(axis=1))[:1]:
+        for row in np.flatnonzero((body.kinds[:, unnamed] == CellKind.NUMBER).any(axis=1))[:1]:
             raise DataError(
                 f"{body.place(row)} has more cells than the header has names. If numbers have "
                 "decimal commas, put them in quotes or separate the cells with semicolons. If the "
                 "header is another line, or there is none, say so with header= (--header)."
             )
     short = _absent(body.cells[:, series]).any(axis=1)
-    for row in np.flatnonzero(short & (body.kinds[:, series] == Kind.NUMBER).any(axis=1))[:1]:
+    for row in np.flatnonzero(short & (body.kinds[:, series] == CellKind.NUMBER).any(axis=1))[:1]:
         cause = f"{body.place(row)} has fewer cells than the table has columns"
         if body.separator == SPACES:
             raise DataError(f"{cause}. Between spaces, write a missing value as NaN.")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfjax.data.options import Options, quote
-from pfjax.data.tables.cells import Grid, Kind, number
+from pfjax.data.tables.cells import CellKind, Grid, number
 from pfjax.errors import DataError
 
 _CODES_FOR_MISSING = (-99.0, -99.99, -999.0, -9999.0, -99999.0, -999999.0)
@@ -11,13 +11,13 @@ _CODES_FOR_MISSING = (-99.0, -99.99, -999.0, -9999.0, -99999.0, -999999.0)
 
 def read_numbers(body: Grid, names: list[str], options: Options) -> np.ndarray:
     """Every column of `body` as floats."""
-    for row, column in np.argwhere(body.kinds >= Kind.DATE)[:1]:
+    for row, column in np.argwhere(body.kinds >= CellKind.DATE)[:1]:
         raise DataError(
             f"{_cell(body, names, row, column)} is text in a column of numbers. If it marks a "
             "missing value, name it in missing= (--missing). To leave the column out, name the "
             "others in columns= (--columns)."
         )
-    numbers = body.kinds == Kind.NUMBER
+    numbers = body.kinds == CellKind.NUMBER
     written = numbers & np.frompyfunc(lambda cell: isinstance(cell, str), 1, 1)(body.cells).astype(
         bool
     )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pfjax.data.limits import require_shape
 from pfjax.data.options import FREQUENCIES, Options, quote
-from pfjax.data.tables.dates import Date, parse_date, with_centuries
+from pfjax.data.tables.dates import DateParts, parse_date, with_centuries
 from pfjax.errors import DataError
 
 # Numbers outside this range are not taken for years.
@@ -66,7 +66,7 @@ def one_period(label: object, frequency: str | None = None) -> pd.Period:
     return _periods(days, date.form, date.form)[0]
 
 
-def numbers_as_dates(labels: Sequence[object]) -> list[Date] | None:
+def numbers_as_dates(labels: Sequence[object]) -> list[DateParts] | None:
     """The dates in a column of numbers such as 1959.25 or 195901, if they can all be dates."""
     try:
         values = np.array(
@@ -85,7 +85,7 @@ def _within(values: np.ndarray, low: float, high: float) -> bool:
     return bool(((values >= low) & (values <= high)).all())
 
 
-def _fractional_years(values: np.ndarray) -> list[Date] | None:
+def _fractional_years(values: np.ndarray) -> list[DateParts] | None:
     years = np.floor(values + 1e-6)
     fraction = values - years
     for form, parts, last, tolerance in (
@@ -99,26 +99,28 @@ def _fractional_years(values: np.ndarray) -> list[Date] | None:
     ):
         whole = np.round(parts)
         if _within(whole, 1, last) and _within(parts - whole, -tolerance, tolerance):
-            return [Date(form, int(y), int(part)) for y, part in zip(years, whole, strict=True)]
+            return [
+                DateParts(form, int(y), int(part)) for y, part in zip(years, whole, strict=True)
+            ]
     return None
 
 
-def _packed_dates(values: np.ndarray) -> list[Date] | None:
+def _packed_dates(values: np.ndarray) -> list[DateParts] | None:
     """19591, 195901, 19590131, or a spreadsheet's count of days."""
     for form, size, last in (("Q", 10, 4), ("-", 100, 12), ("D", 10_000, 1231)):
         if _within(values // size, *_YEARS) and _within(values % size, 1, last):
             split = [divmod(int(value), size) for value in values]
             if form == "D":
-                return [Date(form, year, *divmod(rest, 100)) for year, rest in split]
-            return [Date(form, *parts) for parts in split]
+                return [DateParts(form, year, *divmod(rest, 100)) for year, rest in split]
+            return [DateParts(form, *parts) for parts in split]
     steps = np.abs(np.diff(values))
     if len(steps) and _within(values, *_EXCEL_DAYS) and np.isin(steps, _USUAL_STEPS).mean() > 0.8:
         days = (datetime.date.fromordinal(int(value) + _EXCEL_DAY_ZERO) for value in values)
-        return [Date("D", day.year, day.month, day.day) for day in days]
+        return [DateParts("D", day.year, day.month, day.day) for day in days]
     return None
 
 
-def _parse(label: object, place: str) -> Date:
+def _parse(label: object, place: str) -> DateParts:
     date = parse_date(str(label))
     if date is None:
         cause = f"{quote(label)} is not a date" if label else "the date is missing"
@@ -126,7 +128,7 @@ def _parse(label: object, place: str) -> Date:
     return date
 
 
-def quarters_or_months(dates: list[Date], frequency: str | None) -> list[Date]:
+def quarters_or_months(dates: list[DateParts], frequency: str | None) -> list[DateParts]:
     """1959:1 counts quarters unless it passes 4. 1959-01 does if each year ends at 4."""
     open_ = [date for date in dates if date.form in ":-"]
     if not open_:
@@ -138,7 +140,7 @@ def quarters_or_months(dates: list[Date], frequency: str | None) -> list[Date]:
     return [date._replace(form=form) if date.form in ":-" else date for date in dates]
 
 
-def _one_frequency(dates: list[Date], options: Options) -> np.ndarray:
+def _one_frequency(dates: list[DateParts], options: Options) -> np.ndarray:
     """The rows of one frequency. The ONS, for one, stacks years, quarters and months."""
     forms = np.array(["D" if date.form in "/." else date.form for date in dates])
     found = [form for form in FREQUENCIES if form in forms]
@@ -159,7 +161,7 @@ def _one_frequency(dates: list[Date], options: Options) -> np.ndarray:
     return np.flatnonzero(forms == chosen)
 
 
-def _settle_order(dates: list[Date], example: object, options: Options) -> list[Date]:
+def _settle_order(dates: list[DateParts], example: object, options: Options) -> list[DateParts]:
     """Day first or month first: the only reading that is valid, or that fills its calendar.
 
     Failing that, dates with dots have the day first, as is the custom wherever they are used.
@@ -182,7 +184,7 @@ def _settle_order(dates: list[Date], example: object, options: Options) -> list[
     )
 
 
-def _days(dates: list[Date]) -> np.ndarray:
+def _days(dates: list[DateParts]) -> np.ndarray:
     """The first day of each date, and NaT for one that does not exist."""
     year, part, day = np.array([date[1:4] for date in dates]).T
     month = np.where([date.form == "Q" for date in dates], 3 * part - 2, part)

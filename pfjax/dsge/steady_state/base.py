@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pfjax.dsge.steady_state.newton import Anchor, follow
+from pfjax.dsge.steady_state.newton import ReferenceSteadyState, continue_steady_state
 from pfjax.dsge.steady_state.search import search, undetermined
 from pfjax.dsge.steady_state.static import StaticModel, holds
 from pfjax.dsge.symbolic.equations import Assignment
@@ -49,7 +49,7 @@ class SteadyState:
         closed = equations.steady_state is not None or equations.steady_function is not None
         self.numerical = not (closed or self._identity)
         self._defaults = params
-        self._anchor: Anchor | None = None
+        self._anchor: ReferenceSteadyState | None = None
 
     def _probe_function(self, params: np.ndarray) -> tuple[str, ...]:
         """The names that the user's function returns."""
@@ -141,7 +141,9 @@ class SteadyState:
         size = len(self.system.names)
         (inputs,) = self._given(self._with_function(jnp, params))
         if self.numerical:
-            inputs = jnp.concatenate([follow(self.anchor, inputs[size:]), inputs[size:]])
+            inputs = jnp.concatenate(
+                [continue_steady_state(self.anchor, inputs[size:]), inputs[size:]]
+            )
         found = jnp.isfinite(inputs[:size]).all()
         if self._checked:
             found &= holds(*self.static.check(jax.lax.stop_gradient(inputs))).all()
@@ -171,7 +173,7 @@ class SteadyState:
         return Steady(inputs, inputs[:size], found)
 
     @property
-    def anchor(self) -> Anchor:
+    def anchor(self) -> ReferenceSteadyState:
         """The steady state at the model's own values, from which all others are followed."""
         if self._anchor is None:
             guess, known = np.split(self.given(self._defaults), [len(self.system.names)])
@@ -179,5 +181,5 @@ class SteadyState:
             pinned = np.zeros(len(values), bool)
             if self._anchored:
                 pinned[undetermined(self.static.around_on_host(values, known))] = True
-            self._anchor = Anchor(self.static, values, np.nan_to_num(known), pinned)
+            self._anchor = ReferenceSteadyState(self.static, values, np.nan_to_num(known), pinned)
         return self._anchor

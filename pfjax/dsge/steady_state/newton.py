@@ -18,7 +18,7 @@ _RANK_TOLERANCE = 1e-11
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Anchor:
+class ReferenceSteadyState:
     """A steady state, and the shocks' means and the parameters at which it holds."""
 
     static: StaticModel
@@ -29,7 +29,9 @@ class Anchor:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def follow(anchor: Anchor, known: Float[Array, " k"]) -> Float[Array, " n"]:
+def continue_steady_state(
+    anchor: ReferenceSteadyState, known: Float[Array, " k"]
+) -> Float[Array, " n"]:
     """The steady state at `known`, or NaN if none is found.
 
     Where Newton's method fails, the parameters are moved there from the anchor's in stages.
@@ -59,12 +61,12 @@ def follow(anchor: Anchor, known: Float[Array, " k"]) -> Float[Array, " n"]:
     return jnp.where(reached == 1, values, jnp.nan)
 
 
-@follow.defjvp
+@continue_steady_state.defjvp
 def _follow_jvp(
-    anchor: Anchor, primals: tuple[Array], tangents: tuple[Array]
+    anchor: ReferenceSteadyState, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    # The implicit function theorem. It calls `follow`, so it can be differentiated again.
-    values = follow(anchor, *primals)
+    # The implicit function theorem. It calls the function itself, so it has further derivatives.
+    values = continue_steady_state(anchor, *primals)
     local, moved = jax.jvp(lambda known: anchor.static.around(values, known), primals, tangents)
     inverse = _inverse(anchor, jax.lax.stop_gradient(local), held=False)
     return values, jax.lax.custom_linear_solve(
@@ -75,7 +77,7 @@ def _follow_jvp(
     )
 
 
-def _inverse(anchor: Anchor, local: Local, held: Array | bool) -> Float[Array, "n n"]:
+def _inverse(anchor: ReferenceSteadyState, local: Local, held: Array | bool) -> Float[Array, "n n"]:
     """The Jacobian's inverse by Gauss-Jordan elimination, which passes over a redundant column.
 
     That variable is then left unmoved. The pinned ones come last, and are passed over if `held`.
@@ -110,7 +112,9 @@ class _Iterate(NamedTuple):
     evaluations: Array
 
 
-def _newton(anchor: Anchor, start: Array, known: Array, held: Array) -> tuple[Array, Array]:
+def _newton(
+    anchor: ReferenceSteadyState, start: Array, known: Array, held: Array
+) -> tuple[Array, Array]:
     """Damped as in Deuflhard's method: a trial is kept if the step from it would be shorter."""
 
     def length(values: Array, step: Array) -> Array:

@@ -15,7 +15,7 @@ from pfjax.linalg.batched import total
 from pfjax.statespace.volatility_space import Process
 
 
-class Sites(NamedTuple):
+class ImportanceParameters(NamedTuple):
     """The factor `exp(slope @ h - h @ curvature @ h / 2)`, the paper's `b` and `C`."""
 
     slope: Float[Array, "*dates k"]
@@ -40,7 +40,7 @@ class Density(NamedTuple):
     spread: Float[Array, "*dates k k"]
     log_det: Float[Array, "*dates"]
     # What the sites of this date and the later ones say of h[t-1].
-    ahead: Sites
+    ahead: ImportanceParameters
 
 
 class Draws(NamedTuple):
@@ -66,15 +66,17 @@ def own_law(process: Process, periods: int) -> Density:
         feedback=matrix,
         spread=matrix + jnp.eye(k),
         log_det=jnp.zeros(periods),
-        ahead=Sites(vector, matrix),
+        ahead=ImportanceParameters(vector, matrix),
     )
 
 
-def tilted(process: Process, sites: Sites) -> Density:
+def tilted(process: Process, sites: ImportanceParameters) -> Density:
     """The law of `h` times the sites, whose curvatures are positive semidefinite."""
     product, shared = batched.product, batched.shared
 
-    def step(later: Sites, row: tuple[Density, Sites]) -> tuple[Sites, Density]:
+    def step(
+        later: ImportanceParameters, row: tuple[Density, ImportanceParameters]
+    ) -> tuple[ImportanceParameters, Density]:
         law, site = row
         curvature = later.curvature + site.curvature
         slope = later.slope + site.slope - shared(curvature, law.intercept)
@@ -82,7 +84,7 @@ def tilted(process: Process, sites: Sites) -> Density:
         whitener = batched.inverse_root(law.spread + product(moved, law.root))
         gain, pull = product(whitener, moved), shared(whitener, shared(law.root.T, slope))
         left = curvature - product(gain.T, gain)
-        ahead = Sites(
+        ahead = ImportanceParameters(
             law.persistence * (slope - shared(gain.T, pull)),
             jnp.outer(law.persistence, law.persistence) * (left + left.T) / 2,
         )

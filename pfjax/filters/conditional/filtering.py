@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pfjax.filters.base import Filtered, Moments, Randomness
+from pfjax.filters.base import Filtered, MeanAndSd, Randomness
 from pfjax.filters.conditional import kalman, kernel
-from pfjax.filters.conditional.forms import Form
+from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.kalman.update import Map
 from pfjax.filters.particles import loop
 from pfjax.filters.particles.resampling import systematic
@@ -29,12 +29,12 @@ class Mixture(NamedTuple):
     variance: Float[Array, "v N"]
     diffuse: Bool[Array, " v"]
 
-    def moments(self) -> Moments:
+    def moments(self) -> MeanAndSd:
         alive = self.weights > 0
         means, variances = jnp.where(alive, self.mean, 0.0), jnp.where(alive, self.variance, 0.0)
         mean = means @ self.weights
         sd = safe_sqrt((variances + (means - mean[:, None]) ** 2) @ self.weights)
-        return Moments(mean, jnp.where(self.diffuse, jnp.inf, sd))
+        return MeanAndSd(mean, jnp.where(self.diffuse, jnp.inf, sd))
 
     def extended(self, known: Float[Array, "j N"]) -> "Mixture":
         """With further rows that each particle knows exactly."""
@@ -49,7 +49,7 @@ def normalised(log_weights: Float[Array, " N"]) -> Float[Array, " N"]:
 
 
 def rows_given_state(
-    form: Form, state: kalman.State, h: Float[Array, "k N"], t: Array, rows: Map
+    form: ConditionallyLinear, state: kalman.State, h: Float[Array, "k N"], t: Array, rows: Map
 ) -> tuple[Float[Array, "q N"], Float[Array, "q N"], Float[Array, "n+m q N"]]:
     """The means and variances of some rows, and the covariance of `(s[t-1], u[t])` with them."""
     mean, covariances = kalman.spread(form, state, h, t, rows)
@@ -57,7 +57,7 @@ def rows_given_state(
     return mean, variance + jnp.diagonal(rows.noise)[:, None], covariances
 
 
-def predicted(form: Form, step: loop.Step, *, variables: bool) -> Mixture:
+def predicted(form: ConditionallyLinear, step: loop.Step, *, variables: bool) -> Mixture:
     """The variables, or else the observables, given the earlier data."""
     date, (before, drawn, _) = step.date[0], step.record
     series, state = date.y.shape[0], before.particles.state
@@ -68,7 +68,7 @@ def predicted(form: Form, step: loop.Step, *, variables: bool) -> Mixture:
     return mixture.extended(form.extras(drawn.h)[0]) if variables else mixture
 
 
-def updated(form: Form, step: loop.Step) -> Mixture:
+def updated(form: ConditionallyLinear, step: loop.Step) -> Mixture:
     """The variables given this date's data too."""
     date, (before, drawn, update) = step.date[0], step.record
     series, state, joint = date.y.shape[0], before.particles.state, date.pinned
@@ -86,9 +86,9 @@ def updated(form: Form, step: loop.Step) -> Mixture:
 
 
 def sweep(
-    form: Form,
+    form: ConditionallyLinear,
     y: Float[Array, "T p"],
-    plan: loop.Plan,
+    plan: loop.LoopSettings,
     randomness: Randomness,
     keep: Callable[[loop.Step], Any],
 ) -> loop.Pass:
@@ -97,9 +97,12 @@ def sweep(
 
 
 def filtered(
-    form: Form, y: Float[Array, "T p"], plan: loop.Plan, randomness: Randomness
+    form: ConditionallyLinear,
+    y: Float[Array, "T p"],
+    plan: loop.LoopSettings,
+    randomness: Randomness,
 ) -> Filtered:
-    def keep(step: loop.Step) -> tuple[Moments, ...]:
+    def keep(step: loop.Step) -> tuple[MeanAndSd, ...]:
         now, logs = updated(form, step), form.extras(step.cloud.particles.h)[1]
         volatility = Mixture(now.weights, logs, jnp.zeros_like(logs), jnp.zeros(len(logs), bool))
         before = (predicted(form, step, variables=choice) for choice in (True, False))

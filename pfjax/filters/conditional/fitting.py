@@ -21,9 +21,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.filters.conditional import density, kalman
-from pfjax.filters.conditional.density import Density, Sites
-from pfjax.filters.conditional.forms import FEW, Form, VolatilityForm
-from pfjax.filters.conditional.kalman import Date, State
+from pfjax.filters.conditional.density import Density, ImportanceParameters
+from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, VolatilityForm
+from pfjax.filters.conditional.kalman import ConditionalInputs, State
 from pfjax.linalg import batched
 
 # The longest move of the mean path in one step, in an 8-norm over the dates.
@@ -48,7 +48,7 @@ class Schedule(NamedTuple):
     ridge: float
 
 
-def schedule(form: Form) -> Schedule:
+def schedule(form: ConditionallyLinear) -> Schedule:
     # Blocks that are fitted apart each answer the same surprise, and so need shorter steps.
     ridge = 0.5 if isinstance(form, VolatilityForm) and form.block == 2 else 0.0
     return Schedule(20, 0.7, 0.4, ridge) if form.size <= FEW else Schedule(24, 0.5, 0.3, ridge)
@@ -64,12 +64,14 @@ class _Fit(NamedTuple):
     variance: Float[Array, "T k"]
 
 
-def fit_by_regression(form: Form, sample: Date, schedule: Schedule) -> Sites:
+def fit_by_regression(
+    form: ConditionallyLinear, sample: ConditionalInputs, schedule: Schedule
+) -> ImportanceParameters:
     periods, k = sample.t.shape[0], form.size
     normals = jnp.asarray(_design(periods, k, form.block))
 
     def step(now: _Fit, scaling: Array) -> tuple[_Fit, None]:
-        sites = Sites(now.score + _times(now.curvature, now.centre), now.curvature)
+        sites = ImportanceParameters(now.score + _times(now.curvature, now.centre), now.curvature)
         paths = density.draw(density.tilted(form.process, sites), normals).h
         move, deviations = paths[..., 0] - now.centre, paths[..., 1:] - paths[..., :1]
         share = jnp.where(scaling, 0.0, schedule.share * _trust(move, form.block))
@@ -96,7 +98,7 @@ def fit_by_regression(form: Form, sample: Date, schedule: Schedule) -> Sites:
     along = together * total[:, :, None] * (total / (total @ together + _TINY))[:, None, :]
     curvature = last.curvature + schedule.ridge * (along - last.curvature)
     curvature *= scale[:, :, None] * scale[:, None, :]
-    return Sites(last.pull + _times(curvature, last.centre), curvature)
+    return ImportanceParameters(last.pull + _times(curvature, last.centre), curvature)
 
 
 def _times(matrices: Float[Array, "T k k"], vectors: Float[Array, "T k"]) -> Float[Array, "T k"]:
@@ -182,11 +184,15 @@ def _least_squares(nodes: int, k: int) -> tuple[np.ndarray, np.ndarray]:
     return solution[1 : k + 1], solution[k + 1 :].reshape(k, k, -1)
 
 
-def fit_by_quadrature(form: Form, sample: Date, nodes: int) -> Sites:
+def fit_by_quadrature(
+    form: ConditionallyLinear, sample: ConditionalInputs, nodes: int
+) -> ImportanceParameters:
     z, _ = pruned_grid(nodes, form.size)
     to_slope, to_curvature = _least_squares(nodes, form.size)
 
-    def one_date(state: State, row: tuple[Array, Array, Date]) -> tuple[State, Sites]:
+    def one_date(
+        state: State, row: tuple[Array, Array, ConditionalInputs]
+    ) -> tuple[State, ImportanceParameters]:
         mean, cov, date = row
         whitener = batched.inverse_root(cov)
         h = mean[:, None] + cov @ whitener.T @ np.pad(z, ((0, 0), (1, 0)))
@@ -194,11 +200,11 @@ def fit_by_quadrature(form: Form, sample: Date, nodes: int) -> Sites:
         values = result.log_density[1:]
         standard = positive_part((to_curvature @ values)[..., None])[..., 0]
         curvature = whitener.T @ standard @ whitener
-        site = Sites(whitener.T @ to_slope @ values + curvature @ mean, curvature)
+        site = ImportanceParameters(whitener.T @ to_slope @ values + curvature @ mean, curvature)
         at_mean = jax.tree.map(lambda a: jnp.broadcast_to(a[..., :1], a.shape), result.state)
         return at_mean, site
 
-    def step(sites: Sites, _: None) -> tuple[Sites, None]:
+    def step(sites: ImportanceParameters, _: None) -> tuple[ImportanceParameters, None]:
         moments = _moments(density.tilted(form.process, sites))
         first = kalman.start(form, 1 + z.shape[1])
         fitted = jax.lax.scan(one_date, first, (*moments, sample))[1]
@@ -206,7 +212,7 @@ def fit_by_quadrature(form: Form, sample: Date, nodes: int) -> Sites:
         return jax.tree.map(lambda old, new: (old + new) / 2, sites, fitted), None
 
     own = density.own_law(form.process, sample.t.shape[0])
-    return jax.lax.scan(step, Sites(_moments(own)[0], own.spread), length=_STEPS)[0]
+    return jax.lax.scan(step, ImportanceParameters(_moments(own)[0], own.spread), length=_STEPS)[0]
 
 
 def _moments(chain: Density) -> tuple[Float[Array, "T k"], Float[Array, "T k k"]]:

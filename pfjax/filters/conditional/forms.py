@@ -25,7 +25,7 @@ from pfjax.statespace.volatility_space import Process, Scaling, VolatilitySpace
 FEW = 6
 
 
-class Form(eqx.Module):
+class ConditionallyLinear(eqx.Module):
     """A state space, split into its linear part and the process `h` that scales its shocks."""
 
     linear: eqx.AbstractVar[LinearSpace]
@@ -74,7 +74,7 @@ class Form(eqx.Module):
         """Histories of the whole state space. `later` holds the innovations of `h[t+1]`."""
 
 
-class VolatilityForm(Form):
+class VolatilityForm(ConditionallyLinear):
     linear: LinearSpace
     process: Process
     scaling: Scaling
@@ -116,7 +116,7 @@ class VolatilityForm(Form):
         return Paths(jnp.concatenate([linear.start, h[0]]), shocks, linear.volatility)
 
 
-class ShockForm(Form):
+class ShockForm(ConditionallyLinear):
     """A linear model with stochastic volatility or Student-t shocks.
 
     `h` holds twice each log-volatility, and then a normal variable for each mixing variable.
@@ -195,9 +195,11 @@ def _shock_process(law: ShockLaw) -> Process:
     return Process(zero, jnp.diag(first), zero, persistence, jnp.diag(later))
 
 
-def form_of(space: StateSpace, periods: int, filter: str, name: str = "this model") -> Form:
+def form_of(
+    space: StateSpace, periods: int, filter: str, name: str = "this model"
+) -> ConditionallyLinear:
     """The form of `space`, or an error that says why the filter named does not suit it."""
-    form: Form
+    form: ConditionallyLinear
     if isinstance(space, VolatilitySpace):
         form = VolatilityForm(space.linear, space.process, space.scaling)
     elif isinstance(space, LinearSpace):

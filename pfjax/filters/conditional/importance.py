@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.filters.base import Filter, Randomness
 from pfjax.filters.conditional import density, fitting, kalman
-from pfjax.filters.conditional.density import Density, Draws, Sites
-from pfjax.filters.conditional.forms import Form, form_of
-from pfjax.filters.conditional.kalman import Date
+from pfjax.filters.conditional.density import Density, Draws, ImportanceParameters
+from pfjax.filters.conditional.forms import ConditionallyLinear, form_of
+from pfjax.filters.conditional.kalman import ConditionalInputs
 from pfjax.filters.particles import draws, loop
 from pfjax.statespace.space import StateSpace
 
@@ -20,7 +20,10 @@ _BATCH_NUMBERS = 1_000_000
 
 
 def weighted(
-    form: Form, sample: Date, chain: Density, normals: Float[Array, "T k N"]
+    form: ConditionallyLinear,
+    sample: ConditionalInputs,
+    chain: Density,
+    normals: Float[Array, "T k N"],
 ) -> tuple[Draws, Float[Array, " N"]]:
     """Paths from the importance density, and the logs of weights whose mean is the likelihood."""
     drawn = density.draw(chain, normals)
@@ -47,7 +50,13 @@ def mirrored(normals: Float[Array, "T k N"]) -> Float[Array, "T k 2*N"]:
 
 
 def many(
-    form: Form, sample: Date, sites: Sites, key: PRNGKeyArray, count: int, *, paths: bool
+    form: ConditionallyLinear,
+    sample: ConditionalInputs,
+    sites: ImportanceParameters,
+    key: PRNGKeyArray,
+    count: int,
+    *,
+    paths: bool,
 ) -> tuple[Draws | None, Float[Array, " count"]]:
     """Independent log-weights in any number, made in batches, with their paths if asked."""
     chain, shape = density.tilted(form.process, sites), sites.slope.shape
@@ -64,7 +73,7 @@ def many(
     return jax.tree.map(joined, jax.lax.map(batch, jax.random.split(key, batches)))
 
 
-class HeldSites(Filter):
+class FixedDensityLikelihood(Filter):
     """The estimate of `NAIS` under sites that were fitted at one point, for a search to climb.
 
     Its data are those of `with_sites`.
@@ -95,7 +104,9 @@ class HeldSites(Filter):
         form = form_of(space, len(y), "NAIS")
         k, series = form.size, space.error_cov.shape[-1]
         y, slope, curvature = jnp.split(y, [series, series + k], axis=1)
-        chain = density.tilted(form.process, Sites(slope, curvature.reshape(-1, k, k)))
+        chain = density.tilted(
+            form.process, ImportanceParameters(slope, curvature.reshape(-1, k, k))
+        )
         normals = normal(randomness, (len(y), k, self.draws))
         normals = mirrored(normals) if self.antithetic else normals
         _, logs = weighted(form, kalman.dates(form, y), chain, normals)
@@ -108,4 +119,4 @@ class HeldSites(Filter):
     smoothed = paths = run
 
 
-LOWER_BOUND = HeldSites(8, bound=True)
+LOWER_BOUND = FixedDensityLikelihood(8, bound=True)

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.filters.base import LOG_2PI
-from pfjax.filters.conditional.forms import Form
+from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.kalman import forward, update
 from pfjax.filters.kalman.update import Map
 from pfjax.linalg import batched
 from pfjax.linalg.batched import apply_each, total
 
 
-class Date(NamedTuple):
+class ConditionalInputs(NamedTuple):
     """One date's data and matrices. The maps load on `(s[t-1], u[t])`.
 
     Their rows are `y[t]`, `s[t]` and, if asked for, the reported variables.
@@ -54,22 +54,28 @@ class Update(NamedTuple):
     cross: Float[Array, "p n N"]
 
 
-def proper_dates(form: Form, y: Float[Array, "T p"], *, report: bool = False) -> Date:
+def proper_dates(
+    form: ConditionallyLinear, y: Float[Array, "T p"], *, report: bool = False
+) -> ConditionalInputs:
     """Every date along a leading axis, as if no part of the start were diffuse."""
     space, series = form.linear, y.shape[1]
 
-    def plain(t: Array, values: Array) -> Date:
+    def plain(t: Array, values: Array) -> ConditionalInputs:
         rows, seen = forward.stacked(space, t, report=report), ~jnp.isnan(values)
         size = rows.constant.shape[0]
         noise = jnp.pad(space.error_cov_at(t), (0, size - series))
         joint = Map(rows.constant, jnp.concatenate([rows.state, rows.shocks], axis=1), noise)
         constant, proper = -LOG_2PI * jnp.sum(seen) / 2, jnp.zeros(size, bool)
-        return Date(t, jnp.where(seen, values, 0.0), seen, constant, joint, joint, proper, proper)
+        return ConditionalInputs(
+            t, jnp.where(seen, values, 0.0), seen, constant, joint, joint, proper, proper
+        )
 
     return jax.vmap(plain)(jnp.arange(y.shape[0]), y)
 
 
-def dates(form: Form, y: Float[Array, "T p"], *, report: bool = False) -> Date:
+def dates(
+    form: ConditionallyLinear, y: Float[Array, "T p"], *, report: bool = False
+) -> ConditionalInputs:
     """Every date, along a leading axis."""
     stacked, initial = proper_dates(form, y, report=report), form.linear.initial
     if initial.diffuse is None or not initial.diffuse.size:
@@ -79,7 +85,9 @@ def dates(form: Form, y: Float[Array, "T p"], *, report: bool = False) -> Date:
     return jax.lax.scan(lambda law, date: _pin(form, law, date), first, stacked)[1]
 
 
-def _pin(form: Form, law: update.Gaussian, date: Date) -> tuple[update.Gaussian, Date]:
+def _pin(
+    form: ConditionallyLinear, law: update.Gaussian, date: ConditionalInputs
+) -> tuple[update.Gaussian, ConditionalInputs]:
     """Follow the diffuse part alone through one date, and fold its gains into the matrices."""
     rows, series = date.before, date.y.shape[0]
     size, states = rows.constant.shape[0], law.mean.shape[0]
@@ -115,13 +123,13 @@ def _pin(form: Form, law: update.Gaussian, date: Date) -> tuple[update.Gaussian,
     )
 
 
-def start(form: Form, count: int) -> State:
+def start(form: ConditionallyLinear, count: int) -> State:
     first = forward.start(form.linear)
     return State(*(jnp.repeat(part[..., None], count, -1) for part in (first.mean, first.cov)))
 
 
 def spread(
-    form: Form, state: State, h: Float[Array, "k N"], t: Int[Array, ""], rows: Map
+    form: ConditionallyLinear, state: State, h: Float[Array, "k N"], t: Int[Array, ""], rows: Map
 ) -> tuple[Float[Array, "q N"], Float[Array, "n+m q N"]]:
     """The means of some rows, and the covariance of `(s[t-1], u[t])` with them."""
     on_state, on_shocks = jnp.split(rows.loading, [state.mean.shape[0]], axis=1)
@@ -134,7 +142,9 @@ def part(rows: Map, chosen: slice) -> Map:
     return Map(rows.constant[chosen], rows.loading[chosen], rows.noise[chosen, chosen])
 
 
-def step(form: Form, state: State, h: Float[Array, "k N"], date: Date) -> Update:
+def step(
+    form: ConditionallyLinear, state: State, h: Float[Array, "k N"], date: ConditionalInputs
+) -> Update:
     """From the law of `s[t-1]` given `y[1..t-1]` to that of `s[t]` given `y[1..t]`."""
     series = date.y.shape[0]
     rows = part(date.pinned, slice(series + state.mean.shape[0]))
@@ -156,10 +166,12 @@ def step(form: Form, state: State, h: Float[Array, "k N"], date: Date) -> Update
     return Update(following, date.constant + log_density, whitener, errors, cross)
 
 
-def terms(form: Form, sample: Date, h: Float[Array, "T k N"]) -> Float[Array, "T N"]:
+def terms(
+    form: ConditionallyLinear, sample: ConditionalInputs, h: Float[Array, "T k N"]
+) -> Float[Array, "T N"]:
     """`log p(y[t] | y[1..t-1], h)`, with the form's correction to the law of `h`."""
 
-    def one(state: State, row: tuple[Array, Date]) -> tuple[State, Array]:
+    def one(state: State, row: tuple[Array, ConditionalInputs]) -> tuple[State, Array]:
         result = step(form, state, *row)
         return result.state, result.log_density + form.log_correction(row[0])
 

@@ -13,10 +13,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from pfjax.filters.conditional import density, kalman
-from pfjax.filters.conditional.density import Density, Sites
-from pfjax.filters.conditional.forms import Form
-from pfjax.filters.conditional.kalman import Date, State
-from pfjax.filters.particles.loop import Cloud, Kernel
+from pfjax.filters.conditional.density import Density, ImportanceParameters
+from pfjax.filters.conditional.forms import ConditionallyLinear
+from pfjax.filters.conditional.kalman import ConditionalInputs, State
+from pfjax.filters.particles.loop import ParticleKernel, WeightedParticles
 from pfjax.linalg import batched
 from pfjax.linalg.batched import apply_each, total
 
@@ -25,12 +25,12 @@ from pfjax.linalg.batched import apply_each, total
 _UNINFORMED = 1e-10
 
 
-class Particles(NamedTuple):
+class KalmanParticles(NamedTuple):
     h: Float[Array, "k N"]
     state: State
 
 
-class Outlook(NamedTuple):
+class BackwardInformation(NamedTuple):
     """The data from a date on, as one observation: `value = loading @ s[t-1] + N(0, noise)`.
 
     `noise` is singular if a series is exact, and is never inverted by itself.
@@ -44,32 +44,36 @@ class Outlook(NamedTuple):
 class Record(NamedTuple):
     """What a move did, for the callers that keep something of each date."""
 
-    before: Cloud
+    before: WeightedParticles
     drawn: density.Draws
     update: kalman.Update
 
 
-class KalmanKernel(Kernel):
-    form: Form
-    dates: tuple[Date, Density, Outlook | None]
+class KalmanKernel(ParticleKernel):
+    form: ConditionallyLinear
+    dates: tuple[ConditionalInputs, Density, BackwardInformation | None]
 
-    def start(self, draws: Float[Array, "r N"]) -> Cloud:
+    def start(self, draws: Float[Array, "r N"]) -> WeightedParticles:
         count = draws.shape[1]
-        first = Particles(jnp.zeros((self.form.size, count)), kalman.start(self.form, count))
-        return Cloud(first, jnp.zeros(count))
+        first = KalmanParticles(jnp.zeros((self.form.size, count)), kalman.start(self.form, count))
+        return WeightedParticles(first, jnp.zeros(count))
 
-    def move(self, cloud: Cloud, draws: Float[Array, "k N"], date: Any) -> tuple[Cloud, Record]:
+    def move(
+        self, cloud: WeightedParticles, draws: Float[Array, "k N"], date: Any
+    ) -> tuple[WeightedParticles, Record]:
         data, law, _ = date
         drawn = density.move(law, cloud.particles.h, draws)
         prior = cloud.log_weights + drawn.log_ratio + self.form.log_correction(drawn.h)
         update = kalman.step(self.form, cloud.particles.state, drawn.h, data)
-        moved = Cloud(Particles(drawn.h, update.state), prior + update.log_density)
-        return moved, Record(Cloud(cloud.particles, prior), drawn, update)
+        moved = WeightedParticles(
+            KalmanParticles(drawn.h, update.state), prior + update.log_density
+        )
+        return moved, Record(WeightedParticles(cloud.particles, prior), drawn, update)
 
-    def position(self, particles: Particles) -> Float[Array, " N"]:
+    def position(self, particles: KalmanParticles) -> Float[Array, " N"]:
         return jnp.sum(particles.h, axis=0)
 
-    def ahead(self, cloud: Cloud, date: Any) -> Float[Array, " N"] | None:
+    def ahead(self, cloud: WeightedParticles, date: Any) -> Float[Array, " N"] | None:
         # The guess is divided out again, so it adds nothing to the score.
         (h, state), (_, law, outlook) = stop_gradient((cloud.particles, date))
         if outlook is None:
@@ -83,14 +87,16 @@ class KalmanKernel(Kernel):
         return jnp.where(jnp.all(jnp.isfinite(guess)), guess, 0.0) + law.ahead.log(h)
 
 
-def blind(form: Form, sample: Date) -> KalmanKernel:
+def blind(form: ConditionallyLinear, sample: ConditionalInputs) -> KalmanKernel:
     """Particles that move by the law of `h`, so that their weights give the filtering law."""
     return KalmanKernel(
         form=form, dates=(sample, density.own_law(form.process, len(sample.t)), None)
     )
 
 
-def guided(form: Form, sample: Date, sites: Sites) -> KalmanKernel:
+def guided(
+    form: ConditionallyLinear, sample: ConditionalInputs, sites: ImportanceParameters
+) -> KalmanKernel:
     chain = density.tilted(form.process, sites)
     mean = density.draw(chain, jnp.zeros((len(sample.t), form.size, 1))).h
     return KalmanKernel(
@@ -98,12 +104,14 @@ def guided(form: Form, sample: Date, sites: Sites) -> KalmanKernel:
     )
 
 
-def _outlooks(form: Form, sample: Date, h: Float[Array, "T k 1"]) -> Outlook:
+def _outlooks(
+    form: ConditionallyLinear, sample: ConditionalInputs, h: Float[Array, "T k 1"]
+) -> BackwardInformation:
     """The derivatives of the log-likelihood in each date's mean and covariance are the smoother's
     `r` and `(r r' - N) / 2`, and those two describe the later data in full."""
 
     def log_likelihood(shifts: State) -> tuple[Array, State]:
-        def step(state: State, row: tuple[State, Array, Date]) -> tuple[State, tuple]:
+        def step(state: State, row: tuple[State, Array, ConditionalInputs]) -> tuple[State, tuple]:
             update = kalman.step(form, jax.tree.map(jnp.add, state, row[0]), *row[1:])
             return update.state, (update.log_density, state)
 
@@ -116,10 +124,12 @@ def _outlooks(form: Form, sample: Date, h: Float[Array, "T k 1"]) -> Outlook:
     return jax.lax.map(lambda row: _outlook(*row), (slopes, states))
 
 
-def _outlook(slope: State, state: State) -> Outlook:
+def _outlook(slope: State, state: State) -> BackwardInformation:
     values, vectors = jnp.linalg.eigh(jnp.outer(slope.mean, slope.mean) - slope.cov - slope.cov.T)
     informed = values > _UNINFORMED * (jnp.max(values, initial=0.0) + slope.mean @ slope.mean)
     roots = jnp.sqrt(jnp.where(informed, values, 1.0))
     loading = (informed * roots)[:, None] * vectors.T
     value = loading @ state.mean + informed * (slope.mean @ vectors) / roots
-    return Outlook(value, loading, jnp.eye(len(value)) - loading @ state.cov @ loading.T)
+    return BackwardInformation(
+        value, loading, jnp.eye(len(value)) - loading @ state.cov @ loading.T
+    )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pfjax.filters.conditional import kalman
-from pfjax.filters.conditional.forms import Form
+from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.linalg import batched
 
 _WEIGHT = 0.05
@@ -19,11 +19,11 @@ _RICCATI_STEPS = 60
 _LAGS = 24
 
 
-def memory(form: Form, h: Float[Array, "T k N"]) -> Float[Array, "T p N"]:
+def memory(form: ConditionallyLinear, h: Float[Array, "T k N"]) -> Float[Array, "T p N"]:
     series, count = form.linear.error_cov.shape[-1], h.shape[-1]
     sample = kalman.proper_dates(form, jnp.zeros((len(h), series)))
 
-    def one_date(row: tuple[Array, kalman.Date]) -> Array:
+    def one_date(row: tuple[Array, kalman.ConditionalInputs]) -> Array:
         now, date = row
         first = kalman.start(form, count)
         states = len(first.mean)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.errors import ModelError, PfjaxError, require_count, suggest
 from pfjax.filters.base import Filter, Filtered, Randomness, Smoothed
 from pfjax.filters.conditional import density, filtering, fitting, importance, kalman, smoothing
-from pfjax.filters.conditional.density import Draws, Sites
-from pfjax.filters.conditional.forms import FEW, Form, form_of
+from pfjax.filters.conditional.density import Draws, ImportanceParameters
+from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, form_of
 from pfjax.filters.conditional.rao_blackwellised import RaoBlackwellised
 from pfjax.filters.kalman import singularity
 from pfjax.filters.particles import loop
@@ -97,7 +97,9 @@ class NAIS(Filter):
     def _shape(self, space: StateSpace, periods: int) -> tuple[int, int, int]:
         return periods, form_of(space, 0, "NAIS").size, int(self.draws)
 
-    def sites(self, form: Form, sample: kalman.Date) -> Sites:
+    def sites(
+        self, form: ConditionallyLinear, sample: kalman.ConditionalInputs
+    ) -> ImportanceParameters:
         if self.density == "paper":
             return fitting.fit_by_quadrature(form, sample, int(self.nodes))
         return fitting.fit_by_regression(form, sample, fitting.schedule(form))
@@ -132,13 +134,13 @@ class NAIS(Filter):
         sample = kalman.dates(form, y)
         return importance.many(form, sample, self.sites(form, sample), key, count, paths=False)[1]
 
-    def held(self, space: StateSpace) -> importance.HeldSites | None:
+    def held(self, space: StateSpace) -> importance.FixedDensityLikelihood | None:
         """What `maximize` climbs between two fits of the density."""
         if self.density == "paper":
             return None
         if form_of(space, 0, "NAIS").size > FEW:
             return importance.LOWER_BOUND
-        return importance.HeldSites(int(self.draws), self.antithetic, self.corrected)
+        return importance.FixedDensityLikelihood(int(self.draws), self.antithetic, self.corrected)
 
     def particle_filter(self, space: StateSpace) -> RaoBlackwellised:
         """What filters date by date, and smooths where the weights of whole paths would fail."""

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.filters.base import LOG_2PI
 from pfjax.filters.conditional import density, filtering, kalman, kernel
 from pfjax.filters.conditional.filtering import Mixture
-from pfjax.filters.conditional.forms import Form
+from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.particles import loop
 
 
@@ -35,11 +35,11 @@ def scores(law: Mixture, outcome: Float[Array, " p"]) -> Scores:
 
 
 def from_origin(
-    form: Form,
+    form: ConditionallyLinear,
     y: Float[Array, "T p"],
     origin: Array,
     outcomes: Float[Array, "H p"],
-    plan: loop.Plan,
+    plan: loop.LoopSettings,
     key: PRNGKeyArray,
 ) -> Scores:
     """Forecasts of the `H` dates after row `origin`, from the data up to that row.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.filters.base import Filtered, Randomness, Smoothed
 from pfjax.filters.conditional import filtering, fitting, importance, kalman, kernel, smoothing
 from pfjax.filters.conditional.density import Draws
-from pfjax.filters.conditional.forms import FEW, Form, VolatilityForm, form_of
+from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, VolatilityForm, form_of
 from pfjax.filters.kalman import Kalman, singularity
 from pfjax.filters.particles import draws as noise_draws
 from pfjax.filters.particles import score
@@ -54,7 +54,7 @@ class RaoBlackwellised(Resampled):
     def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
         return noise_draws.noise(key, self.plan(0, _form(space).size).shapes, periods)
 
-    def _kernel(self, form: Form, y: Float[Array, "T p"]) -> kernel.KalmanKernel:
+    def _kernel(self, form: ConditionallyLinear, y: Float[Array, "T p"]) -> kernel.KalmanKernel:
         sample = kalman.dates(form, y)
         if not self.guided:
             return kernel.blind(form, sample)
@@ -77,7 +77,7 @@ class RaoBlackwellised(Resampled):
         value = up_to(len(y)) - (up_to(presample) if presample else 0.0)
         return jnp.where(form.singular(y), -jnp.inf, value)
 
-    def held(self, space: StateSpace) -> importance.HeldSites | None:
+    def held(self, space: StateSpace) -> importance.FixedDensityLikelihood | None:
         """What `maximize` climbs in its place, where there are too many parameters to anneal."""
         form = _form(space)
         many = self.guided and isinstance(form, VolatilityForm) and form.size > FEW
@@ -131,5 +131,5 @@ class RaoBlackwellised(Resampled):
         return singularity.explain(_form(space).linear, y, description, dates)
 
 
-def _form(space: StateSpace) -> Form:
+def _form(space: StateSpace) -> ConditionallyLinear:
     return form_of(space, 0, "RaoBlackwellised")

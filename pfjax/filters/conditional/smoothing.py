@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import Moments, Smoothed
+from pfjax.filters.base import MeanAndSd, Smoothed
 from pfjax.filters.conditional.density import Draws
-from pfjax.filters.conditional.forms import Form, VolatilityForm
+from pfjax.filters.conditional.forms import ConditionallyLinear, VolatilityForm
 from pfjax.filters.kalman import smoothing as kalman
 from pfjax.linalg.covariance import safe_sqrt
 from pfjax.statespace.paths import Paths
@@ -18,14 +18,16 @@ from pfjax.statespace.paths import Paths
 _BATCH_NUMBERS = 4_000_000
 
 
-def smoothed(form: Form, y: Float[Array, "T p"], drawn: Draws, key: PRNGKeyArray) -> Smoothed:
+def smoothed(
+    form: ConditionallyLinear, y: Float[Array, "T p"], drawn: Draws, key: PRNGKeyArray
+) -> Smoothed:
     """Means of the means, and variances by the law of total variance."""
     each = _each(form, y, lambda h: kalman.smoothed(form.given(h), y), drawn.h)
     variables, volatility = (_moments(one, 0.0) for one in jax.vmap(form.extras)(drawn.h))
     shocks = _moments(each.shocks.mean, each.shocks.sd)
     if isinstance(form, VolatilityForm):
         later = _moments(_later(drawn, jnp.zeros_like(drawn.h[0])), 0.0)
-        shocks = _beside(shocks, Moments(later.mean, later.sd.at[-1].set(1.0)))
+        shocks = _beside(shocks, MeanAndSd(later.mean, later.sd.at[-1].set(1.0)))
     variables = _beside(_moments(each.variables.mean, each.variables.sd), variables)
     errors = _moments(each.errors.mean, each.errors.sd)
     labels = jnp.sort(drawn.innovations[0, 0])
@@ -36,7 +38,9 @@ def smoothed(form: Form, y: Float[Array, "T p"], drawn: Draws, key: PRNGKeyArray
     )
 
 
-def paths(form: Form, y: Float[Array, "T p"], drawn: Draws, key: PRNGKeyArray) -> Paths:
+def paths(
+    form: ConditionallyLinear, y: Float[Array, "T p"], drawn: Draws, key: PRNGKeyArray
+) -> Paths:
     linear_key, last_key = jax.random.split(key)
 
     def one(h: Array, index: Array) -> Paths:
@@ -53,7 +57,7 @@ def _later(drawn: Draws, last: Float[Array, "k N"]) -> Float[Array, "T k N"]:
     return jnp.concatenate([drawn.innovations[1:], last[None]])
 
 
-def _each(form: Form, y: Array, function: Callable[..., Any], *arrays: Array) -> Any:
+def _each(form: ConditionallyLinear, y: Array, function: Callable[..., Any], *arrays: Array) -> Any:
     """A map over the last axis, in batches of one size so that it is compiled once."""
     count = arrays[0].shape[-1]
     rows = y.shape[1] + form.linear.initial.mean.shape[0] + form.linear.shocks.size
@@ -65,10 +69,10 @@ def _each(form: Form, y: Array, function: Callable[..., Any], *arrays: Array) ->
     )
 
 
-def _moments(means: Float[Array, "T v N"], sds: Array | float) -> Moments:
+def _moments(means: Float[Array, "T v N"], sds: Array | float) -> MeanAndSd:
     mean = jnp.mean(means, axis=-1)
-    return Moments(mean, safe_sqrt(jnp.mean(sds**2 + (means - mean[..., None]) ** 2, axis=-1)))
+    return MeanAndSd(mean, safe_sqrt(jnp.mean(sds**2 + (means - mean[..., None]) ** 2, axis=-1)))
 
 
-def _beside(left: Moments, right: Moments) -> Moments:
+def _beside(left: MeanAndSd, right: MeanAndSd) -> MeanAndSd:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), left, right)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.filters.base import Filtered, Moments
+from pfjax.filters.base import Filtered, MeanAndSd
 from pfjax.filters.kalman import update
 from pfjax.filters.kalman.update import Cell, Gaussian, Map
 from pfjax.linalg.covariance import safe_sqrt
 from pfjax.statespace.linear import Affine, LinearSpace
 
 
-class Date(NamedTuple):
+class KalmanInputs(NamedTuple):
     """All that the filter knows of one date."""
 
     # s[t-1] given y[1..t-1].
@@ -59,7 +59,7 @@ def sweep(
     space: LinearSpace,
     y: Float[Array, "T p"],
     seen: Bool[Array, "T p"],
-    keep: Callable[[Date], Any],
+    keep: Callable[[KalmanInputs], Any],
     *,
     report: bool = False,
 ) -> Any:
@@ -73,7 +73,7 @@ def sweep(
         joint = update.predict(state, period(space, t, report=report))
         posterior, cells = update.condition(joint, values, mask)
         following = update.next_state(state, joint, posterior, y.shape[1])
-        return following, keep(Date(state, joint, posterior, cells))
+        return following, keep(KalmanInputs(state, joint, posterior, cells))
 
     return jax.lax.scan(step, start(space), (jnp.arange(y.shape[0]), y, seen))[1]
 
@@ -88,7 +88,7 @@ def filtered(space: LinearSpace, y: Float[Array, "T p"]) -> Filtered:
     series = slice(y.shape[1])
     variables = slice(y.shape[1] + space.initial.mean.shape[0], None)
 
-    def keep(date: Date) -> Filtered:
+    def keep(date: KalmanInputs) -> Filtered:
         return Filtered(
             terms=jnp.sum(date.cells.log_density),
             filtered=_moments(date.posterior.part(variables)),
@@ -99,6 +99,6 @@ def filtered(space: LinearSpace, y: Float[Array, "T p"]) -> Filtered:
     return sweep(space, y, ~jnp.isnan(y), keep, report=True)
 
 
-def _moments(law: Gaussian) -> Moments:
+def _moments(law: Gaussian) -> MeanAndSd:
     sd = safe_sqrt(jnp.diagonal(law.cov))
-    return Moments(law.mean, jnp.where(update.is_diffuse(law), jnp.inf, sd))
+    return MeanAndSd(law.mean, jnp.where(update.is_diffuse(law), jnp.inf, sd))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pfjax.filters.base import Moments, Smoothed
+from pfjax.filters.base import MeanAndSd, Smoothed
 from pfjax.filters.kalman import forward
 from pfjax.filters.kalman.update import Cell, Gaussian
 from pfjax.linalg.covariance import covariance_root, safe_sqrt
@@ -33,7 +33,7 @@ def smoothed(space: LinearSpace, y: Float[Array, "T p"]) -> Smoothed:
     """The exact moments of the variables, the shocks and the errors; NaN at a singular point."""
     _, (variables, shocks, errors) = _smooth(space, y, ~jnp.isnan(y))
     nothing = jnp.zeros((y.shape[0], 0))
-    return Smoothed(variables, shocks, errors, Moments(nothing, nothing))
+    return Smoothed(variables, shocks, errors, MeanAndSd(nothing, nothing))
 
 
 def mean_path(space: LinearSpace, y: Float[Array, "T p"]) -> Paths:
@@ -71,7 +71,7 @@ def _mean_paths(
 
 def _smooth(
     space: LinearSpace, y: Float[Array, "T p"], seen: Bool[Array, "T p"]
-) -> tuple[Float[Array, " n"], tuple[Moments, Moments, Moments]]:
+) -> tuple[Float[Array, " n"], tuple[MeanAndSd, MeanAndSd, MeanAndSd]]:
     """The mean of `s[0]`, and the moments of the variables, the shocks and the errors."""
     periods, series = y.shape
     states, cells = forward.sweep(space, y, seen, lambda date: (date.state, date.cells))
@@ -126,7 +126,7 @@ def _before_cell(later: _Later, indexed: tuple[Array, Cell]) -> tuple[_Later, No
 
 def _date_moments(
     space: LinearSpace, t: Int[Array, ""], state: Gaussian, later: _Later
-) -> tuple[Moments, Moments, Moments]:
+) -> tuple[MeanAndSd, MeanAndSd, MeanAndSd]:
     """Each quantity's moments follow from its covariance with `(y[t], s[t])`."""
     rows, report = forward.stacked(space, t), space.report.at(t)
     shock_cov, error_cov = forward.shock_cov(space, t), space.error_cov_at(t)
@@ -155,9 +155,9 @@ def _date_moments(
         left = jnp.sum(loading**2, axis=1) - _diagonal(flat, later.variances[1], flat)
         unpinned = left > _UNPINNED * (report.state**2 @ state.diffuse_size**2)
     return (
-        Moments(mean, jnp.where(unpinned, jnp.inf, safe_sqrt(variance))),
-        Moments(shocks[0], safe_sqrt(shocks[1])),
-        Moments(errors[0], safe_sqrt(errors[1])),
+        MeanAndSd(mean, jnp.where(unpinned, jnp.inf, safe_sqrt(variance))),
+        MeanAndSd(shocks[0], safe_sqrt(shocks[1])),
+        MeanAndSd(errors[0], safe_sqrt(errors[1])),
     )
 
 

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.filters.base import Filter, Filtered, Randomness, Smoothed, run_filter
 from pfjax.filters.particles import draws as drawing
 from pfjax.filters.particles import loop, moments, score
-from pfjax.filters.particles.guided.kernel import Steered
+from pfjax.filters.particles.guided.kernel import GuidedKernel
 from pfjax.filters.particles.guided.look_ahead import make_guide
 from pfjax.filters.particles.kernels.base import ShockKernel
-from pfjax.filters.particles.kernels.bootstrap import Blind
+from pfjax.filters.particles.kernels.bootstrap import BootstrapKernel
 from pfjax.filters.particles.kernels.observations import cells_by_date
 from pfjax.filters.particles.smoothing import histories
 from pfjax.filters.particles.suitability import Structure, examine, why_impossible
@@ -32,7 +32,7 @@ class ShockFilter(Filter):
     structure: Structure = eqx.field(static=True, default=Structure(), kw_only=True, repr=False)
 
     @abc.abstractmethod
-    def plan(self, start_draws: int, date_draws: int) -> loop.Plan: ...
+    def plan(self, start_draws: int, date_draws: int) -> loop.LoopSettings: ...
 
     @abc.abstractmethod
     def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> ShockKernel:
@@ -58,7 +58,7 @@ class ShockFilter(Filter):
         return value - self.log_likelihood(space, y[:presample], early)
 
     def estimate(
-        self, kernel: ShockKernel, plan: loop.Plan, randomness: Randomness
+        self, kernel: ShockKernel, plan: loop.LoopSettings, randomness: Randomness
     ) -> Float[Array, ""]:
         return score.log_likelihood(kernel, plan, randomness)
 
@@ -83,11 +83,11 @@ class ShockFilter(Filter):
         assert key is not None
         particles = self.plan(0, 0).particles
         if space.has_density:
-            kernel: ShockKernel = self.blind(Blind, space, y, False)
+            kernel: ShockKernel = self.blind(BootstrapKernel, space, y, False)
         else:
             kernel = self.steered(space, y, False, look_ahead=True, cautious=True)
             particles = sorted((particles, *_SMOOTHING_PARTICLES))[1]
-        plan = loop.Plan(particles, *kernel.draws, threshold=0.5)
+        plan = loop.LoopSettings(particles, *kernel.draws, threshold=0.5)
         drawn = histories(
             kernel, plan, key, draws, lambda step: (step.record.shocks, step.cloud.particles[1])
         )
@@ -104,19 +104,26 @@ class ShockFilter(Filter):
         return why_impossible(space, y, run_filter(self, space, y, randomness), description, dates)
 
     def blind(
-        self, kind: type[Blind], space: StateSpace, y: Array, search: bool, **settings: float
-    ) -> Blind:
+        self,
+        kind: type[BootstrapKernel],
+        space: StateSpace,
+        y: Array,
+        search: bool,
+        **settings: float,
+    ) -> BootstrapKernel:
         exact = self.structure.exact
         cells = cells_by_date(space, y, exact)
         return kind(space=space, exact=len(exact), search=search, dates=cells, **settings)
 
     def steered(
         self, space: StateSpace, y: Array, search: bool, *, look_ahead: bool, cautious: bool
-    ) -> Steered:
+    ) -> GuidedKernel:
         exact, outer = self.structure
         cautious = cautious and not isinstance(space, LinearSpace)
         cells = cells_by_date(space, y, exact)
         guide = make_guide(
             space, cells, outer, look_ahead=look_ahead, cautious=cautious, smooth=self.smooth
         )
-        return Steered(space=space, exact=len(exact), search=search, outer=outer, **guide._asdict())
+        return GuidedKernel(
+            space=space, exact=len(exact), search=search, outer=outer, **guide._asdict()
+        )

@@ -1,4 +1,4 @@
-"""The one particle loop: look ahead, resample, move. A `Kernel` says how particles move.
+"""The one particle loop: look ahead, resample, move. A `ParticleKernel` says how particles move.
 
 The estimate is the product over dates of the mean weight, which is unbiased for any guess of the
 future and any proposal whose weights are exact (Del Moral, 2004).
@@ -32,25 +32,27 @@ EXPLODED = 1e30
 _GATHERED_ROWS = 4
 
 
-class Cloud(NamedTuple):
+class WeightedParticles(NamedTuple):
     """Weighted particles. The particle axis is the last of every array."""
 
     particles: PyTree
     log_weights: Float[Array, " N"]
 
 
-class Kernel(eqx.Module):
+class ParticleKernel(eqx.Module):
     """One filter's proposal and weights, at one parameter point."""
 
     # What `move` and `ahead` need of each date, along a leading axis.
     dates: eqx.AbstractVar[PyTree]
 
     @abc.abstractmethod
-    def start(self, draws: Float[Array, "r N"]) -> Cloud:
+    def start(self, draws: Float[Array, "r N"]) -> WeightedParticles:
         """Particles before the first date, weighted to have their prior law."""
 
     @abc.abstractmethod
-    def move(self, cloud: Cloud, draws: Float[Array, "d N"], date: PyTree) -> tuple[Cloud, Any]:
+    def move(
+        self, cloud: WeightedParticles, draws: Float[Array, "d N"], date: PyTree
+    ) -> tuple[WeightedParticles, Any]:
         """The cloud after a date, and a record of the move.
 
         Each weight is multiplied by the density of the draw and the data over the proposal's.
@@ -61,7 +63,7 @@ class Kernel(eqx.Module):
     def position(self, particles: PyTree) -> Float[Array, " N"]:
         """A number that is close for particles that are alike, by which they can be sorted."""
 
-    def ahead(self, cloud: Cloud, date: PyTree) -> Float[Array, " N"] | None:
+    def ahead(self, cloud: WeightedParticles, date: PyTree) -> Float[Array, " N"] | None:
         """The log of a guess of how well each particle will explain this date and the later ones.
 
         It steers the resampling before the date, and is divided out after it.
@@ -69,7 +71,7 @@ class Kernel(eqx.Module):
         return None
 
 
-class Plan(NamedTuple):
+class LoopSettings(NamedTuple):
     """How many particles there are, what they draw, and how they are resampled."""
 
     particles: int
@@ -95,7 +97,7 @@ class Step(NamedTuple):
     date: PyTree
     # Each particle's place in the previous date's cloud.
     ancestors: Int[Array, " N"]
-    cloud: Cloud
+    cloud: WeightedParticles
     record: Any
 
 
@@ -105,8 +107,8 @@ class Pass(NamedTuple):
     log_means: Float[Array, " T+1"]
     # The effective sample size of the same weights.
     ess: Float[Array, " T+1"]
-    first: Cloud
-    last: Cloud
+    first: WeightedParticles
+    last: WeightedParticles
     kept: Any
 
     @property
@@ -161,8 +163,8 @@ def _pass_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 
 
 def _resample(
-    kernel: Kernel, plan: Plan, particles: PyTree, now: Scaled, normals: Array
-) -> tuple[Int[Array, " N"], Cloud]:
+    kernel: ParticleKernel, plan: LoopSettings, particles: PyTree, now: Scaled, normals: Array
+) -> tuple[Int[Array, " N"], WeightedParticles]:
     unmoved, always = jnp.arange(plan.particles, dtype=jnp.int32), plan.threshold >= 1
     due = now.log_mean > -jnp.inf if always else now.ess < plan.threshold * plan.particles
 
@@ -180,12 +182,14 @@ def _resample(
     ancestors = jax.lax.cond(eqxi.unvmap_any(due), draw, lambda *_: unmoved, *inputs)
     particles, log_weights = take((particles, now.log_weights), ancestors)
     reset = only_derivative(log_weights)
-    return ancestors, Cloud(particles, reset if always else jnp.where(due, reset, log_weights))
+    return ancestors, WeightedParticles(
+        particles, reset if always else jnp.where(due, reset, log_weights)
+    )
 
 
 def run(
-    kernel: Kernel,
-    plan: Plan,
+    kernel: ParticleKernel,
+    plan: LoopSettings,
     randomness: Randomness,
     keep: Callable[[Step], Any] = lambda _: None,
 ) -> Pass:
@@ -193,7 +197,9 @@ def run(
     periods = jax.tree.leaves(kernel.dates)[0].shape[0]
     start_draws, tokens = open_draws(randomness, plan.shapes, periods)
 
-    def step(cloud: Cloud, inputs: tuple[PyTree, PyTree]) -> tuple[Cloud, tuple]:
+    def step(
+        cloud: WeightedParticles, inputs: tuple[PyTree, PyTree]
+    ) -> tuple[WeightedParticles, tuple]:
         date, token = inputs
         draws = date_draws(token, plan.shapes)
         guess = kernel.ahead(cloud, date)
@@ -216,7 +222,9 @@ def run(
     return Pass(jnp.append(log_means, end.log_mean), jnp.append(ess, end.ess), first, last, kept)
 
 
-def _scan(step: Callable, first: Cloud, inputs: PyTree, periods: int) -> tuple[Cloud, tuple]:
+def _scan(
+    step: Callable, first: WeightedParticles, inputs: PyTree, periods: int
+) -> tuple[WeightedParticles, tuple]:
     """`lax.scan`, whose gradient stores clouds and nothing of the work within a date."""
     cloud_bytes = sum(array.size * array.dtype.itemsize for array in jax.tree.leaves(first))
     if cloud_bytes * periods <= _GRADIENT_BYTES:

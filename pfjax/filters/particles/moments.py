@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import Filtered, Moments, Randomness, Smoothed
-from pfjax.filters.particles.guided.look_ahead import Date
+from pfjax.filters.base import Filtered, MeanAndSd, Randomness, Smoothed
+from pfjax.filters.particles.guided.look_ahead import GuidedInputs
 from pfjax.filters.particles.kernels.base import ShockKernel, from_initial_law
-from pfjax.filters.particles.loop import Cloud, Plan, Step, run, scaled
+from pfjax.filters.particles.loop import LoopSettings, Step, WeightedParticles, run, scaled
 from pfjax.linalg.covariance import safe_sqrt
 from pfjax.statespace.paths import Paths, replay
 from pfjax.statespace.space import Now, StateSpace
@@ -18,21 +18,21 @@ from pfjax.statespace.space import Now, StateSpace
 _LEAST_PREDICTIONS = 2000
 
 
-def weighted_moments(values: Float[Array, "*rows N"], weights: Float[Array, " N"]) -> Moments:
+def weighted_moments(values: Float[Array, "*rows N"], weights: Float[Array, " N"]) -> MeanAndSd:
     shares = weights / jnp.sum(weights)
     values = jnp.where(shares > 0, values, 0.0)
     mean = values @ shares
-    return Moments(mean, safe_sqrt((values - mean[..., None]) ** 2 @ shares))
+    return MeanAndSd(mean, safe_sqrt((values - mean[..., None]) ** 2 @ shares))
 
 
-def filtered(kernel: ShockKernel, plan: Plan, randomness: Randomness) -> Filtered:
+def filtered(kernel: ShockKernel, plan: LoopSettings, randomness: Randomness) -> Filtered:
     """A pass with its diagnostics. The kernel's weights must be those of the filtered law."""
     space = kernel.space
     key = randomness if isinstance(randomness, jax.Array) else jax.random.key(0)
     first_key, start_key, later_key = jax.random.split(key, 3)
 
     def keep(step: Step) -> Filtered:
-        t = (step.date.cells if isinstance(step.date, Date) else step.date).t
+        t = (step.date.cells if isinstance(step.date, GuidedInputs) else step.date).t
         move, volatility = step.record, step.cloud.particles.volatility
         now = scaled(step.cloud.log_weights)
         variables = space.variables(move.previous, move.shocks, Now(t, volatility))
@@ -60,7 +60,7 @@ def filtered(kernel: ShockKernel, plan: Plan, randomness: Randomness) -> Filtere
     terms = jnp.where(running > -jnp.inf, jnp.diff(running, prepend=0.0), -jnp.inf)
     count = max(plan.particles, _LEAST_PREDICTIONS)
     draws = jax.random.normal(start_key, (plan.start_draws, count)) * (randomness is not None)
-    start = Cloud(from_initial_law(space, draws), jnp.zeros(count))
+    start = WeightedParticles(from_initial_law(space, draws), jnp.zeros(count))
     predicted, forecast = jax.tree.map(
         lambda first, later: jnp.concatenate([first[None], later[:-1]]),
         _predict(space, start, jnp.array(0), first_key),
@@ -70,8 +70,8 @@ def filtered(kernel: ShockKernel, plan: Plan, randomness: Randomness) -> Filtere
 
 
 def _predict(
-    space: StateSpace, cloud: Cloud, t: Array, key: PRNGKeyArray
-) -> tuple[Moments, Moments]:
+    space: StateSpace, cloud: WeightedParticles, t: Array, key: PRNGKeyArray
+) -> tuple[MeanAndSd, MeanAndSd]:
     """The variables and the observables at row `t`, from the cloud before it."""
     repeats = -(-_LEAST_PREDICTIONS // cloud.log_weights.shape[0])
     (state, volatility), log_weights = jax.tree.map(lambda a: jnp.tile(a, repeats), cloud)
@@ -85,7 +85,7 @@ def _predict(
     weights = jnp.tile(weights, 2)
     forecast = weighted_moments(observed, weights)
     sd = safe_sqrt(forecast.sd**2 + jnp.diagonal(space.error_cov_at(t)))
-    return weighted_moments(variables, weights), Moments(forecast.mean, sd)
+    return weighted_moments(variables, weights), MeanAndSd(forecast.mean, sd)
 
 
 def smoothed(
@@ -94,13 +94,13 @@ def smoothed(
     """The moments of equally likely histories."""
     played, equal = replay(space, paths), jnp.ones(paths.start.shape[1])
 
-    def errors(t: Array, row: Array, observables: Array) -> Moments:
+    def errors(t: Array, row: Array, observables: Array) -> MeanAndSd:
         # A missing cell's error is known only through its correlation with the others.
         seen, cov = ~jnp.isnan(row), space.error_cov_at(t)
         slopes = cov @ jnp.linalg.pinv(cov * jnp.outer(seen, seen), hermitian=True) * seen
         gaps = jnp.where(seen[:, None], row[:, None] - observables, 0.0)
         known = weighted_moments(slopes @ gaps, equal)
-        return Moments(known.mean, safe_sqrt(known.sd**2 + ~seen * jnp.diag(cov - slopes @ cov)))
+        return MeanAndSd(known.mean, safe_sqrt(known.sd**2 + ~seen * jnp.diag(cov - slopes @ cov)))
 
     return Smoothed(
         variables=weighted_moments(played.variables, equal),

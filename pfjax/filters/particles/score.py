@@ -13,14 +13,23 @@ from jaxtyping import Array, Float, PyTree
 
 from pfjax.filters.base import Randomness
 from pfjax.filters.particles.draws import date_draws, open_draws, uniforms
-from pfjax.filters.particles.loop import Kernel, Plan, only_derivative, run, scaled, take
+from pfjax.filters.particles.loop import (
+    LoopSettings,
+    ParticleKernel,
+    only_derivative,
+    run,
+    scaled,
+    take,
+)
 from pfjax.filters.particles.resampling import systematic
 
 # One particle in this many is traced back, and no fewer than this.
 _ONE_IN, _FEWEST = 16, 64
 
 
-def log_likelihood(kernel: Kernel, plan: Plan, randomness: Randomness) -> Float[Array, ""]:
+def log_likelihood(
+    kernel: ParticleKernel, plan: LoopSettings, randomness: Randomness
+) -> Float[Array, ""]:
     """For a kernel whose move depends on each particle's own draws alone."""
     if plan.threshold <= 0:
         # With no resampling the estimate is smooth, and its own derivative is the score's estimate.
@@ -29,17 +38,19 @@ def log_likelihood(kernel: Kernel, plan: Plan, randomness: Randomness) -> Float[
 
 
 @eqx.filter_custom_jvp
-def _resampled(kernel: Kernel, randomness: Randomness, *, plan: Plan) -> Float[Array, ""]:
+def _resampled(
+    kernel: ParticleKernel, randomness: Randomness, *, plan: LoopSettings
+) -> Float[Array, ""]:
     return run(kernel, plan, randomness).log_likelihood
 
 
 @_resampled.def_jvp
-def _score(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[Array, Array]:
+def _score(primals: tuple, tangents: tuple, *, plan: LoopSettings) -> tuple[Array, Array]:
     kernel, randomness = primals
     value, noise = _ancestries(*jax.lax.stop_gradient((kernel, randomness)), plan)
     again = plan._replace(particles=noise["start"].shape[1], resampling="systematic", threshold=0.0)
 
-    def surrogate(kernel: Kernel) -> Float[Array, ""]:
+    def surrogate(kernel: ParticleKernel) -> Float[Array, ""]:
         # In this form the second derivative is consistent too (Louis, 1982).
         weights = jnp.exp(only_derivative(run(kernel, again, noise).last.log_weights))
         return value + jnp.log(jnp.mean(weights))
@@ -48,7 +59,7 @@ def _score(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple[Array, Array
 
 
 def _ancestries(
-    kernel: Kernel, randomness: Randomness, plan: Plan
+    kernel: ParticleKernel, randomness: Randomness, plan: LoopSettings
 ) -> tuple[Array, dict[str, Array]]:
     """The log-likelihood, and the draws along some ancestries, chosen by their final weights."""
     result = run(kernel, plan, randomness, lambda step: step.ancestors)

@@ -6,7 +6,7 @@ import equinox as eqx
 
 from pfjax.errors import PfjaxError, require_count, suggest
 from pfjax.filters.base import Filter
-from pfjax.filters.particles.loop import Plan
+from pfjax.filters.particles.loop import LoopSettings
 from pfjax.filters.particles.resampling import SCHEMES
 
 MOST_PARTICLES = 100_000_000
@@ -37,9 +37,11 @@ class Resampled(Filter):
         if not (isinstance(self.threshold, numbers.Real) and 0 <= self.threshold <= 1):
             raise PfjaxError(f"threshold must be a share from 0 to 1, not {self.threshold!r}.")
 
-    def plan(self, start_draws: int, date_draws: int) -> Plan:
+    def plan(self, start_draws: int, date_draws: int) -> LoopSettings:
         count = int(self.particles)
-        return Plan(count, start_draws, date_draws, self.resampling, self.threshold, self.sort)
+        return LoopSettings(
+            count, start_draws, date_draws, self.resampling, self.threshold, self.sort
+        )
 
 
 def require_particles(name: str, count: int) -> None:

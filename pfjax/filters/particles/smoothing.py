@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from pfjax.filters.particles.loop import Kernel, Plan, Step, run, scaled, take
+from pfjax.filters.particles.loop import LoopSettings, ParticleKernel, Step, run, scaled, take
 from pfjax.filters.particles.resampling import systematic
 
 _DRAWS_A_FILTER, _MOST_FILTERS = 8, 128
@@ -29,7 +29,11 @@ class Histories(NamedTuple):
 
 
 def histories(
-    kernel: Kernel, plan: Plan, key: PRNGKeyArray, draws: int, keep: Callable[[Step], PyTree]
+    kernel: ParticleKernel,
+    plan: LoopSettings,
+    key: PRNGKeyArray,
+    draws: int,
+    keep: Callable[[Step], PyTree],
 ) -> Histories:
     """`keep` gives what a history holds of a date, for all particles."""
     filters = min(max(draws // _DRAWS_A_FILTER, 1), _MOST_FILTERS)

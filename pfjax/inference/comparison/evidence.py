@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import special
 
 from pfjax.errors import DataError, PfjaxError, PfjaxWarning, suggest
-from pfjax.inference.comparison.harmonic_mean import Estimate, harmonic_mean
+from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, harmonic_mean
 from pfjax.inference.comparison.laplace import laplace
 from pfjax.inference.coordinates import choose_coordinates
-from pfjax.inference.mcmc.base import Target
+from pfjax.inference.mcmc.base import LogPosterior
 from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.results import Result
 from pfjax.runs.digest import digest
@@ -130,7 +130,7 @@ def scored(data: pd.DataFrame, presample: int, prefilter: bool) -> str:
     return digest((sorted(map(digest, columns)), presample, prefilter))
 
 
-def _doubts(posterior: Posterior, estimate: Estimate) -> tuple[str, ...]:
+def _doubts(posterior: Posterior, estimate: EvidenceEstimate) -> tuple[str, ...]:
     doubts = {
         "The chains have not converged, so the evidence may be off by more than its s.e.": (
             not posterior.converged
@@ -157,16 +157,16 @@ def _unconstrained(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
     return np.where(below | above, from_lower - from_upper, values), slopes.sum(axis=-1)
 
 
-def _harmonic(posterior: Posterior) -> Estimate:
+def _harmonic(posterior: Posterior) -> EvidenceEstimate:
     z, log_jacobian = _unconstrained(posterior)
     estimate = harmonic_mean(z, posterior.stats["lp"].to_numpy() + log_jacobian)
     solved, tried = posterior.record["measured"].get("solved_of", (1, 1))
     share = max(solved, 1) / tried
     error = np.hypot(estimate.stderr, np.sqrt((1 - share) / (share * tried)))
-    return Estimate(estimate.value + float(np.log(share)), float(error), estimate.effective)
+    return EvidenceEstimate(estimate.value + float(np.log(share)), float(error), estimate.effective)
 
 
-def _tempered(posterior: Posterior) -> Estimate:
+def _tempered(posterior: Posterior) -> EvidenceEstimate:
     """The populations' mean. Their spread is its error, but no less than perfect mixing leaves."""
     measured = posterior.record["measured"]
     logs = np.array(measured["log_evidences"])
@@ -174,13 +174,13 @@ def _tempered(posterior: Posterior) -> Estimate:
     between = ratios.var(ddof=1) / ratios.mean() ** 2 if len(logs) > 1 else 0.0
     error = np.sqrt(max(between, measured["weight_variance"]) / len(logs))
     effective = np.inf if logs.std() < 1 else 0.0
-    return Estimate(float(logs.max() + np.log(ratios.mean())), float(error), effective)
+    return EvidenceEstimate(float(logs.max() + np.log(ratios.mean())), float(error), effective)
 
 
-def _laplace(posterior: Posterior, key: Key | None) -> Estimate:
+def _laplace(posterior: Posterior, key: Key | None) -> EvidenceEstimate:
     lik, priors = posterior.likelihood(), posterior.priors
     for name in set(posterior.names) - set(priors):
         raise PfjaxError(f"The saved run does not hold the prior of {name!r}. Use 'harmonic'.")
     coordinates = choose_coordinates(lik.model, priors=priors, start=posterior.record["start"])
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key_or_zero(key))))
-    return laplace(Target(lik.core, coordinates), _unconstrained(posterior)[0], generator)
+    return laplace(LogPosterior(lik.core, coordinates), _unconstrained(posterior)[0], generator)

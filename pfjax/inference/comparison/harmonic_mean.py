@@ -15,7 +15,7 @@ from scipy import special, stats
 from pfjax.errors import PfjaxError
 from pfjax.inference.coordinates import Coordinates
 from pfjax.inference.mcmc.diagnostics import Draws, effective_size
-from pfjax.inference.mcmc.mode import Bell
+from pfjax.inference.mcmc.mode import GaussianApproximation
 from pfjax.statespace.model import Model
 from pfjax.statespace.status import Status
 
@@ -23,14 +23,14 @@ from pfjax.statespace.status import Status
 _MASS = 0.9
 
 
-class Estimate(NamedTuple):
+class EvidenceEstimate(NamedTuple):
     value: float
     stderr: float
     # The number of independent, equally weighted draws that are worth as much.
     effective: float
 
 
-def harmonic_mean(z: Draws, log_density: Float[np.ndarray, "chain draw"]) -> Estimate:
+def harmonic_mean(z: Draws, log_density: Float[np.ndarray, "chain draw"]) -> EvidenceEstimate:
     """The log of the integral of `exp(log_density)`, from draws `z` of that density."""
     scores = [
         _log_cut_normal(bell, half) for bell, half in zip(_bells(z)[::-1], _halves(z), strict=True)
@@ -44,7 +44,7 @@ def harmonic_mean(z: Draws, log_density: Float[np.ndarray, "chain draw"]) -> Est
     effective = np.nan_to_num(effective_size(ratios[..., None])[0], nan=1.0)
     error = ratios.std() / ratios.mean() / np.sqrt(effective)
     even = ratios.sum() ** 2 / (ratios**2).sum() * min(1.0, effective / ratios.size)
-    return Estimate(float(-top - np.log(ratios.mean())), float(error), float(even))
+    return EvidenceEstimate(float(-top - np.log(ratios.mean())), float(error), float(even))
 
 
 def solved_share(
@@ -69,24 +69,24 @@ def _halves(z: Draws) -> list[Draws]:
     return np.split(z, [z.shape[1] // 2], axis=1)
 
 
-def _bells(z: Draws) -> list[Bell]:
+def _bells(z: Draws) -> list[GaussianApproximation]:
     bells = []
     for half in map(np.concatenate, _halves(z)):
         if len(np.unique(half, axis=0)) < 2 * z.shape[2] + 2:
             raise PfjaxError("There are too few distinct draws for the evidence. Take more.")
         root = np.linalg.qr(half - half.mean(0)).R.T / np.sqrt(len(half))
-        bells.append(Bell(half.mean(0), root))
+        bells.append(GaussianApproximation(half.mean(0), root))
     return bells
 
 
-def log_normal(bell: Bell, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def log_normal(bell: GaussianApproximation, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A bell's log-density at `z`, and the squared distances from its centre."""
     distances = (((z - bell.centre) @ np.linalg.inv(bell.factor).T) ** 2).sum(-1)
     constant = len(bell.centre) * np.log(2 * np.pi) / 2 + np.linalg.slogdet(bell.factor)[1]
     return -distances / 2 - constant, distances
 
 
-def _log_cut_normal(bell: Bell, z: Draws) -> np.ndarray:
+def _log_cut_normal(bell: GaussianApproximation, z: Draws) -> np.ndarray:
     density, distances = log_normal(bell, z)
     inside = distances <= special.chdtri(z.shape[2], 1 - _MASS)
     return np.where(inside, density - np.log(_MASS), -np.inf)

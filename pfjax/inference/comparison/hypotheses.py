@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from pfjax.errors import DataError, ModelError, PfjaxError, require_count
 from pfjax.inference.comparison.evidence import scored
-from pfjax.inference.likelihood import Core, Likelihood
+from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.results import Result
 from pfjax.runtime.devices import spread
 from pfjax.runtime.keys import Key, key_or_zero
@@ -155,7 +155,9 @@ def _terms(lik: Likelihood, fit: Any, keys: PRNGKeyArray) -> tuple[np.ndarray, f
     return pooled[lik.core.presample :], float(np.sqrt(variance))
 
 
-def _one_run(shared: tuple[Core, dict[str, Array]], key: PRNGKeyArray) -> Float[Array, " T"]:
+def _one_run(
+    shared: tuple[ArrayLikelihood, dict[str, Array]], key: PRNGKeyArray
+) -> Float[Array, " T"]:
     core, point = shared
     space, y = core.problem(point)
     return core.filter.run(space, y, key if core.filter.random else None).terms

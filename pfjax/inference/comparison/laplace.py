@@ -3,18 +3,18 @@
 import numpy as np
 from scipy import special, stats
 
-from pfjax.inference.comparison.harmonic_mean import Estimate, log_normal
+from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, log_normal
 from pfjax.inference.mcmc import flow, proposals
-from pfjax.inference.mcmc.base import Target, seeds
+from pfjax.inference.mcmc.base import LogPosterior, seeds
 from pfjax.inference.mcmc.covariance import from_draws
 from pfjax.inference.mcmc.diagnostics import Draws
 from pfjax.inference.mcmc.kernel import evaluate, noise_sd
-from pfjax.inference.mcmc.mode import Bell, newton_step, span_for
+from pfjax.inference.mcmc.mode import GaussianApproximation, newton_step, span_for
 
 _CHECKS, _REPLICATES, _DEGREES = 2000, 64, 7
 
 
-def laplace(target: Target, z: Draws, generator: np.random.Generator) -> Estimate:
+def laplace(target: LogPosterior, z: Draws, generator: np.random.Generator) -> EvidenceEstimate:
     """The log of the integral of the Gaussian that fits at the mode, which is sought among `z`.
 
     More draws would not shrink its error, so importance sampling measures that: `stderr` is the
@@ -22,7 +22,7 @@ def laplace(target: Target, z: Draws, generator: np.random.Generator) -> Estimat
     """
     flat = np.concatenate(z)
     widths = np.diag(np.maximum(flat.std(axis=0), 1e-12))
-    spread = Bell(flat.mean(axis=0), from_draws(z, widths, effective=len(flat)))
+    spread = GaussianApproximation(flat.mean(axis=0), from_draws(z, widths, effective=len(flat)))
     kernel = proposals.Moves(target)
     tuning = proposals.first_tuning(flow.from_bell(spread), leaps=True)
     seed = seeds(generator, 1)
@@ -51,7 +51,7 @@ def laplace(target: Target, z: Draws, generator: np.random.Generator) -> Estimat
     check = _log_mean(log_weights) + np.linalg.slogdet(spread.factor)[1]
     effective = 1 / (special.softmax(log_weights) ** 2).sum()
     error = np.sqrt((check - value) ** 2 + 1 / effective - 1 / _CHECKS)
-    return Estimate(float(value), float(error), float(effective))
+    return EvidenceEstimate(float(value), float(error), float(effective))
 
 
 def _log_mean(logs: np.ndarray) -> float:

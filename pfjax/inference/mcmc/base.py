@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.errors import PfjaxError
 from pfjax.filters.base import Randomness
 from pfjax.inference.coordinates import Coordinates
-from pfjax.inference.likelihood import Core, Likelihood
+from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.progress import Reporter
 
@@ -21,10 +21,10 @@ from pfjax.runtime.progress import Reporter
 Arrays = dict[str, Any]
 
 
-class Target(eqx.Module):
+class LogPosterior(eqx.Module):
     """The posterior of the unconstrained coordinates."""
 
-    core: Core
+    core: ArrayLikelihood
     coordinates: Coordinates
 
     def log_likelihood(self, z: Float[Array, " d"], randomness: Randomness) -> Float[Array, ""]:
@@ -46,7 +46,7 @@ class Target(eqx.Module):
 
 
 @dataclasses.dataclass(frozen=True)
-class Job:
+class SampleTask:
     """One call of `sample`, checked."""
 
     lik: Likelihood
@@ -61,8 +61,8 @@ class Job:
     report: Reporter
 
     @property
-    def target(self) -> Target:
-        return Target(self.lik.core, self.coordinates)
+    def target(self) -> LogPosterior:
+        return LogPosterior(self.lik.core, self.coordinates)
 
     def generator(self, *labels: int) -> np.random.Generator:
         """The host's random numbers for one purpose: the same on every resumption and process."""
@@ -90,7 +90,7 @@ class Sampler(abc.ABC):
         """The default numbers of draws and of warm-up steps, for each chain."""
 
     @abc.abstractmethod
-    def run(self, job: Job) -> Run:
+    def run(self, job: SampleTask) -> Run:
         """Draw from the posterior, or go on from the job's checkpoint."""
 
     def check(self, lik: Likelihood) -> None:

@@ -9,17 +9,17 @@ from jaxtyping import Float
 
 from pfjax.errors import ModelError
 from pfjax.inference.mcmc import diagnostics
-from pfjax.inference.mcmc.base import Arrays, Job, Run, Sampler, key_of, seeds
+from pfjax.inference.mcmc.base import Arrays, Run, Sampler, SampleTask, key_of, seeds
 from pfjax.inference.mcmc.kernel import (
     LONGEST,
-    Kernel,
+    MarkovKernel,
     Pace,
     advance,
     evaluate,
     log_density,
     noise_sd,
 )
-from pfjax.inference.mcmc.mode import Bell, find_mode
+from pfjax.inference.mcmc.mode import GaussianApproximation, find_mode
 from pfjax.runtime.progress import Progress
 
 # The purposes of the host's random numbers.
@@ -34,15 +34,15 @@ class ChainSampler(Sampler):
     _cost: ClassVar[int] = 1
 
     @abc.abstractmethod
-    def kernel(self, job: Job, tuning: Arrays) -> Kernel:
+    def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         """The transition that goes with `tuning`."""
 
     @abc.abstractmethod
-    def first_tuning(self, job: Job, bell: Bell) -> Arrays:
+    def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
         """A tuning from the mode and its curvature."""
 
     @abc.abstractmethod
-    def adapt(self, job: Job, state: Arrays, since: int) -> Arrays:
+    def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
         """The state, tuned to the trace so far. The last adaptation was at the step `since`."""
 
     @abc.abstractmethod
@@ -54,11 +54,13 @@ class ChainSampler(Sampler):
         shares = (0.02, 0.05, 0.1, 0.16, 0.24, 0.33, 0.43, 0.55, 0.7, 0.85, 1.0)
         return sorted({round(share * warmup) for share in shares if share * warmup >= 10})
 
-    def begin(self, job: Job, tuning: Arrays, bell: Bell, sd: float) -> tuple[Arrays, Arrays]:
+    def begin(
+        self, job: SampleTask, tuning: Arrays, bell: GaussianApproximation, sd: float
+    ) -> tuple[Arrays, Arrays]:
         """The tuning and the chains of the first step. `sd` is the log-likelihood's."""
         return tuning, scatter(job, self.kernel(job, tuning), tuning, bell)
 
-    def run(self, job: Job) -> Run:
+    def run(self, job: SampleTask) -> Run:
         pace = Pace(4, LONGEST)
         state = job.checkpoint.run(
             lambda: self._start(job),
@@ -73,18 +75,18 @@ class ChainSampler(Sampler):
             measured["log_likelihood_sd"] = self._noise(job, centre)
         return Run(trace, measured)
 
-    def _evaluate(self, job: Job, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    def _evaluate(self, job: SampleTask, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """The log posterior density at each point under its own seed."""
-        tuning = self.first_tuning(job, Bell(points[0], np.eye(points.shape[1])))
+        tuning = self.first_tuning(job, GaussianApproximation(points[0], np.eye(points.shape[1])))
         return evaluate(self.kernel(job, tuning), tuning, points, keys)
 
-    def _noise(self, job: Job, point: Float[np.ndarray, " d"]) -> float:
+    def _noise(self, job: SampleTask, point: Float[np.ndarray, " d"]) -> float:
         if not job.lik.filter.random:
             return 0.0
         keys = seeds(job.generator(_START, 0), _NOISE_REPLICATES)
         return noise_sd(self._evaluate(job, np.tile(point, (len(keys), 1)), keys))
 
-    def _start(self, job: Job) -> Arrays:
+    def _start(self, job: SampleTask) -> Arrays:
         job.report(Progress("start", 0, job.warmup + job.draws))
         seed, start = seeds(job.generator(_START, 1), 1), np.asarray(job.coordinates.start)
 
@@ -106,7 +108,7 @@ class ChainSampler(Sampler):
         steps = {"step": np.int64(0), "total": np.int64(job.warmup + job.draws)}
         return steps | {"tuning": tuning, "chains": chains, "trace": trace}
 
-    def _advance(self, job: Job, state: Arrays, pace: Pace) -> Arrays:
+    def _advance(self, job: SampleTask, state: Arrays, pace: Pace) -> Arrays:
         step, total = int(state["step"]), int(state["total"])
         windows = self.windows(job.warmup)
         stop = min(end for end in (*windows, job.warmup, total, step + pace.size) if end > step)
@@ -128,7 +130,7 @@ class ChainSampler(Sampler):
         return state
 
 
-def _settled(job: Job, state: Arrays) -> bool:
+def _settled(job: SampleTask, state: Arrays) -> bool:
     """Whether the draws pass the result's tests of convergence with a margin."""
     draws = state["trace"]["position"][:, job.warmup : state["step"]]
     return bool(
@@ -137,7 +139,13 @@ def _settled(job: Job, state: Arrays) -> bool:
     )
 
 
-def scatter(job: Job, kernel: Kernel, tuning: Arrays, bell: Bell, **extra: Arrays) -> Arrays:
+def scatter(
+    job: SampleTask,
+    kernel: MarkovKernel,
+    tuning: Arrays,
+    bell: GaussianApproximation,
+    **extra: Arrays,
+) -> Arrays:
     """Chains that start apart, as R-hat needs, at points whose densities are not far too low."""
     generator = job.generator(_START, 2)
     dimension = len(bell.centre)
@@ -163,7 +171,7 @@ def scatter(job: Job, kernel: Kernel, tuning: Arrays, bell: Bell, **extra: Array
     )
 
 
-def explain_start(job: Job, seed: np.ndarray) -> NoReturn:
+def explain_start(job: SampleTask, seed: np.ndarray) -> NoReturn:
     """Say why the posterior has no density at the start."""
     coordinates = job.coordinates
     for name, prior in coordinates.priors.items():

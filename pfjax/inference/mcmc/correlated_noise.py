@@ -11,8 +11,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from pfjax.inference.mcmc.base import Arrays, Job, Target, key_of, seeds
-from pfjax.inference.mcmc.kernel import Kernel, advance
+from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask, key_of, seeds
+from pfjax.inference.mcmc.kernel import MarkovKernel, advance
 
 _CANDIDATES = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
 # The s.d. of the log of the ratio that they find best.
@@ -22,7 +22,7 @@ _PAIRS = 32
 _MOST_BYTES = 2**28
 
 
-def with_sorting(target: Target) -> Target:
+def with_sorting(target: LogPosterior) -> LogPosterior:
     """The target with its particles sorted before resampling, if its filter can do that."""
     if not hasattr(target.core.filter, "sort"):
         return target
@@ -30,19 +30,19 @@ def with_sorting(target: Target) -> Target:
     return eqx.tree_at(lambda target: target.core.filter, target, sorting)
 
 
-def fits_in_memory(job: Job) -> bool:
+def fits_in_memory(job: SampleTask) -> bool:
     arrays = jax.eval_shape(job.lik.noise, job.key).values()
     return 0 < job.chains * sum(x.size * x.dtype.itemsize for x in arrays) <= _MOST_BYTES
 
 
-def draw(job: Job, generator: np.random.Generator) -> Arrays:
+def draw(job: SampleTask, generator: np.random.Generator) -> Arrays:
     """Each chain's own standard normal arrays."""
     rows = [job.lik.noise(key_of(seed)) for seed in seeds(generator, job.chains)]
     return jax.tree.map(lambda *arrays: np.stack(arrays), *rows)
 
 
 def tune(
-    job: Job, kernel: Kernel, tuning: Arrays, point: np.ndarray, given: float | None
+    job: SampleTask, kernel: MarkovKernel, tuning: Arrays, point: np.ndarray, given: float | None
 ) -> tuple[float, float]:
     """The noise's correlation, and the one measured between successive log-likelihoods."""
     generator, candidates = job.generator(2), _CANDIDATES if given is None else (given,)

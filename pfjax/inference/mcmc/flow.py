@@ -18,12 +18,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.inference.mcmc.base import Arrays, key_of, seeds
-from pfjax.inference.mcmc.mode import Bell
+from pfjax.inference.mcmc.mode import GaussianApproximation
 
 _HIDDEN = 48
 
 
-def from_bell(bell: Bell) -> Arrays:
+def from_bell(bell: GaussianApproximation) -> Arrays:
     dimension = len(bell.centre)
     sd = np.linalg.norm(bell.factor, axis=1)
     # Triangular, so that the autoregression runs over the parameters in their own order.

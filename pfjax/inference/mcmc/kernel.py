@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pfjax.inference.mcmc.base import Arrays, Target, key_of
+from pfjax.inference.mcmc.base import Arrays, LogPosterior, key_of
 from pfjax.runtime.devices import batch_width, from_every_process, spread
 
 # The most steps in one call. Fewer need no new compilation.
@@ -20,14 +20,14 @@ LONGEST = 512
 _SECONDS = 2.0
 
 
-class Kernel(eqx.Module):
+class MarkovKernel(eqx.Module):
     """A transition. A chain has at least a `position`, a `log_likelihood` and a `log_prior`.
 
     A chain whose `log_likelihood` is NaN spends its step on evaluating it where it stands. So the
     program that moves the chains also starts them, and a likelihood is compiled only once.
     """
 
-    target: eqx.AbstractVar[Target]
+    target: eqx.AbstractVar[LogPosterior]
 
     def unevaluated(self, positions: Float[np.ndarray, "rows d"]) -> Arrays:
         """Chains at `positions`, with their likelihoods still unknown."""
@@ -44,7 +44,7 @@ class Kernel(eqx.Module):
 
 
 def advance(
-    kernel: Kernel,
+    kernel: MarkovKernel,
     tuning: Arrays,
     chains: Arrays,
     seeds: np.ndarray,
@@ -71,7 +71,7 @@ def advance(
 
 
 def evaluate(
-    kernel: Kernel, tuning: Arrays, points: Float[np.ndarray, "rows d"], seeds: np.ndarray
+    kernel: MarkovKernel, tuning: Arrays, points: Float[np.ndarray, "rows d"], seeds: np.ndarray
 ) -> Float[np.ndarray, " rows"]:
     """The log posterior density at each point under its own seed."""
     # In batches, since every row comes back with room for the records of a long call.

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.inference.mcmc.base import Arrays, Job, Target
+from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.covariance import from_draws, recent
-from pfjax.inference.mcmc.kernel import Kernel, is_new, metropolis
-from pfjax.inference.mcmc.mode import Bell
+from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, metropolis
+from pfjax.inference.mcmc.mode import GaussianApproximation
 from pfjax.inference.mcmc.proposals import best_size
 
 # Each step's length is the tuned one times one of these, at random.
@@ -32,14 +32,14 @@ class MALA(ChainSampler):
     def lengths(self, dimension: int) -> tuple[int, int]:
         return max(2000, 200 * dimension), max(1000, 100 * dimension)
 
-    def kernel(self, job: Job, tuning: Arrays) -> Kernel:
+    def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         return Langevin(job.target)
 
-    def first_tuning(self, job: Job, bell: Bell) -> Arrays:
+    def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
         # Roberts and Rosenthal (1998).
         return {"factor": bell.factor, "scale": np.float64(1.4 / len(bell.centre) ** (1 / 6))}
 
-    def adapt(self, job: Job, state: Arrays, since: int) -> Arrays:
+    def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
         tuning, step = state["tuning"], int(state["step"])
         size = best_size({name: x[:, since:step] for name, x in state["trace"].items()}, _SIZES)
         factor = from_draws(recent(state, "position"), tuning["factor"])
@@ -49,8 +49,8 @@ class MALA(ChainSampler):
         return {"scale": float(tuning["scale"])}
 
 
-class Langevin(Kernel):
-    target: Target
+class Langevin(MarkovKernel):
+    target: LogPosterior
 
     def unevaluated(self, positions: Float[np.ndarray, "rows d"]) -> Arrays:
         return super().unevaluated(positions) | {"gradient": np.zeros_like(positions)}

@@ -19,7 +19,7 @@ _MOST_ROUNDS = 15
 _WIDEST = 2.0
 
 
-class Bell(NamedTuple):
+class GaussianApproximation(NamedTuple):
     """A Gaussian with the covariance `factor @ factor.T`."""
 
     centre: Float[np.ndarray, " d"]
@@ -33,12 +33,12 @@ def find_mode(
     *,
     noise: float,
     budget: int,
-) -> Bell:
+) -> GaussianApproximation:
     """Newton's method in about `budget` evaluations, for a density with errors of s.d. `noise`."""
     span = span_for(noise)
     bounded = np.isfinite(coordinates.lower) | np.isfinite(coordinates.upper)
     widest = np.where(bounded, _WIDEST, np.inf)
-    bell = Bell(start, np.diag(_widths(density, start, span, widest)))
+    bell = GaussianApproximation(start, np.diag(_widths(density, start, span, widest)))
     rounds = budget // (len(start) * (len(start) + 1) + 10)
     for _ in range(int(np.clip(rounds, 0 if noise else 3, _MOST_ROUNDS))):
         bell, settled = newton_step(density, bell, span, widest)
@@ -52,7 +52,9 @@ def span_for(noise: float) -> float:
     return float(np.clip(np.sqrt(6 * noise), 1.0, 8.0))
 
 
-def newton_step(density: Density, bell: Bell, span: float, widest: np.ndarray) -> tuple[Bell, bool]:
+def newton_step(
+    density: Density, bell: GaussianApproximation, span: float, widest: np.ndarray
+) -> tuple[GaussianApproximation, bool]:
     """A better bell from differences over `span` of this one's s.d., and whether it is alike."""
     value, slope, curvature = _differences(density, bell.centre, span * bell.factor)
     # Where the Hessian is indefinite or flat, an axis keeps its size or grows by a bounded factor.
@@ -65,7 +67,9 @@ def newton_step(density: Density, bell: Bell, span: float, widest: np.ndarray) -
     trials = bell.centre + np.array([2, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001])[:, None] * step
     gains = density(trials) - value
     centre = trials[np.argmax(gains)] if gains.max() > 0 else bell.centre
-    return Bell(centre, factor), bool(gains.max() < span**2 / 4 and np.ptp(np.log(sizes)) < 1.5)
+    return GaussianApproximation(centre, factor), bool(
+        gains.max() < span**2 / 4 and np.ptp(np.log(sizes)) < 1.5
+    )
 
 
 def _widths(density: Density, centre: np.ndarray, span: float, widest: np.ndarray) -> np.ndarray:

@@ -11,11 +11,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.likelihood import Likelihood
-from pfjax.inference.mcmc.base import Arrays, Job, Target, key_of, require_between, seeds
+from pfjax.inference.mcmc.base import (
+    Arrays,
+    LogPosterior,
+    SampleTask,
+    key_of,
+    require_between,
+    seeds,
+)
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.covariance import from_draws_and_gradients, recent
-from pfjax.inference.mcmc.kernel import Kernel, is_new, is_unsolved, metropolis
-from pfjax.inference.mcmc.mode import Bell
+from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, is_unsolved, metropolis
+from pfjax.inference.mcmc.mode import GaussianApproximation
 
 # A log-density from which any true one is a divergence.
 _ABOVE_ALL = 1e100
@@ -58,10 +65,10 @@ class NUTS(ChainSampler):
     def windows(self, warmup: int) -> list[int]:
         return [round(share * warmup) for share in (0.15, 0.35, 0.7, 1.0) if share * warmup >= 10]
 
-    def kernel(self, job: Job, tuning: Arrays) -> Kernel:
+    def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         return Trajectories(job.target, self.acceptance, int(self.depth))
 
-    def first_tuning(self, job: Job, bell: Bell) -> Arrays:
+    def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
         return {
             "factor": bell.factor,
             "step_size": np.float64(0.7 / len(bell.centre) ** 0.25),
@@ -70,7 +77,9 @@ class NUTS(ChainSampler):
             "seed": seeds(job.generator(3), 1)[0],
         }
 
-    def begin(self, job: Job, tuning: Arrays, bell: Bell, sd: float) -> tuple[Arrays, Arrays]:
+    def begin(
+        self, job: SampleTask, tuning: Arrays, bell: GaussianApproximation, sd: float
+    ) -> tuple[Arrays, Arrays]:
         tuning = tuning | {"holding": np.bool_(self.holds_noise(job.lik))}
         tuning, chains = super().begin(job, tuning, bell, sd)
         for column in np.flatnonzero(~np.isfinite(chains["gradient"]).all(axis=0))[:1]:
@@ -81,7 +90,7 @@ class NUTS(ChainSampler):
         tuning = tuning | {"adapting": np.bool_(bool(self.windows(job.warmup)))}
         return tuning, chains | _tuner(tuning, job.chains)
 
-    def adapt(self, job: Job, state: Arrays, since: int) -> Arrays:
+    def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
         tuning, chains = state["tuning"], state["chains"]
         last = bool(state["step"] == job.warmup)
         step_size = np.exp(np.median(chains["tuner"][:, 1]))
@@ -102,8 +111,8 @@ def _tuner(tuning: Arrays, count: int) -> Arrays:
     return {"tuner": np.tile([log_step, log_step, 1.0, 0.0, log_step], (count, 1))}
 
 
-class Trajectories(Kernel):
-    target: Target
+class Trajectories(MarkovKernel):
+    target: LogPosterior
     acceptance: float
     depth: int = eqx.field(static=True)
 

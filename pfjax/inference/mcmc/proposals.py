@@ -12,18 +12,18 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.inference.mcmc import flow
-from pfjax.inference.mcmc.base import Arrays, Target, key_of
-from pfjax.inference.mcmc.kernel import Kernel, is_new, log_density, metropolis
+from pfjax.inference.mcmc.base import Arrays, LogPosterior, key_of
+from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, log_density, metropolis
 
 # Each step takes one of these moves at random: three sizes of the walk, then the leaps' `s`.
 _SIZES = np.array([0.5, 1.0, 1.8, 0.2, 0.35, 0.55, 0.8, 1.0])
 _WALKS = 3
 
 
-class Moves(Kernel):
+class Moves(MarkovKernel):
     """Targets `(prior * likelihood ** temperature) ** power`. A chain with `noise` moves it too."""
 
-    target: Target
+    target: LogPosterior
 
     def blank(self) -> Arrays:
         proposal = {"proposal": np.zeros(len(self.target.coordinates.names)), "density": 0.0}

@@ -8,11 +8,11 @@ import numpy as np
 from pfjax.errors import PfjaxError
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.mcmc import correlated_noise, flow, proposals
-from pfjax.inference.mcmc.base import Arrays, Job, require_between, seeds
+from pfjax.inference.mcmc.base import Arrays, SampleTask, require_between, seeds
 from pfjax.inference.mcmc.chains import ChainSampler, scatter
 from pfjax.inference.mcmc.covariance import from_draws, recent
-from pfjax.inference.mcmc.kernel import Kernel
-from pfjax.inference.mcmc.mode import Bell
+from pfjax.inference.mcmc.kernel import MarkovKernel
+from pfjax.inference.mcmc.mode import GaussianApproximation
 
 # Above this s.d. of the log-likelihood, a chain with fresh noise sticks for long.
 _NOISY = 1.5
@@ -53,16 +53,18 @@ class RandomWalk(ChainSampler):
     def holds_noise(self, lik: Likelihood) -> bool:
         return self.correlation == 1
 
-    def kernel(self, job: Job, tuning: Arrays) -> Kernel:
+    def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         correlated = "correlation" in tuning
         return proposals.Moves(
             correlated_noise.with_sorting(job.target) if correlated else job.target
         )
 
-    def first_tuning(self, job: Job, bell: Bell) -> Arrays:
+    def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
         return proposals.first_tuning(flow.from_bell(bell), leaps=self.leaps)
 
-    def begin(self, job: Job, tuning: Arrays, bell: Bell, sd: float) -> tuple[Arrays, Arrays]:
+    def begin(
+        self, job: SampleTask, tuning: Arrays, bell: GaussianApproximation, sd: float
+    ) -> tuple[Arrays, Arrays]:
         if job.lik.filter.random and self.correlation == 1:
             return super().begin(job, tuning | {"seed": seeds(job.generator(3), 1)[0]}, bell, sd)
         if not self._correlates(job, sd):
@@ -76,17 +78,17 @@ class RandomWalk(ChainSampler):
         found = np.array(correlated_noise.tune(job, kernel, tuning, bell.centre, self.correlation))
         return tuning | {"correlation": found[0], "measured_correlation": found[1]}, chains
 
-    def _correlates(self, job: Job, sd: float) -> bool:
+    def _correlates(self, job: SampleTask, sd: float) -> bool:
         if self.correlation is None:
             return sd > _NOISY and correlated_noise.fits_in_memory(job)
         return job.lik.filter.random and self.correlation > 0
 
-    def adapt(self, job: Job, state: Arrays, since: int) -> Arrays:
+    def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
         step, trace = int(state["step"]), state["trace"]
         tuning = proposals.reweigh(state["tuning"], {n: x[:, since:step] for n, x in trace.items()})
         positions = recent(state, "position")
         factor = from_draws(positions, tuning["law"]["factor"])
-        law = flow.from_bell(Bell(positions.mean(axis=(0, 1)), factor))
+        law = flow.from_bell(GaussianApproximation(positions.mean(axis=(0, 1)), factor))
         power = 1.0
         if self.leaps and _worth_reshaping(job, state, since):
             power = _FLATTER if step < _EXPLORING * job.warmup else 1.0
@@ -101,7 +103,7 @@ class RandomWalk(ChainSampler):
         return found
 
 
-def _worth_reshaping(job: Job, state: Arrays, since: int) -> bool:
+def _worth_reshaping(job: SampleTask, state: Arrays, since: int) -> bool:
     """Whether there are points enough for a fit, and a Gaussian leaves room to gain by one."""
     step, trace, law = int(state["step"]), state["trace"], state["tuning"]["law"]
     if job.chains * step < 1000 + 50 * len(law["centre"]):
@@ -110,7 +112,7 @@ def _worth_reshaping(job: Job, state: Arrays, since: int) -> bool:
     return bool(law["weights"]["last_bend"].any() or proposals.pace(window) < _FAST)
 
 
-def _reshape(job: Job, state: Arrays, law: Arrays, power: float) -> Arrays:
+def _reshape(job: SampleTask, state: Arrays, law: Arrays, power: float) -> Arrays:
     """The Gaussian `law`, fitted to a power of the densities at all the proposals so far."""
     step = int(state["step"])
     # In the order of the steps, so that the latest are kept if there are too many.

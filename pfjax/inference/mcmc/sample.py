@@ -15,7 +15,7 @@ from pfjax.inference import records
 from pfjax.inference.comparison.harmonic_mean import solved_share
 from pfjax.inference.coordinates import choose_coordinates
 from pfjax.inference.likelihood import Likelihood, require_likelihood
-from pfjax.inference.mcmc.base import Job, Run, Sampler
+from pfjax.inference.mcmc.base import Run, Sampler, SampleTask
 from pfjax.inference.mcmc.nuts import NUTS
 from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.mcmc.random_walk import RandomWalk
@@ -89,7 +89,7 @@ def sample(
         "warmup": sizes["warmup"],
         "chains": sizes["chains"],
     }
-    job = Job(
+    job = SampleTask(
         lik,
         coordinates,
         key,
@@ -147,7 +147,7 @@ def _approximations(lik: Likelihood, method: Sampler) -> list[str]:
     return reasons
 
 
-def _collect(job: Job, method: Sampler, run: Run, notes: list[str]) -> Posterior:
+def _collect(job: SampleTask, method: Sampler, run: Run, notes: list[str]) -> Posterior:
     lik, coordinates = job.lik, job.coordinates
     values = np.asarray(coordinates.constrain(run.trace["position"]))
     stats = {name: run.trace[own] for own, name in _STATS.items() if own in run.trace}
@@ -178,7 +178,7 @@ def _collect(job: Job, method: Sampler, run: Run, notes: list[str]) -> Posterior
     )
 
 
-def _support(job: Job, run: Run) -> dict[str, Any]:
+def _support(job: SampleTask, run: Run) -> dict[str, Any]:
     """What the harmonic mean will need to know of the region with a solution, if it has an edge."""
     if run.measured["unsolved_before"] or run.trace["unsolved"].any():
         # With too few draws there is no harmonic mean either.

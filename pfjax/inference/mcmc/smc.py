@@ -15,10 +15,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.errors import ModelError, require_count
 from pfjax.inference.coordinates import Coordinates
 from pfjax.inference.mcmc import flow, proposals
-from pfjax.inference.mcmc.base import Arrays, Job, Run, Sampler, key_of, require_between, seeds
+from pfjax.inference.mcmc.base import (
+    Arrays,
+    Run,
+    Sampler,
+    SampleTask,
+    key_of,
+    require_between,
+    seeds,
+)
 from pfjax.inference.mcmc.covariance import from_draws
 from pfjax.inference.mcmc.kernel import Pace, advance, log_density, noise_sd
-from pfjax.inference.mcmc.mode import Bell
+from pfjax.inference.mcmc.mode import GaussianApproximation
 from pfjax.runtime.devices import workers
 from pfjax.runtime.progress import Progress
 
@@ -51,7 +59,7 @@ class SMC(Sampler):
     def lengths(self, dimension: int) -> tuple[int, int]:
         return max(500, 50 * dimension), 0
 
-    def run(self, job: Job) -> Run:
+    def run(self, job: SampleTask) -> Run:
         pace = Pace(1, 1024)
         state = job.checkpoint.run(
             lambda: _start(job), lambda state: self._advance(job, state, pace), lambda s: s["done"]
@@ -73,7 +81,7 @@ class SMC(Sampler):
             measured["log_likelihood_sd"] = _noise(job, state)
         return Run(trace, measured)
 
-    def _advance(self, job: Job, state: Arrays, pace: Pace) -> Arrays:
+    def _advance(self, job: SampleTask, state: Arrays, pace: Pace) -> Arrays:
         """Move the next particles; at the end of a sweep, tune, and perhaps raise the heat."""
         count, first = job.chains * job.draws, int(state["next"])
         batch = _BLOCK * workers() if jax.default_backend() == "cpu" else count
@@ -94,7 +102,7 @@ class SMC(Sampler):
         job.report(Progress("tempering", done, 100, acceptance=float(trace["acceptance"].mean())))
         return state if state["next"] else self._end_sweep(job, state)
 
-    def _end_sweep(self, job: Job, state: Arrays) -> Arrays:
+    def _end_sweep(self, job: SampleTask, state: Arrays) -> Arrays:
         records, sweep = state["records"], state["sweep"]
         state = state | {"sweep": sweep + 1}
         if not sweep:
@@ -109,7 +117,7 @@ class SMC(Sampler):
             return state
         return state | {"done": np.bool_(True)} if last else self._heat(job, state)
 
-    def _heat(self, job: Job, state: Arrays) -> Arrays:
+    def _heat(self, job: SampleTask, state: Arrays) -> Arrays:
         """Raise the temperature, weigh and resample the particles, and fit the moves to them."""
         particles, temperature = state["particles"], state["temperatures"][-1]
         # Only the draws from the prior can lie outside the bounds.
@@ -125,7 +133,7 @@ class SMC(Sampler):
         particles = {name: x[rows] for name, x in particles.items()}
         old, positions = state["tuning"]["law"]["factor"], particles["position"]
         factor = from_draws(positions[None], old, effective=10.0 * len(np.unique(rows)))
-        law = flow.from_bell(Bell(positions.mean(axis=0), factor))
+        law = flow.from_bell(GaussianApproximation(positions.mean(axis=0), factor))
         return state | {
             "particles": particles,
             "tuning": state["tuning"] | {"law": law, "temperature": temperature},
@@ -137,7 +145,7 @@ class SMC(Sampler):
         }
 
 
-def _start(job: Job) -> Arrays:
+def _start(job: SampleTask) -> Arrays:
     job.report(Progress("start", 0, 100))
     count, dimension = job.chains * job.draws, len(job.coordinates.names)
     key = key_of(seeds(job.generator(0), 1)[0])
@@ -146,7 +154,7 @@ def _start(job: Job) -> Arrays:
     # Quartiles, since a prior may have no variance.
     low, middle, high = np.quantile(positions, [0.25, 0.5, 0.75], axis=0)
     widths = np.where(high > low, (high - low) / 1.35, np.ones(dimension))
-    law = flow.from_bell(Bell(middle, np.diag(widths)))
+    law = flow.from_bell(GaussianApproximation(middle, np.diag(widths)))
     return {
         "particles": particles,
         "inside": inside,
@@ -180,7 +188,7 @@ def _from_prior(coordinates: Coordinates, key: PRNGKeyArray, rows: Array) -> tup
 
 
 def _move(
-    job: Job, tuning: Arrays, particles: Arrays, keys: np.ndarray, steps: int
+    job: SampleTask, tuning: Arrays, particles: Arrays, keys: np.ndarray, steps: int
 ) -> tuple[Arrays, Arrays]:
     kernel = proposals.Moves(job.target)
     return advance(kernel, tuning, particles, keys, 0, steps, room=_SWEEP, width=_BLOCK)
@@ -219,7 +227,7 @@ def _check(values: np.ndarray, stages: int) -> None:
         )
 
 
-def _noise(job: Job, state: Arrays) -> float:
+def _noise(job: SampleTask, state: Arrays) -> float:
     """The log-likelihood's s.d. at the best particle, since the median may lie between modes."""
     best = state["particles"]["position"][np.argmax(log_density(state["particles"]))]
     copies = proposals.Moves(job.target).unevaluated(np.tile(best, (_BLOCK, 1)))

@@ -20,7 +20,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from pfjax.errors import PfjaxError, require_count
-from pfjax.inference.coordinates import Box
+from pfjax.inference.coordinates import Bounds
 from pfjax.inference.optimize.objective import Objective, Points, Vector
 from pfjax.inference.optimize.standard_errors import Matrix
 from pfjax.runtime.keys import as_key
@@ -117,7 +117,7 @@ class AnnealingState(NamedTuple):
 
 
 def anneal(
-    schedule: Schedule, key: PRNGKeyArray, *, chains: int, box: Box, scale: Any
+    schedule: Schedule, key: PRNGKeyArray, *, chains: int, box: Bounds, scale: Any
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """The `init` and `update` of the transformation. See `Annealing.transformation`."""
 
@@ -171,7 +171,7 @@ def _refitted(evaluations: Array, z: Float[Array, "chains d"]) -> Array:
 
 
 @jax.jit
-def _propose(state: AnnealingState, box: Box, temperature: Array) -> tuple[Array, Array]:
+def _propose(state: AnnealingState, box: Bounds, temperature: Array) -> tuple[Array, Array]:
     """Each chain's next trial, in coordinates and in its own units."""
     z, proposal = state.chains.z, state.proposal
     count, size = z.shape
@@ -193,7 +193,9 @@ def _propose(state: AnnealingState, box: Box, temperature: Array) -> tuple[Array
 
 
 @jax.jit
-def _decide(state: AnnealingState, box: Box, temperature: Array, trials: Visits) -> AnnealingState:
+def _decide(
+    state: AnnealingState, box: Bounds, temperature: Array, trials: Visits
+) -> AnnealingState:
     """Accept or reject by Metropolis's rule, and adapt the proposal."""
 
     def energy(visits: Visits) -> Array:
@@ -308,7 +310,7 @@ class Annealing:
 
         start = np.asarray(ravel_pytree(params)[0])
         size = len(start)
-        box = Box(_limits(lower, -np.inf, size), _limits(upper, np.inf, size))
+        box = Bounds(_limits(lower, -np.inf, size), _limits(upper, np.inf, size))
         for index in np.flatnonzero(~((box.lower < start) & (start < box.upper)))[:1]:
             raise PfjaxError(
                 f"Entry {index} of the start, {start[index]:g}, must be strictly between its "

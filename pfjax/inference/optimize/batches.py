@@ -14,9 +14,9 @@ import pandas as pd
 from pfjax.errors import DataError, PfjaxError, PfjaxWarning
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.optimize import objective
-from pfjax.inference.optimize.maximize import Job, Method, Starts
+from pfjax.inference.optimize.maximize import MaximizeTask, Method, Starts
 from pfjax.inference.optimize.maximum import Maximum
-from pfjax.inference.optimize.objective import Evaluator, Journal
+from pfjax.inference.optimize.objective import BatchEvaluator, EvaluationLog
 from pfjax.results import Result
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.keys import Key, as_key
@@ -91,7 +91,9 @@ def maximize_many(
     labels, liks = _on_each(lik, datasets)
     keys = _keys(0 if key is None else key)
     _common_length({"data sets": len(liks), "keys": len(keys)}, fixed=len(liks))
-    job = Job(lik, method, start, free, priors, posterior, stderr, checkpoint, memory, progress)
+    job = MaximizeTask(
+        lik, method, start, free, priors, posterior, stderr, checkpoint, memory, progress
+    )
     results = job.run(liks, keys * (len(liks) // len(keys)))
     pairs = list(zip(labels, results, strict=True))
     failures = {label: one for label, one in pairs if isinstance(one, PfjaxError)}
@@ -140,11 +142,11 @@ def evaluate_many(
         [np.asarray(jax.random.key_data(one)) for one in keys],
     )
     rows = [objective.Row(*(part[n % len(part)] for part in parts)) for n in range(count)]
-    target = objective.Target(
+    target = objective.SearchTarget(
         lik.core, tuple(table), parts[0][0], None, jax.random.key_impl(keys[0])
     )
-    journal, limit = Journal(Checkpoint(None, {})), objective.as_bytes(memory)
-    evaluator = Evaluator(jax.device_put(target), journal, count, limit, progress)
+    journal, limit = EvaluationLog(Checkpoint(None, {})), objective.as_bytes(memory)
+    evaluator = BatchEvaluator(jax.device_put(target), journal, count, limit, progress)
     evaluator.begin("evaluating", count)
     indexes = [labels, table.index] if len(table) == 1 else [table.index]
     index = next((one for one in indexes if len(one) == count), None)

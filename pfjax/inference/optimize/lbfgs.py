@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 
 from pfjax.errors import PfjaxError, require_count
-from pfjax.inference.coordinates import Box
+from pfjax.inference.coordinates import Bounds
 from pfjax.inference.optimize.objective import (
     Objective,
     Points,
@@ -31,7 +31,7 @@ _LONGEST_MOVE = 2.0
 _FARTHEST = 300.0
 
 
-class Summit(NamedTuple):
+class LocalMaximum(NamedTuple):
     """Where a climb ended."""
 
     point: Vector
@@ -47,7 +47,7 @@ class _Place(NamedTuple):
 
 
 Reply = tuple[float, Vector]
-Climb = Generator[Vector, Reply, Summit]
+Climb = Generator[Vector, Reply, LocalMaximum]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -83,7 +83,7 @@ class LBFGS:
         changed = (f for f in dataclasses.fields(self) if getattr(self, f.name) != f.default)
         return f"LBFGS({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in changed)})"
 
-    def search(self, objectives: Sequence[Objective], starts: Points) -> list[list[Summit]]:
+    def search(self, objectives: Sequence[Objective], starts: Points) -> list[list[LocalMaximum]]:
         """For each objective, the ends of its climbs. All the climbs share each batch.
 
         `starts` has a first axis of objectives if each has its own.
@@ -104,7 +104,7 @@ class LBFGS:
         summits = _in_step(climbs)
         return [summits[first : first + count] for first in range(0, len(summits), count)]
 
-    def _climb(self, box: Box, z: Vector, haven: Vector, scale: Vector) -> Climb:
+    def _climb(self, box: Bounds, z: Vector, haven: Vector, scale: Vector) -> Climb:
         """From `z`, or if that has no likelihood from a point nearer to `haven`."""
         for share in (1.0, 0.5, 0.25, 0.1, 0.01, 0.0):
             here = yield from _visit(box, haven + share * (z - haven))
@@ -117,17 +117,17 @@ class LBFGS:
             gain = there.value - here.value
             small_gains = small_gains + 1 if gain <= self.tolerance else 0
             if small_gains == 3 or (there is here and not history):
-                return Summit(box.inside(box.constrain(there.z)), there.value, True)
+                return LocalMaximum(box.inside(box.constrain(there.z)), there.value, True)
             step, change = (there.z - here.z) / scale, (here.slope - there.slope) * scale
             if there is here:
                 history.clear()
             elif step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
                 history.append((step, change))
             here = there
-        return Summit(box.inside(box.constrain(here.z)), here.value, False)
+        return LocalMaximum(box.inside(box.constrain(here.z)), here.value, False)
 
 
-def _in_step(climbs: Sequence[tuple[Objective, Climb]]) -> list[Summit]:
+def _in_step(climbs: Sequence[tuple[Objective, Climb]]) -> list[LocalMaximum]:
     evaluator = climbs[0][0].evaluator
     waiting = {index: next(climb) for index, (_, climb) in enumerate(climbs)}
     summits = {}
@@ -143,7 +143,7 @@ def _in_step(climbs: Sequence[tuple[Objective, Climb]]) -> list[Summit]:
     return [summits[index] for index in range(len(climbs))]
 
 
-def _visit(box: Box, z: Vector) -> Generator[Vector, Reply, _Place]:
+def _visit(box: Bounds, z: Vector) -> Generator[Vector, Reply, _Place]:
     z = np.where(box.bounded, np.clip(z, -_FARTHEST, _FARTHEST), z)
     value, slope = yield box.constrain(z)
     return _Place(z, value, slope * np.exp(box.log_slopes(z)))
@@ -160,7 +160,7 @@ def _direction(slope: Vector, history: Sequence[tuple[Vector, Vector]], scale: V
     return inverse.matvec(slope * scale * unit) * scale * unit
 
 
-def _line_search(box: Box, here: _Place, direction: Vector) -> Generator[Vector, Reply, _Place]:
+def _line_search(box: Bounds, here: _Place, direction: Vector) -> Generator[Vector, Reply, _Place]:
     """A point that meets the weak Wolfe conditions, by bracketing, which `-inf` does not upset.
 
     Failing that it gives the last point that was higher, or else `here` itself.

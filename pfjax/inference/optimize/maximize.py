@@ -17,15 +17,20 @@ from pfjax.inference.optimize.annealing import Annealing
 from pfjax.inference.optimize.lbfgs import LBFGS
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.inference.optimize.objective import (
-    Evaluator,
-    Journal,
+    BatchEvaluator,
+    EvaluationLog,
     Objective,
     Points,
-    Target,
+    SearchTarget,
     as_bytes,
 )
-from pfjax.inference.optimize.surrogate import Rounds, held_filter
-from pfjax.inference.optimize.termination import Ending, conclude, rough_ending, smooth_ending
+from pfjax.inference.optimize.surrogate import SurrogateSearch, held_filter
+from pfjax.inference.optimize.termination import (
+    SearchResult,
+    conclude,
+    finish_with_hessian,
+    finish_with_regression,
+)
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runs.digest import identity_of
 from pfjax.runtime.keys import Key, key_or_zero
@@ -68,7 +73,9 @@ def maximize(
         progress: It is called with a `Progress` after each batch of evaluations.
     """
     require_likelihood(lik, "maximize")
-    job = Job(lik, method, start, free, priors, posterior, stderr, checkpoint, memory, progress)
+    job = MaximizeTask(
+        lik, method, start, free, priors, posterior, stderr, checkpoint, memory, progress
+    )
     (fit,) = job.run([lik], [key_or_zero(key)])
     if isinstance(fit, PfjaxError):
         raise fit
@@ -78,7 +85,7 @@ def maximize(
 
 
 @dataclasses.dataclass
-class Job:
+class MaximizeTask:
     """The arguments of `maximize` that all the data sets of a batch share."""
 
     lik: Likelihood
@@ -98,14 +105,14 @@ class Job:
         held = held_filter(self.lik, self.method, len(starts))
         method, label = self._method(len(starts), in_rounds=held is not None)
         identity = self._identity(liks, keys, coordinates, starts, method)
-        with Journal(Checkpoint(self.checkpoint, identity)) as journal:
+        with EvaluationLog(Checkpoint(self.checkpoint, identity)) as journal:
             usual = (
                 method.chains if isinstance(method, Annealing) else len(liks) * (method.starts or 1)
             )
             target = self._target(coordinates, keys[0])
-            rounds = None if held is None else Rounds(target, held)
+            rounds = None if held is None else SurrogateSearch(target, held)
             target = target if rounds is None else rounds.held_target
-            evaluator = Evaluator(target, journal, usual, as_bytes(self.memory), self.progress)
+            evaluator = BatchEvaluator(target, journal, usual, as_bytes(self.memory), self.progress)
             objectives = [
                 Objective(evaluator, coordinates.box, np.asarray(lik.core.y), key)
                 for lik, key in zip(liks, keys, strict=True)
@@ -128,18 +135,20 @@ class Job:
 
     def _search(
         self, method: Method, objectives: Sequence[Objective], starts: Points
-    ) -> Iterable[Ending]:
+    ) -> Iterable[SearchResult]:
         if isinstance(method, LBFGS):
             objectives[0].evaluator.begin("L-BFGS")
             for objective, ends in zip(objectives, method.search(objectives, starts), strict=True):
-                yield smooth_ending(objective, method, ends, stderr=self.stderr)
+                yield finish_with_hessian(objective, method, ends, stderr=self.stderr)
             return
         for objective in objectives:
             point, value, covariance = method.search(objective, starts)
             if objective.smooth and objective.slopes([point])[0][0] > -np.inf:
                 yield from self._search(LBFGS(starts=1), [objective], point[None])
             else:
-                yield rough_ending(objective, point, value, covariance, stderr=self.stderr)
+                yield finish_with_regression(
+                    objective, point, value, covariance, stderr=self.stderr
+                )
 
     def _method(self, given_starts: int, *, in_rounds: bool) -> tuple[Method, str]:
         """The method with its defaults filled in, and how the result names it."""
@@ -183,7 +192,7 @@ class Job:
             points.append(other.start_values)
         return first, np.array(points)
 
-    def _target(self, coordinates: Coordinates, key: Any) -> Target:
+    def _target(self, coordinates: Coordinates, key: Any) -> SearchTarget:
         if self.posterior and not coordinates.priors:
             raise ModelError(
                 "posterior=True needs priors, and no free parameter has one. Pass priors={...}."
@@ -191,7 +200,7 @@ class Job:
         point = np.array([coordinates.origin[name] for name in self.lik.model.params])
         prior = dataclasses.replace(coordinates, origin={}) if self.posterior else None
         kind = jax.random.key_impl(key)
-        return jax.device_put(Target(self.lik.core, coordinates.names, point, prior, kind))
+        return jax.device_put(SearchTarget(self.lik.core, coordinates.names, point, prior, kind))
 
     def _identity(
         self,

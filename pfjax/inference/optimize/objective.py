@@ -26,8 +26,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.errors import PfjaxError
-from pfjax.inference.coordinates import Box, Coordinates
-from pfjax.inference.likelihood import Core
+from pfjax.inference.coordinates import Bounds, Coordinates
+from pfjax.inference.likelihood import ArrayLikelihood
 from pfjax.runs.checkpoint import SECONDS_APART, Checkpoint
 from pfjax.runtime.devices import RowFunction, row_bytes, spread, workers
 from pfjax.runtime.progress import Progress, Reporter, require_reporter
@@ -45,10 +45,10 @@ class Row(NamedTuple):
     direction: Any = None
 
 
-class Target(eqx.Module):
+class SearchTarget(eqx.Module):
     """A log-likelihood or log-posterior, as a function of a `Row`."""
 
-    core: Core
+    core: ArrayLikelihood
     free: tuple[str, ...] = eqx.field(static=True)
     # Every parameter's value in the model's order, as one array, which is quick to send.
     point: Float[Any, " n"]
@@ -56,7 +56,7 @@ class Target(eqx.Module):
     key_kind: Any = eqx.field(static=True)
 
 
-def value(target: Target, row: Row) -> Float[Array, " 1"]:
+def value(target: SearchTarget, row: Row) -> Float[Array, " 1"]:
     point = dict(zip(target.core.model.params, target.point, strict=True))
     point.update(zip(target.free, row.values, strict=True))
     core = dataclasses.replace(target.core, y=row.y)
@@ -67,14 +67,14 @@ def value(target: Target, row: Row) -> Float[Array, " 1"]:
     return total[None]
 
 
-def value_and_slope(target: Target, row: Row) -> Float[Array, " 1+d"]:
+def value_and_slope(target: SearchTarget, row: Row) -> Float[Array, " 1+d"]:
     total, slope = jax.value_and_grad(lambda x: value(target, row._replace(values=x))[0])(
         row.values
     )
     return jnp.append(total, slope)
 
 
-def hessian_product(target: Target, row: Row) -> Float[Array, " d"]:
+def hessian_product(target: SearchTarget, row: Row) -> Float[Array, " d"]:
     def slope(values: Array) -> Array:
         return value_and_slope(target, row._replace(values=values))[1:]
 
@@ -97,7 +97,7 @@ def as_bytes(memory: float | str | None) -> float | None:
 
 
 def plan(
-    program: RowFunction, target: Target, row: Row, *, usual: int, memory: float | None
+    program: RowFunction, target: SearchTarget, row: Row, *, usual: int, memory: float | None
 ) -> tuple[int, int]:
     """The rows that `vmap` batches in a block, and the rows that are sent off together.
 
@@ -126,7 +126,7 @@ def plan(
     return width, width * jax.device_count()
 
 
-class Journal:
+class EvaluationLog:
     """Use it in a `with` block: it saves on the way out, whatever the reason."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
@@ -141,7 +141,7 @@ class Journal:
             results = np.split(saved["results"], np.cumsum(saved["sizes"])[:-1])
             self._entries = list(zip(saved["checksums"].tolist(), results, strict=True))
 
-    def __enter__(self) -> "Journal":
+    def __enter__(self) -> "EvaluationLog":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -182,11 +182,11 @@ _OTHER_KEYS = 10
 
 
 @dataclasses.dataclass
-class Evaluator:
+class BatchEvaluator:
     """Runs batches of rows on every core and device, keeps the journal and reports progress."""
 
-    target: Target
-    journal: Journal
+    target: SearchTarget
+    journal: EvaluationLog
     usual: int
     memory: float | None = None
     progress: Reporter | None = None
@@ -224,8 +224,8 @@ class Evaluator:
 class Objective:
     """The target on one data set under one key, in the free parameters' own units."""
 
-    evaluator: Evaluator
-    box: Box
+    evaluator: BatchEvaluator
+    box: Bounds
     y: np.ndarray
     key: jax.Array
     evaluations: int = 0

@@ -26,7 +26,7 @@ from jaxtyping import Bool, Float
 from scipy import linalg, optimize, special
 from scipy.sparse.csgraph import connected_components
 
-from pfjax.inference.coordinates import Box
+from pfjax.inference.coordinates import Bounds
 from pfjax.inference.optimize.objective import Objective, Points, Vector
 
 Matrix = Float[np.ndarray, "d d"]
@@ -163,7 +163,7 @@ def _inverse(matrix: Matrix) -> Matrix:
     return linalg.cho_solve(linalg.cho_factor(matrix), np.eye(len(matrix)))
 
 
-def _box_precision(box: Box) -> Vector:
+def _box_precision(box: Bounds) -> Vector:
     """It keeps the cloud about as narrow as the limits are."""
     return 4 / (box.upper - box.lower) ** 2
 
@@ -228,7 +228,7 @@ def _limited(curvature: Matrix, precision: Matrix) -> Matrix:
     return back * np.clip(sizes, 1 / 9, 25) @ back.T
 
 
-def _best_step(box: Box, peak: Quadratic, curvature: Matrix, precision: Matrix) -> Vector:
+def _best_step(box: Bounds, peak: Quadratic, curvature: Matrix, precision: Matrix) -> Vector:
     """Towards the quadratic's peak within the limits, and no further than the cloud reaches."""
     scale = np.diag(curvature) ** -0.5
     root = linalg.cholesky(curvature * np.outer(scale, scale))
@@ -249,7 +249,7 @@ def _move(
     return point, value
 
 
-def _with_held(box: Box, peak: Quadratic, spread: Vector, heat: float) -> Quadratic:
+def _with_held(box: Bounds, peak: Quadratic, spread: Vector, heat: float) -> Quadratic:
     """A parameter is held if it is a fraction of its error from a limit, and loses by leaving."""
     limit, inward = box.nearest(peak.point)
     near = np.abs(peak.point - limit) < 0.5 * spread / np.sqrt(heat)

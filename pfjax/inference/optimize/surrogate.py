@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 
 from pfjax.filters.base import Filter
 from pfjax.inference.coordinates import Coordinates
-from pfjax.inference.likelihood import Core, Likelihood
+from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.inference.optimize.lbfgs import LBFGS
 from pfjax.inference.optimize.maximum import Maximum
-from pfjax.inference.optimize.objective import Objective, Row, Target, Vector, stack
-from pfjax.inference.optimize.termination import Ending, conclude, smooth_ending
+from pfjax.inference.optimize.objective import Objective, Row, SearchTarget, Vector, stack
+from pfjax.inference.optimize.termination import SearchResult, conclude, finish_with_hessian
 from pfjax.runtime.devices import spread
 
 _MOST_ROUNDS = 12
@@ -30,10 +30,10 @@ _KEYS = 8
 
 
 @dataclasses.dataclass
-class Rounds:
+class SurrogateSearch:
     """A likelihood's own target, and the filter that stands in for its own within a round."""
 
-    target: Target
+    target: SearchTarget
     held: Filter
 
     @property
@@ -41,7 +41,7 @@ class Rounds:
         return getattr(self.held, "bound", False)
 
     @property
-    def held_target(self) -> Target:
+    def held_target(self) -> SearchTarget:
         core = dataclasses.replace(self.target.core, filter=self.held)
         return dataclasses.replace(self.target, core=core)
 
@@ -72,7 +72,7 @@ class Rounds:
 
     def _search(
         self, method: LBFGS, objectives: Sequence[Objective], start: Vector, *, stderr: bool
-    ) -> Iterator[Ending]:
+    ) -> Iterator[SearchResult]:
         enough = _SETTLED[self.bound] * len(start)
         points, gains = np.tile(start, (len(objectives), 1)), np.full(len(objectives), np.inf)
         steps = min(method.iterations, _STEPS_A_ROUND)
@@ -91,7 +91,7 @@ class Rounds:
         method = dataclasses.replace(method, tolerance=max(method.tolerance, enough / 1e4))
         summits = method.search(objectives, points[:, None])
         for one, ends, gain in zip(objectives, summits, gains, strict=True):
-            ending = smooth_ending(one, method, ends, stderr=stderr)
+            ending = finish_with_hessian(one, method, ends, stderr=stderr)
             if gain > 30 * enough:
                 ending.doubts.append(
                     "The importance density did not settle. Start from here, with more draws."
@@ -137,7 +137,7 @@ def held_filter(lik: Likelihood, method: object, starts: int) -> Filter | None:
     return None if hold is None else hold(lik.model.attempt(None))
 
 
-def _with_density(shared: tuple[Target, Filter], row: Row) -> Float[Array, "T columns"]:
+def _with_density(shared: tuple[SearchTarget, Filter], row: Row) -> Float[Array, "T columns"]:
     target, held = shared
     point = dict(zip(target.core.model.params, target.point, strict=True))
     point.update(zip(target.free, row.values, strict=True))
@@ -145,6 +145,6 @@ def _with_density(shared: tuple[Target, Filter], row: Row) -> Float[Array, "T co
 
 
 @jax.jit
-def _over_keys(core: Core, point: dict[str, Array], keys: Array) -> Array:
+def _over_keys(core: ArrayLikelihood, point: dict[str, Array], keys: Array) -> Array:
     # The density depends on no key, so it is fitted once.
     return jax.vmap(lambda key: core(point, key))(keys)

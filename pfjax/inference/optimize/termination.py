@@ -14,8 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pfjax.inference.coordinates import Box, Coordinates
-from pfjax.inference.optimize.lbfgs import LBFGS, Summit
+from pfjax.inference.coordinates import Bounds, Coordinates
+from pfjax.inference.optimize.lbfgs import LBFGS, LocalMaximum
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.inference.optimize.objective import Objective, Vector
 from pfjax.inference.optimize.standard_errors import (
@@ -111,7 +111,7 @@ _CONVERGED = 1e-3
 
 
 @dataclasses.dataclass
-class Ending:
+class SearchResult:
     point: Vector
     value: float
     held: Mask
@@ -122,9 +122,9 @@ class Ending:
     starts: tuple[float, ...] = ()
 
 
-def smooth_ending(
-    objective: Objective, method: LBFGS, summits: Sequence[Summit], *, stderr: bool
-) -> Ending:
+def finish_with_hessian(
+    objective: Objective, method: LBFGS, summits: Sequence[LocalMaximum], *, stderr: bool
+) -> SearchResult:
     best = max(summits, key=lambda summit: summit.value)
     held, higher = probe_limits(objective, best.point, best.value)
     for _ in range(len(held)):
@@ -133,7 +133,9 @@ def smooth_ending(
         ((best,),) = dataclasses.replace(method, starts=1).search([objective], higher[None])
         held, higher = probe_limits(objective, best.point, best.value)
     held |= in_cusp(objective, best.point, best.value, held)
-    ending = Ending(best.point, best.value, held, starts=tuple(float(s.value) for s in summits))
+    ending = SearchResult(
+        best.point, best.value, held, starts=tuple(float(s.value) for s in summits)
+    )
     if stderr:
         objective.evaluator.begin("standard errors")
         autodiff = method.hessian == "autodiff"
@@ -150,7 +152,7 @@ def smooth_ending(
     return ending
 
 
-def _check_smooth(objective: Objective, ending: Ending, *, finished: bool) -> None:
+def _check_smooth(objective: Objective, ending: SearchResult, *, finished: bool) -> None:
     names, peak, point = objective.evaluator.target.free, ending.peak, ending.point
     if peak is not None and not peak.reliable:
         ending.doubts.append(
@@ -178,10 +180,10 @@ def _check_smooth(objective: Objective, ending: Ending, *, finished: bool) -> No
         )
 
 
-def rough_ending(
+def finish_with_regression(
     objective: Objective, point: Vector, value: float, covariance: Matrix, *, stderr: bool
-) -> Ending:
-    ending = Ending(point, value, np.zeros(len(point), bool))
+) -> SearchResult:
+    ending = SearchResult(point, value, np.zeros(len(point), bool))
     if not stderr:
         return ending
     objective.evaluator.begin("standard errors")
@@ -194,7 +196,7 @@ def rough_ending(
         return ending
     peak, value, settled = rough_peak(objective, point, value, covariance, noise)
     point, value = onto_limits(objective, peak.point, value, peak.held, slack=3 * noise + SAME)
-    ending = Ending(point, value, peak.held, peak)
+    ending = SearchResult(point, value, peak.held, peak)
     if not settled:
         ending.doubts.append(
             "The quadratic fitted around it did not settle. Start from here, with more "
@@ -215,7 +217,7 @@ _NEAR_ERRORS = 0.25
 
 
 def conclude(
-    objective: Objective, coordinates: Coordinates, ending: Ending, method: str
+    objective: Objective, coordinates: Coordinates, ending: SearchResult, method: str
 ) -> Maximum:
     names, peak = coordinates.names, ending.peak
     covariance = np.full((len(names), len(names)), np.nan)
@@ -251,7 +253,7 @@ def conclude(
 
 
 def _bounds(
-    box: Box, names: Sequence[str], ending: Ending, stderr: Vector
+    box: Bounds, names: Sequence[str], ending: SearchResult, stderr: Vector
 ) -> tuple[dict[str, float], list[str]]:
     limits = box.nearest(ending.point)[0]
     distance = np.abs(ending.point - limits)
@@ -275,7 +277,7 @@ def _bounds(
     return at_bound, notes
 
 
-def _runaways(coordinates: Coordinates, ending: Ending) -> list[str]:
+def _runaways(coordinates: Coordinates, ending: SearchResult) -> list[str]:
     start, end = np.abs(coordinates.start_values), np.abs(ending.point)
     far = ~ending.held & (start > 0) & ((end > 1e3 * start) | (1e3 * end < start))
     names = ", ".join(np.array(coordinates.names)[far])

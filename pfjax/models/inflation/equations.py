@@ -17,7 +17,7 @@ from pfjax.statespace.custom.volatility import Matrices
 Point = Mapping[str, Array]
 
 
-class Equations(NamedTuple):
+class InflationMatrices(NamedTuple):
     """The arguments of `VolatilityModel` that tell the models apart."""
 
     matrices: Matrices
@@ -55,7 +55,7 @@ def _walk_params(sigmas: Mapping[str, float], starts: Sequence[float], rho: floa
     return params | dict(zip(map(start_name, sigmas), starts, strict=True))
 
 
-def with_proper_start(equations: Equations, mean: float, sd: float) -> Equations:
+def with_proper_start(equations: InflationMatrices, mean: float, sd: float) -> InflationMatrices:
     """The diffuse states start normal instead: trends at `mean`, and the others at zero."""
     states, init = equations.states, equations.init
     init = dict.fromkeys(states, init) if isinstance(init, str) else init
@@ -72,7 +72,7 @@ def with_proper_start(equations: Equations, mean: float, sd: float) -> Equations
 
 def univariate(
     sigma_y: float, sigma_pi: float, rho: float, starts: Sequence[float], **arma: float
-) -> Equations:
+) -> InflationMatrices:
     """UC, or with `phi` or `theta` its ARMA extension."""
 
     def matrices(p: Point) -> dict[str, Any]:
@@ -89,10 +89,12 @@ def univariate(
     params = _walk_params({"h_y": sigma_y, "h_pi": sigma_pi}, starts, rho) | arma
     states = ["trend", "carry"] if arma else ["trend"]
     log_variances = {"h_y": "eps", "h_pi": "eta"}
-    return Equations(matrices, params, states, ["eps", "eta"], log_variances, {"trend": "diffuse"})
+    return InflationMatrices(
+        matrices, params, states, ["eps", "eta"], log_variances, {"trend": "diffuse"}
+    )
 
 
-def triangle(regressors: Float[np.ndarray, "T 2"], starts: Sequence[float]) -> Equations:
+def triangle(regressors: Float[np.ndarray, "T 2"], starts: Sequence[float]) -> InflationMatrices:
     """UC-TVP: labour cost moves the next trend, and slack the next transitory component."""
     sigmas = {"h_y": 0.47, "h_pi": 0.07, "h_cost": 0.1, "h_slack": 0.1}
     loadings = np.zeros((len(regressors), 4, 4))
@@ -115,10 +117,12 @@ def triangle(regressors: Float[np.ndarray, "T 2"], starts: Sequence[float]) -> E
     states, shocks = ["trend", "carry", "beta_cost", "beta_slack"], ["eps", "eta", "cost", "slack"]
     shocks[2:] = [f"eta_{name}" for name in shocks[2:]]
     init = dict.fromkeys(states, "diffuse") | {"carry": "given"}
-    return Equations(matrices, params, states, shocks, dict(zip(sigmas, shocks, strict=True)), init)
+    return InflationMatrices(
+        matrices, params, states, shocks, dict(zip(sigmas, shocks, strict=True)), init
+    )
 
 
-def similar_cycles(starts: Sequence[float], output_start: float) -> Equations:
+def similar_cycles(starts: Sequence[float], output_start: float) -> InflationMatrices:
     """MUC-SC: output and inflation, with cycles of one damping factor and one frequency."""
     sigmas = {"h_y": 0.39, "h_pi": 0.21, "h_gap": 0.2, "h_growth": 0.1, "l": 0.1}
     cycles = ["gap", "gap_star", "eps", "eps_star"]
@@ -137,7 +141,7 @@ def similar_cycles(starts: Sequence[float], output_start: float) -> Equations:
 
     params = _walk_params(sigmas, [*starts, output_start, output_start - 5, 0.0], 0.65)
     trends = ["output_trend", "growth", "trend"]
-    return Equations(
+    return InflationMatrices(
         matrices,
         params | {"damping": 0.8, "frequency": 2 * math.pi / 24},
         trends + [f"carry_{name}" for name in cycles],
@@ -154,7 +158,7 @@ def _sector_shocks(suffixes: Sequence[str]) -> dict[str, str]:
     return {h + suffix: shock + suffix for suffix in suffixes for h, shock in kinds.items()}
 
 
-def factor(series: Sequence[str], starts: Float[np.ndarray, "p 2"]) -> Equations:
+def factor(series: Sequence[str], starts: Float[np.ndarray, "p 2"]) -> InflationMatrices:
     """MUC-F. Only each series' whole trend has an identified level, so those are the states."""
     own = [f"_{name}" for name in series]
     shocks, size = _sector_shocks(["", *own]), len(series)
@@ -173,10 +177,10 @@ def factor(series: Sequence[str], starts: Float[np.ndarray, "p 2"]) -> Equations
     params = _walk_params(sigmas, first.ravel().tolist(), 0.14)
     params |= {letter + suffix: 1.0 for letter in "ab" for suffix in own[1:]}
     states = ["trend" + suffix for suffix in own]
-    return Equations(matrices, params, states, list(shocks.values()), shocks, "diffuse")
+    return InflationMatrices(matrices, params, states, list(shocks.values()), shocks, "diffuse")
 
 
-def equicorrelated(series: Sequence[str], starts: Float[np.ndarray, "p 2"]) -> Equations:
+def equicorrelated(series: Sequence[str], starts: Float[np.ndarray, "p 2"]) -> InflationMatrices:
     """MUC-SEC: one stochastic correlation among the trends' shocks, and one among the others."""
     own = [f"_{name}" for name in series]
     shocks, size = _sector_shocks(own), len(series)
@@ -193,4 +197,4 @@ def equicorrelated(series: Sequence[str], starts: Float[np.ndarray, "p 2"]) -> E
     names = list(shocks.values())
     groups = {"l_y": names[0::2], "l_pi": names[1::2]}
     states = ["trend" + suffix for suffix in own]
-    return Equations(matrices, params, states, names, shocks, "diffuse", groups)
+    return InflationMatrices(matrices, params, states, names, shocks, "diffuse", groups)

@@ -19,7 +19,7 @@ from pfjax.models.inflation.data import (
     warn_of_units,
 )
 from pfjax.models.inflation.equations import (
-    Equations,
+    InflationMatrices,
     equicorrelated,
     factor,
     similar_cycles,
@@ -50,7 +50,7 @@ _FEWEST_DATES = 20
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class InflationRecipe:
     """All that defines one of the models, as plain values."""
 
     name: str
@@ -72,9 +72,9 @@ class Recipe:
 class InflationModel(VolatilityModel):
     """A `VolatilityModel` that knows what kind of data it is for."""
 
-    source: Recipe = eqx.field(static=True)
+    source: InflationRecipe = eqx.field(static=True)
 
-    def __init__(self, source: Recipe) -> None:
+    def __init__(self, source: InflationRecipe) -> None:
         equations = _equations(source)
         if source.trend_start is not None:
             equations = with_proper_start(equations, *source.trend_start)
@@ -160,7 +160,7 @@ def ucsv(
         scales = tuple(rough_log_variance(column) for _, column in table.items())
     drivers, first = _regressors(regressors, table) if name == "UC-TVP" else (None, None)
     return _model(
-        Recipe(name, names, scales, drivers, first, bool(check), _mean_and_sd(trend_start))
+        InflationRecipe(name, names, scales, drivers, first, bool(check), _mean_and_sd(trend_start))
     )
 
 
@@ -169,12 +169,14 @@ _model = functools.lru_cache(maxsize=64)(InflationModel)
 
 
 def rebuild(recipe: str) -> InflationModel:
-    """The model of `Recipe.recipe`."""
+    """The model of `InflationRecipe.recipe`."""
 
     def frozen(value: Any) -> Any:
         return tuple(map(frozen, value)) if isinstance(value, list) else value
 
-    return _model(Recipe(**{key: frozen(one) for key, one in json.loads(recipe)["ucsv"].items()}))
+    return _model(
+        InflationRecipe(**{key: frozen(one) for key, one in json.loads(recipe)["ucsv"].items()})
+    )
 
 
 def _mean_and_sd(given: Any) -> tuple[float, float] | None:
@@ -238,7 +240,7 @@ def _regressors(given: Any, table: pd.DataFrame | None) -> tuple[tuple, str | No
     return tuple(map(tuple, numbers.tolist())), str(drivers.index[0]) if dated else None
 
 
-def _equations(source: Recipe) -> Equations:
+def _equations(source: InflationRecipe) -> InflationMatrices:
     scales = np.array(source.scales or [0.0] * len(source.series))
     # The trend's steps are the smaller part of the changes.
     starts = scales[:, None] - [0.0, 1.0]

@@ -127,7 +127,7 @@ def parameter_name(key: Key) -> str:
 
 
 @dataclasses.dataclass
-class Estimate:
+class EstimatedParameter:
     """One estimated parameter. A field left empty is NaN."""
 
     position: int
@@ -146,7 +146,7 @@ class Estimate:
 class Estimated:
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._source = workspace, workspace.source
-        self.lines: dict[Key, Estimate] = {}
+        self.lines: dict[Key, EstimatedParameter] = {}
         self.use_calibration = False
 
     def read(self, block: Statement) -> None:
@@ -190,7 +190,7 @@ class Estimated:
         if split not in (0, 1, 3) or len(fields) > split + 6:
             raise self._source.error(at, _FORMS)
         initial, lower, upper = self._numbers(fields[:split], 3)
-        estimate = Estimate(at, initial, lower, upper)
+        estimate = EstimatedParameter(at, initial, lower, upper)
         if shapes and (shape := fields[split]):
             self._set_prior(
                 estimate, name, shape.syntax.text, self._numbers(fields[split + 1 :], 4)
@@ -202,7 +202,9 @@ class Estimated:
         word = syntax.text.lower()
         return syntax.kind == "name" and word.endswith("_pdf") and word not in self._workspace.names
 
-    def _set_prior(self, estimate: Estimate, name: str, written: str, fields: list[float]) -> None:
+    def _set_prior(
+        self, estimate: EstimatedParameter, name: str, written: str, fields: list[float]
+    ) -> None:
         shape, (mean, sd, third, fourth) = written.lower(), fields[:4]
         if shape not in SHAPES:
             message = f"{written!r} is not a prior shape. {suggest(shape, SHAPES)}"
@@ -264,7 +266,7 @@ class Estimated:
         return bounds
 
 
-def _spills(line: Estimate, key: Key) -> bool:
+def _spills(line: EstimatedParameter, key: Key) -> bool:
     """Whether a prior gives mass to a negative s.d., or to a correlation beyond 1."""
     support = line.prior.support
     lower = getattr(support, "lower_bound", -math.inf)

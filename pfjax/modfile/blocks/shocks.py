@@ -103,7 +103,7 @@ def read_matrix(statement: Statement, workspace: Workspace) -> None:
             workspace.set(key, workspace.evaluate(Written(syntax, statement.head.position)))
 
 
-class Scales:
+class DeclaredScales:
     """Known changes in the shocks' s.d., by period of the data file, from 1."""
 
     def __init__(self) -> None:

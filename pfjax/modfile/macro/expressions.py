@@ -23,7 +23,7 @@ def _parser() -> Lark:
     return Lark.open("macro.lark", rel_to=__file__, parser="lalr", start=starts)
 
 
-class Evaluator:
+class MacroEvaluator:
     """The macro variables and functions defined so far."""
 
     def __init__(self) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pfjax.errors import ModelError, suggest
-from pfjax.modfile.macro.expressions import Evaluator
+from pfjax.modfile.macro.expressions import MacroEvaluator
 from pfjax.modfile.macro.values import MacroError, show, truth
 from pfjax.modfile.source import MAX_CHARACTERS, Source, is_file, read_text, shorten
 
@@ -59,7 +59,7 @@ def parse_defines(settings: Iterable[str]) -> dict[str, Any]:
     for setting in settings:
         name, equals, text = setting.partition("=")
         try:
-            defines[name.strip()] = Evaluator().value_of(text) if equals else 1.0
+            defines[name.strip()] = MacroEvaluator().value_of(text) if equals else 1.0
         except MacroError:
             defines[name.strip()] = text
     return defines
@@ -81,7 +81,7 @@ def _macro_value(name: object, value: Any) -> Any:
 
 class _Processor:
     def __init__(self, path: Path, given: dict[str, Any]) -> None:
-        self.macros = Evaluator()
+        self.macros = MacroEvaluator()
         self.lines: list[str] = []
         self.origins: list[tuple[str, int]] = []
         self.overridden: dict[str, str] = {}

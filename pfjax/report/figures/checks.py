@@ -10,10 +10,20 @@ from pfjax.analysis.monte_carlo_error import MonteCarloError
 from pfjax.inference.comparison.evidence import Comparison, Evidence
 from pfjax.inference.comparison.hypotheses import Hypothesis
 from pfjax.report.figures import marks
-from pfjax.report.figures.panels import AS_TEXT, BLUE, GREY, INK, RED, Sheet, among, heading, short
+from pfjax.report.figures.panels import (
+    AS_TEXT,
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    PanelGrid,
+    among,
+    heading,
+    short,
+)
 
 
-def monte_carlo(error: MonteCarloError, sheet: Sheet) -> None:
+def monte_carlo(error: MonteCarloError, sheet: PanelGrid) -> None:
     ax = sheet.single(height=2.6)
     runs = marks.histogram(ax, error.values)
     sheet.explain(runs, f"{len(error.values):,} runs, with the s.d. {error.sd:.2g}")
@@ -22,7 +32,7 @@ def monte_carlo(error: MonteCarloError, sheet: Sheet) -> None:
         sheet.explain(mean, "log of the mean likelihood")
 
 
-def evidence(result: Evidence | Comparison, sheet: Sheet) -> None:
+def evidence(result: Evidence | Comparison, sheet: PanelGrid) -> None:
     table = result.to_frame()
     table = table.loc[sheet.choose(table.index)]
     ax, rows = marks.named_rows(sheet, table.index)
@@ -33,7 +43,7 @@ def evidence(result: Evidence | Comparison, sheet: Sheet) -> None:
     sheet.explain(bars, f"{100 * sheet.level:.4g}% Monte Carlo interval")
 
 
-def hypothesis(test: Hypothesis, sheet: Sheet) -> None:
+def hypothesis(test: Hypothesis, sheet: PanelGrid) -> None:
     null = stats.norm() if test.name == "Vuong" else stats.chi2(test.df)
     low, high = null.ppf([0.001, 0.999])
     grid = np.linspace(low + (high - low) / 200, high, 400)
@@ -46,7 +56,7 @@ def hypothesis(test: Hypothesis, sheet: Sheet) -> None:
     ax.set_ylim(0, None)
 
 
-def weights(check: WeightCheck, sheet: Sheet) -> None:
+def weights(check: WeightCheck, sheet: PanelGrid) -> None:
     share, tail = sheet.grid(1, 2, height=1.2)
     # An index above 10 is as good as an infinite one.
     figures = {share: (check.ess / check.draws, 1), tail: (check.tail_index, 10)}
@@ -58,7 +68,7 @@ def weights(check: WeightCheck, sheet: Sheet) -> None:
     sheet.explain(tail.axvline(2, color=INK, linestyle=":"), "a finite variance needs more")
 
 
-def euler_points(result: EulerErrors, sheet: Sheet, *, against: str | None = None) -> None:
+def euler_points(result: EulerErrors, sheet: PanelGrid, *, against: str | None = None) -> None:
     points, sizes = result.points, _log_sizes(result)
     # By default the first that varies.
     usual = (points.nunique() > 1).idxmax()
@@ -68,7 +78,7 @@ def euler_points(result: EulerErrors, sheet: Sheet, *, against: str | None = Non
         ax.set_xlabel(short(state), fontsize=9, **AS_TEXT)
 
 
-def euler_histograms(result: EulerErrors, sheet: Sheet) -> None:
+def euler_histograms(result: EulerErrors, sheet: PanelGrid) -> None:
     sizes = _log_sizes(result)
     for name, ax in sheet.panels(sizes.columns, height=1.6):
         marks.histogram(ax, sizes[name].to_numpy())

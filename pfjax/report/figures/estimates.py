@@ -14,14 +14,14 @@ from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.optimize.batches import Maxima
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.report.figures import histories, marks
-from pfjax.report.figures.panels import AS_TEXT, BLUE, GREY, INK, RED, Sheet, short
+from pfjax.report.figures.panels import AS_TEXT, BLUE, GREY, INK, RED, PanelGrid, short
 from pfjax.report.figures.priors import POINTS, Priors
 from pfjax.statespace.model import Model
 
 _MOST_STEPS, _MOST_DOTS, _MOST_PAIRED = 1000, 1000, 6
 
 
-def priors(model: Model, sheet: Sheet) -> None:
+def priors(model: Model, sheet: PanelGrid) -> None:
     if not model.priors:
         raise PfjaxError(f"{model.description.name} has no priors to plot.")
     panels = sheet.panels(model.priors, columns=4, height=1.6)
@@ -36,7 +36,7 @@ def priors(model: Model, sheet: Sheet) -> None:
         ax.set_ylim(0, 1.1 * np.quantile(densities[name], 0.99))
 
 
-def posteriors(posterior: Posterior, sheet: Sheet, laws: Priors | None = None) -> None:
+def posteriors(posterior: Posterior, sheet: PanelGrid, laws: Priors | None = None) -> None:
     laws = laws or Priors(posterior.priors)
     draws = {name: posterior.draws[name].to_numpy().ravel() for name in posterior.names}
     ends = {name: np.quantile(values, [0.001, 0.999]) for name, values in draws.items()}
@@ -75,7 +75,7 @@ def _bare(ax: Axes) -> None:
     ax.spines["left"].set_visible(False)
 
 
-def traces(posterior: Posterior, sheet: Sheet) -> None:
+def traces(posterior: Posterior, sheet: PanelGrid) -> None:
     series = {name: posterior.draws[name] for name in posterior.names}
     series["log-posterior"] = posterior.stats["lp"]
     chains, length = posterior.draws.sizes["chain"], posterior.draws.sizes["draw"]
@@ -89,7 +89,7 @@ def traces(posterior: Posterior, sheet: Sheet) -> None:
                 sheet.explain(path, f"chain {chain}")
 
 
-def pairs(posterior: Posterior, sheet: Sheet) -> None:
+def pairs(posterior: Posterior, sheet: PanelGrid) -> None:
     names = sheet.choose(posterior.names, most=_MOST_PAIRED)
     points, size = posterior.points(_MOST_DOTS), len(names)
     for place, ax in enumerate(sheet.grid(size, size, height=min(8 / size, 3))):
@@ -109,12 +109,12 @@ def pairs(posterior: Posterior, sheet: Sheet) -> None:
             ax.set_ylabel(short(names[row]), **AS_TEXT)
 
 
-def posterior_correlation(posterior: Posterior, sheet: Sheet) -> None:
+def posterior_correlation(posterior: Posterior, sheet: PanelGrid) -> None:
     draws = pd.DataFrame(np.concatenate(posterior.values), columns=posterior.names)
     marks.heat_map(draws.corr(), sheet)
 
 
-def intervals(fit: Maximum, sheet: Sheet) -> None:
+def intervals(fit: Maximum, sheet: PanelGrid) -> None:
     score, table = special.ndtri((1 + sheet.level) / 2), fit.to_frame()
     for name, ax in sheet.panels(fit.free, columns=4, height=0.95):
         estimate, stderr, note = table.loc[name]
@@ -133,17 +133,17 @@ def intervals(fit: Maximum, sheet: Sheet) -> None:
             sheet.explain(ax.axvline(fit.at_bound[name], color=GREY, linestyle=":"), "bound")
 
 
-def maximum_correlation(fit: Maximum, sheet: Sheet) -> None:
+def maximum_correlation(fit: Maximum, sheet: PanelGrid) -> None:
     stderr = np.array(list(fit.stderr.values()))
     marks.heat_map(fit.covariance / np.outer(stderr, stderr), sheet)
 
 
-def by_data_set(fits: Maxima, sheet: Sheet) -> None:
+def by_data_set(fits: Maxima, sheet: PanelGrid) -> None:
     ribbon = marks.Ribbon.of(Bands(fits.params, fits.stderr, None), sheet.level)
     histories.ribbons(ribbon, sheet, text="estimate")
 
 
-def over_data_sets(fits: Maxima, sheet: Sheet) -> None:
+def over_data_sets(fits: Maxima, sheet: PanelGrid) -> None:
     estimates = fits.params
     for name, ax in sheet.panels(estimates.columns, columns=4, height=1.6):
         marks.histogram(ax, estimates[name].to_numpy())

@@ -17,13 +17,13 @@ from pfjax.errors import PfjaxError, require_count
 from pfjax.report.figures import marks
 from pfjax.report.figures.dates import date_axis
 from pfjax.report.figures.marks import Ribbon
-from pfjax.report.figures.panels import BLUE, GREY, INK, RED, Sheet
+from pfjax.report.figures.panels import BLUE, GREY, INK, RED, PanelGrid
 
 # The sources of a decomposition that are no shocks.
 _NEUTRAL = {"initial state": "#B8BCC4", "interaction": "#6E7480", "measurement error": "#E0E2E7"}
 
 
-def table(frame: pd.DataFrame | pd.Series, sheet: Sheet) -> None:
+def table(frame: pd.DataFrame | pd.Series, sheet: PanelGrid) -> None:
     numbers = pd.DataFrame(frame).select_dtypes("number")
     if not (len(numbers) and numbers.columns.is_unique):
         raise PfjaxError("A table to plot needs rows, and columns with distinct names.")
@@ -33,7 +33,7 @@ def table(frame: pd.DataFrame | pd.Series, sheet: Sheet) -> None:
 
 
 def ribbons(
-    ribbon: Ribbon, sheet: Sheet, data: Any = None, *, zero: bool = False, text: str = "mean"
+    ribbon: Ribbon, sheet: PanelGrid, data: Any = None, *, zero: bool = False, text: str = "mean"
 ) -> None:
     """A panel for each series, with the data where they have that series."""
     index = ribbon.mean.index
@@ -48,16 +48,16 @@ def ribbons(
             marks.data_line(sheet, ax, x, data[name].reindex(index))
 
 
-def bands(result: Bands, sheet: Sheet, *, data: pd.DataFrame | None = None) -> None:
+def bands(result: Bands, sheet: PanelGrid, *, data: pd.DataFrame | None = None) -> None:
     data = getattr(result, "data", None) if data is None else data
     ribbons(Ribbon.of(result, sheet.level), sheet, data)
 
 
-def around_zero(result: Bands, sheet: Sheet) -> None:
+def around_zero(result: Bands, sheet: PanelGrid) -> None:
     ribbons(Ribbon.of(result, sheet.level), sheet, zero=True)
 
 
-def fan(forecast: Forecast, sheet: Sheet, *, history: int | None = None) -> None:
+def fan(forecast: Forecast, sheet: PanelGrid, *, history: int | None = None) -> None:
     future = forecast.mean.index
     history = max(2 * len(future), 20) if history is None else history
     require_count("history", history, least=0)
@@ -73,7 +73,7 @@ def fan(forecast: Forecast, sheet: Sheet, *, history: int | None = None) -> None
         ribbon.draw(sheet, ax, x[len(known) :], name, "mean")
 
 
-def counterfactual(result: Counterfactual, sheet: Sheet) -> None:
+def counterfactual(result: Counterfactual, sheet: PanelGrid) -> None:
     ribbon = Ribbon.of(result, sheet.level)
     for name, ax in sheet.panels(result.mean.columns):
         x = date_axis(ax, result.mean.index)
@@ -82,7 +82,7 @@ def counterfactual(result: Counterfactual, sheet: Sheet) -> None:
         sheet.explain(baseline, "baseline")
 
 
-def decomposition(result: Decomposition, sheet: Sheet) -> None:
+def decomposition(result: Decomposition, sheet: PanelGrid) -> None:
     for name, ax in sheet.panels(result.total.columns, columns=1 if _few(result, sheet) else 2):
         parts = result[name].fillna(0.0)
         total = result.total[name] - parts.pop("steady state")
@@ -99,15 +99,15 @@ def decomposition(result: Decomposition, sheet: Sheet) -> None:
         sheet.explain(marks.line(ax, x, total, INK, linewidth=0.9), "total")
 
 
-def _few(result: Decomposition, sheet: Sheet) -> bool:
+def _few(result: Decomposition, sheet: PanelGrid) -> bool:
     return len(sheet.choose(result.total.columns)) <= 3
 
 
-def fit(result: Diagnostics, sheet: Sheet) -> None:
+def fit(result: Diagnostics, sheet: PanelGrid) -> None:
     fitted_and_data(result.fitted, result.data, sheet)
 
 
-def fitted_and_data(fitted: pd.DataFrame, data: pd.DataFrame, sheet: Sheet) -> None:
+def fitted_and_data(fitted: pd.DataFrame, data: pd.DataFrame, sheet: PanelGrid) -> None:
     for name, ax in sheet.panels(data.columns):
         x = date_axis(ax, data.index)
         smoothed = marks.line(ax, x, fitted[name], linewidth=2, alpha=0.55)
@@ -115,7 +115,7 @@ def fitted_and_data(fitted: pd.DataFrame, data: pd.DataFrame, sheet: Sheet) -> N
         marks.data_line(sheet, ax, x, data[name])
 
 
-def residuals(result: Diagnostics | Components, sheet: Sheet) -> None:
+def residuals(result: Diagnostics | Components, sheet: PanelGrid) -> None:
     scores = result.residuals
     # The band of a standard normal.
     normal = Bands(scores.fillna(0) * 0, scores.fillna(0) * 0 + 1, None).band(sheet.level)
@@ -126,7 +126,7 @@ def residuals(result: Diagnostics | Components, sheet: Sheet) -> None:
         marks.line(ax, x, scores[name], linewidth=0.9)
 
 
-def effective_size(result: Filtering, sheet: Sheet) -> None:
+def effective_size(result: Filtering, sheet: PanelGrid) -> None:
     if result.ess is None:
         raise PfjaxError("This filter has no particles, so it has no effective sample size.")
     ax = _by_date(result.ess, sheet)
@@ -134,11 +134,11 @@ def effective_size(result: Filtering, sheet: Sheet) -> None:
     ax.set_ylabel("particles", fontsize=9)
 
 
-def terms(result: Filtering, sheet: Sheet) -> None:
+def terms(result: Filtering, sheet: PanelGrid) -> None:
     _by_date(result.terms, sheet)
 
 
-def _by_date(series: pd.Series, sheet: Sheet) -> Any:
+def _by_date(series: pd.Series, sheet: PanelGrid) -> Any:
     """One series whose lowest value is the one to look into."""
     ax, values = sheet.single(), marks.finite(series)
     x = date_axis(ax, series.index)
@@ -150,7 +150,7 @@ def _by_date(series: pd.Series, sheet: Sheet) -> Any:
     return ax
 
 
-def components(result: Components, sheet: Sheet) -> None:
+def components(result: Components, sheet: PanelGrid) -> None:
     smoothed = Ribbon.of(result.smoothed, sheet.level)
     for name, ax in sheet.panels(smoothed.mean.columns):
         x = date_axis(ax, smoothed.mean.index)
@@ -159,7 +159,7 @@ def components(result: Components, sheet: Sheet) -> None:
         sheet.explain(filtered, "filtered")
 
 
-def past_forecasts(result: ForecastEvaluation, sheet: Sheet) -> None:
+def past_forecasts(result: ForecastEvaluation, sheet: PanelGrid) -> None:
     for ax, rows in _by_horizon(result, sheet):
         x = date_axis(ax, rows.index)
         law = Bands(rows[["mean"]], rows[["sd"]].set_axis(["mean"], axis=1), None)
@@ -167,13 +167,13 @@ def past_forecasts(result: ForecastEvaluation, sheet: Sheet) -> None:
         marks.data_line(sheet, ax, x, rows["outcome"])
 
 
-def calibration(result: ForecastEvaluation, sheet: Sheet) -> None:
+def calibration(result: ForecastEvaluation, sheet: PanelGrid) -> None:
     for ax, rows in _by_horizon(result, sheet):
         marks.histogram(ax, rows["probability"].to_numpy(), (0, 1))
         sheet.explain(ax.axhline(1, color=INK, linewidth=0.8), "a correct forecast's density")
 
 
-def _by_horizon(result: ForecastEvaluation, sheet: Sheet) -> list[tuple[Any, pd.DataFrame]]:
+def _by_horizon(result: ForecastEvaluation, sheet: PanelGrid) -> list[tuple[Any, pd.DataFrame]]:
     forecasts = result.forecasts
     series = sheet.choose(forecasts.index.unique("series"), most=8)
     groups = {

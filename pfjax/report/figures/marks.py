@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from pfjax.analysis.common.bands import Bands
-from pfjax.report.figures.panels import AS_TEXT, BLUE, COLOURS, GREY, INK, Sheet, short
+from pfjax.report.figures.panels import AS_TEXT, BLUE, COLOURS, GREY, INK, PanelGrid, short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Ribbon:
         return cls(bands.mean, {level: bands.band(level) for level in levels})
 
     def draw(
-        self, sheet: Sheet, ax: Axes, x: np.ndarray, name: Any, text: str, colour: str = BLUE
+        self, sheet: PanelGrid, ax: Axes, x: np.ndarray, name: Any, text: str, colour: str = BLUE
     ) -> None:
         mean = finite(self.mean[name])
         sheet.explain(line(ax, x, mean, colour), text)
@@ -58,7 +58,7 @@ def line(ax: Axes, x: np.ndarray, values: Any, colour: Any = BLUE, **style: Any)
     return ax.plot(x, y, color=colour, **{"linewidth": 1.2} | style)[0]
 
 
-def data_line(sheet: Sheet, ax: Axes, x: np.ndarray, values: Any) -> None:
+def data_line(sheet: PanelGrid, ax: Axes, x: np.ndarray, values: Any) -> None:
     sheet.explain(line(ax, x, values, INK, linewidth=0.7), "data")
 
 
@@ -79,7 +79,7 @@ def histogram(ax: Axes, values: np.ndarray, ends: tuple[float, float] | None = N
     return ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5)
 
 
-def named_rows(sheet: Sheet, names: Sequence) -> tuple[Axes, np.ndarray]:
+def named_rows(sheet: PanelGrid, names: Sequence) -> tuple[Axes, np.ndarray]:
     """One panel for horizontal bars, with the names from the top down, and their positions."""
     ax, rows = sheet.single(height=0.6 + 0.28 * len(names)), np.arange(len(names))
     ax.set_yticks(rows, [short(name) for name in names], fontsize=9, **AS_TEXT)
@@ -101,7 +101,7 @@ def stacked(values: np.ndarray) -> np.ndarray:
     return np.where(values >= 0, up.cumsum(axis=1) - up, down.cumsum(axis=1) - down)
 
 
-def heat_map(table: pd.DataFrame, sheet: Sheet) -> None:
+def heat_map(table: pd.DataFrame, sheet: PanelGrid) -> None:
     """A symmetric table of numbers between -1 and 1."""
     names = sheet.choose(table.index)
     values = table.loc[names, names].to_numpy(float)

@@ -41,7 +41,7 @@ def short(name: object) -> str:
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."
 
 
-class Sheet:
+class PanelGrid:
     """What every drawing gets: the figure, and the choices that all kinds of plot share."""
 
     def __init__(

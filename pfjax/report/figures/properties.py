@@ -13,12 +13,12 @@ from pfjax.errors import PfjaxError
 from pfjax.report.figures import marks
 from pfjax.report.figures.dates import date_axis
 from pfjax.report.figures.marks import Ribbon
-from pfjax.report.figures.panels import AS_TEXT, BLUE, RED, Sheet, among, heading, short
+from pfjax.report.figures.panels import AS_TEXT, BLUE, RED, PanelGrid, among, heading, short
 
 _LARGEST_TERMS = 8
 
 
-def responses(result: Responses, sheet: Sheet, *, shocks: Any = None) -> None:
+def responses(result: Responses, sheet: PanelGrid, *, shocks: Any = None) -> None:
     """Each shock is a line in each series' panel, or a column of panels if it has bands."""
     known, series = (list(result.mean.columns.unique(level)) for level in (0, 1))
     chosen = known if shocks is None else among(shocks, known)
@@ -39,7 +39,7 @@ def responses(result: Responses, sheet: Sheet, *, shocks: Any = None) -> None:
         ribbon.draw(sheet, ax, date_axis(ax, result.mean.index), (shock, name), text, colour)
 
 
-def variance_shares(moments: Moments, sheet: Sheet) -> None:
+def variance_shares(moments: Moments, sheet: PanelGrid) -> None:
     shares = moments.variance_shares.loc[sheet.choose(moments.variance_shares.index)]
     ax, rows = marks.named_rows(sheet, shares.index)
     for source, width, start, colour in _layers(shares):
@@ -48,7 +48,7 @@ def variance_shares(moments: Moments, sheet: Sheet) -> None:
     ax.margins(x=0)
 
 
-def horizon_shares(moments: Moments, sheet: Sheet) -> None:
+def horizon_shares(moments: Moments, sheet: PanelGrid) -> None:
     table = moments.horizon_shares
     for name, ax in sheet.panels(table.index.unique(1), height=1.7):
         shares = table.xs(name, level=1)
@@ -64,7 +64,7 @@ def _layers(shares: pd.DataFrame) -> Any:
     return zip(shares.columns, values.T, marks.stacked(values).T, colours, strict=True)
 
 
-def autocorrelations(moments: Moments, sheet: Sheet) -> None:
+def autocorrelations(moments: Moments, sheet: PanelGrid) -> None:
     table = moments.autocorrelation
     if table.columns.empty:
         raise PfjaxError("These moments have no autocorrelations. Ask for some with lags=.")
@@ -74,7 +74,7 @@ def autocorrelations(moments: Moments, sheet: Sheet) -> None:
         marks.zero_line(ax)
 
 
-def rules(solution: Solution, sheet: Sheet) -> None:
+def rules(solution: Solution, sheet: PanelGrid) -> None:
     terms = solution.rules.drop(index="constant", errors="ignore")
     for name, ax in sheet.panels(terms.columns, height=1.8):
         largest = terms[name][terms[name].abs().nlargest(_LARGEST_TERMS).index]
@@ -84,7 +84,7 @@ def rules(solution: Solution, sheet: Sheet) -> None:
         ax.invert_yaxis()
 
 
-def collinearity(result: Identification, sheet: Sheet) -> None:
+def collinearity(result: Identification, sheet: PanelGrid) -> None:
     table = result.to_frame().loc[sheet.choose(result.collinearity.index, most=100)]
     ax, rows = marks.named_rows(sheet, table.index)
     for row, identified, value in zip(rows, table.identified, table.collinearity, strict=True):

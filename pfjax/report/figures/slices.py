@@ -14,7 +14,7 @@ from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.optimize.batches import evaluate_many
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.report.figures import marks
-from pfjax.report.figures.panels import GREY, RED, Sheet
+from pfjax.report.figures.panels import GREY, RED, PanelGrid
 
 # A slice reaches this many standard errors each way, or with none known, this share of the value.
 _ERRORS, _SHARE = 2.0, 0.1
@@ -23,7 +23,7 @@ _MOST_POINTS = 1001
 
 def slices(
     lik: Likelihood,
-    sheet: Sheet,
+    sheet: PanelGrid,
     *,
     params: Any = None,
     key: Any = 0,

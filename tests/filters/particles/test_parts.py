@@ -58,7 +58,7 @@ def test_tilting_and_conditioning_give_the_textbook_law(seed):
 
     @jax.jit
     def ours(linear, precision, target, slopes):
-        law, _ = gaussian.Tilt(linear[:, None], precision[:, :, None]).of_standard()
+        law, _ = gaussian.GaussianFactor(linear[:, None], precision[:, :, None]).of_standard()
         line = gaussian.Line(target[:, None], slopes[:, :, None])
         return jax.tree.map(lambda a: a[..., 0], gaussian.condition(law, line, variances, used))
 

@@ -6,7 +6,7 @@ import pytest
 
 import pfjax as pj
 from pfjax.inference.mcmc import flow
-from pfjax.inference.mcmc.mode import Bell
+from pfjax.inference.mcmc.mode import GaussianApproximation
 
 standardise, restore = jax.jit(flow.standardise), jax.jit(flow.restore)
 jacobian = jax.jit(jax.jacfwd(lambda law, z: flow.standardise(law, z)[0], argnums=1))
@@ -15,7 +15,9 @@ jacobian = jax.jit(jax.jacfwd(lambda law, z: flow.standardise(law, z)[0], argnum
 @pytest.mark.parametrize("seed", range(10))
 def test_any_weights_give_an_invertible_map_with_the_stated_jacobian(seed):
     generator = np.random.default_rng(seed)
-    bell = Bell(generator.normal(size=4), np.eye(4) + generator.normal(0, 0.3, (4, 4)))
+    bell = GaussianApproximation(
+        generator.normal(size=4), np.eye(4) + generator.normal(0, 0.3, (4, 4))
+    )
     law = flow.from_bell(bell)
     law["weights"] = {name: generator.normal(0, 0.2, x.shape) for name, x in law["weights"].items()}
     z = bell.centre + bell.factor @ generator.normal(size=4)
@@ -33,7 +35,9 @@ def test_a_curved_ridge_is_learnt_from_noisy_densities_and_few_draws():
         return np.column_stack([x, x**2 / 2 + 0.2 * e]), -(x**2 + e**2) / 2
 
     (draws, typical), (points, densities), (fresh, truth) = draw(100), draw(3000, 1.5), draw(2000)
-    gaussian = flow.from_bell(Bell(draws.mean(0), np.linalg.cholesky(np.cov(draws.T))))
+    gaussian = flow.from_bell(
+        GaussianApproximation(draws.mean(0), np.linalg.cholesky(np.cov(draws.T)))
+    )
     noisy = densities + generator.standard_normal(len(points))
     errors = []
     for law in (gaussian, flow.fit(gaussian, points, noisy, draws, typical, generator)):

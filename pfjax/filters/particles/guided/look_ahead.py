@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 
 from pfjax.filters.particles.draws import normals
 from pfjax.filters.particles.guided.volatility import ScalePath, flat_path, refit, without_future
-from pfjax.filters.particles.kernels.observations import Cells
-from pfjax.filters.particles.kernels.scales import Factor, Hints
+from pfjax.filters.particles.kernels.observations import Observations
+from pfjax.filters.particles.kernels.scales import Factor, ScaleProposal
 from pfjax.linalg.batched import apply
 from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.space import InitialLaw, Now, StateSpace
@@ -30,7 +30,7 @@ class Path(NamedTuple):
     shocks: Float[Array, "T m"]
 
 
-class System(NamedTuple):
+class LinearisedPeriod(NamedTuple):
     """One date, or all along a leading axis. Both maps act on `(u, x)`."""
 
     # To the next `x`.
@@ -53,7 +53,7 @@ class System(NamedTuple):
 
 
 def outcomes(
-    space: StateSpace, cells: Cells, h: Array, state: Array, shocks: Array
+    space: StateSpace, cells: Observations, h: Array, state: Array, shocks: Array
 ) -> Float[Array, "n+p N"]:
     """The next state, above minus the residuals."""
     period = space.given(
@@ -63,8 +63,14 @@ def outcomes(
 
 
 def linearise(
-    space: StateSpace, cells: Cells, path: Path, volatility: Array, roots: Array, *, calm: bool
-) -> System:
+    space: StateSpace,
+    cells: Observations,
+    path: Path,
+    volatility: Array,
+    roots: Array,
+    *,
+    calm: bool,
+) -> LinearisedPeriod:
     """If `calm`, derivatives in the state are taken at zero shocks.
 
     A state that only scales shocks then drops out. A smoother would otherwise raise it without
@@ -73,8 +79,8 @@ def linearise(
     n, m = path.states.shape[1], path.shocks.shape[1]
 
     def one(
-        cells: Cells, state: Array, shocks: Array, later: Array, h: Array, root: Array
-    ) -> System:
+        cells: Observations, state: Array, shocks: Array, later: Array, h: Array, root: Array
+    ) -> LinearisedPeriod:
         # Each column is a particle, and carries the derivative in one direction.
         states = jnp.broadcast_to(state[:, None], (n, m + n))
         points = shocks[:, None] * ((jnp.arange(m + n) < m) | (not calm))
@@ -87,7 +93,9 @@ def linearise(
         constant = (values[:, 0] - slopes[:, :m] @ shocks).at[:n].add(-later)
         rows = jnp.concatenate([slopes, constant[:, None]], axis=1)
         dynamics = jnp.concatenate([rows[:n], jnp.eye(1, m + n + 1, m + n)])
-        return System(dynamics, rows[n:], root, jnp.where(cells.seen, cells.variances, 1.0))
+        return LinearisedPeriod(
+            dynamics, rows[n:], root, jnp.where(cells.seen, cells.variances, 1.0)
+        )
 
     return jax.vmap(one)(cells, path.states[:-1], path.shocks, path.states[1:], volatility, roots)
 
@@ -102,7 +110,7 @@ class Backward(NamedTuple):
     cov: Float[Array, "m m"]
 
 
-def _blocks(system: System) -> tuple[Array, Array]:
+def _blocks(system: LinearisedPeriod) -> tuple[Array, Array]:
     """The date's own quadratic form, and the map to the next `x`, both in `(multipliers, z, x)`."""
     p, m = system.misfit.shape[0], system.root.shape[0]
     rows = system.in_z(system.misfit)
@@ -120,7 +128,7 @@ def _sweep(form: Float[Array, "k k"], pivot: Array) -> tuple[Float[Array, "k k"]
     return jnp.where(here[:, None] | here, 0.0, form) - row[:, None] * row * inverse, None
 
 
-def backward(systems: System) -> Backward:
+def backward(systems: LinearisedPeriod) -> Backward:
     """The information filter. Each row has a Lagrange multiplier, so its error may be zero."""
     p, m, size = systems.misfit.shape[1], systems.root.shape[1], systems.dynamics.shape[1]
     # With the shocks first, every pivot is a precision or minus a variance.
@@ -138,25 +146,29 @@ def backward(systems: System) -> Backward:
     return Backward(information, -rows[:, :, x], -rows[:, :, z])
 
 
-class Start(NamedTuple):
+class InitialProposal(NamedTuple):
     """A law `N(mean, root root')` for the standard normal draws behind `s[0]`."""
 
     mean: Float[Array, " r"]
     root: Float[Array, "r r"]
 
 
-def tilted_start(initial: InitialLaw, centre: Float[Array, " n"], information: Array) -> Start:
+def tilted_start(
+    initial: InitialLaw, centre: Float[Array, " n"], information: Array
+) -> InitialProposal:
     size = initial.root.shape[1]
     if size == 0:
-        return Start(jnp.zeros(0), jnp.zeros((0, 0)))
+        return InitialProposal(jnp.zeros(0), jnp.zeros((0, 0)))
     reach = initial.root.T @ information[:-1]
     lower = jnp.linalg.cholesky(jnp.eye(size) + reach[:, :-1] @ initial.root)
     root = jax.scipy.linalg.solve_triangular(lower, jnp.eye(size), lower=True).T
-    return Start(-root @ (root.T @ (reach @ jnp.append(initial.mean - centre, 1.0))), root)
+    return InitialProposal(
+        -root @ (root.T @ (reach @ jnp.append(initial.mean - centre, 1.0))), root
+    )
 
 
 def smooth(
-    initial: InitialLaw, path: Path, systems: System, back: Backward
+    initial: InitialLaw, path: Path, systems: LinearisedPeriod, back: Backward
 ) -> tuple[Path, Float[Array, "T m"]]:
     """The smoothed path of the linearised model, and its shocks' variances."""
     m = path.shocks.shape[1]
@@ -192,10 +204,10 @@ _DEFENSIVE_SHARE = 0.25
 _TIGHT, _EXACT = (2e-6, 2e-5), 1e-14
 
 
-class Date(NamedTuple):
+class GuidedInputs(NamedTuple):
     """One date, or all along a leading axis. `x` is `(s - centre, 1)`."""
 
-    cells: Cells
+    cells: Observations
     # The shocks at which to linearise.
     shocks: Float[Array, " m"]
     # The guess of the density of this date's and later data, before the date.
@@ -208,11 +220,11 @@ class Date(NamedTuple):
     # The same as `exp(u' attraction x - u' curvature u / 2)`, through the linearised transition.
     attraction: Float[Array, "m n+1"]
     curvature: Float[Array, "m m"]
-    hints: Hints
+    hints: ScaleProposal
 
 
 class Guide(NamedTuple):
-    dates: Date
+    dates: GuidedInputs
     # The share of particles that are drawn blindly, which bounds the weights.
     defensive: Float[Array, ""] | None
 
@@ -222,7 +234,7 @@ class _Fit(NamedTuple):
 
     around: Path
     used: ScalePath
-    systems: System
+    systems: LinearisedPeriod
     information: Float[Array, "T n+1 n+1"]
     path: Path
     scales: ScalePath
@@ -230,7 +242,7 @@ class _Fit(NamedTuple):
 
 def make_guide(
     space: StateSpace,
-    cells: Cells,
+    cells: Observations,
     outer: tuple[int, ...],
     *,
     look_ahead: bool,
@@ -269,8 +281,10 @@ def make_guide(
         lambda array: jnp.where(finite, strength * array, 0.0), advice
     )
     centres = jnp.where(finite, fit.around.states, 0.0)
-    cells = _tightened(cells, jnp.where(finite, jax.vmap(System.spread)(fit.systems), 0.0))
-    dates = Date(
+    cells = _tightened(
+        cells, jnp.where(finite, jax.vmap(LinearisedPeriod.spread)(fit.systems), 0.0)
+    )
+    dates = GuidedInputs(
         cells=cells,
         shocks=shocks,
         centre=centres[:-1],
@@ -286,15 +300,15 @@ def make_guide(
 
 
 def _linearise(
-    space: StateSpace, cells: Cells, outer: tuple[int, ...], path: Path, scales: ScalePath
-) -> System:
+    space: StateSpace, cells: Observations, outer: tuple[int, ...], path: Path, scales: ScalePath
+) -> LinearisedPeriod:
     law = space.shocks
     roots = jax.vmap(law.root_at)(cells.t) * ~np.isin(np.arange(law.size), outer)
     roots = jnp.exp(scales.log_scales(law))[:, :, None] * roots
     return linearise(space, cells, path, scales.volatility, roots, calm=bool(outer))
 
 
-def _iterate(space: StateSpace, cells: Cells, outer: tuple[int, ...]) -> _Fit:
+def _iterate(space: StateSpace, cells: Observations, outer: tuple[int, ...]) -> _Fit:
     """Gauss-Newton from the model's mean, with the scales fitted again at each step."""
     law, periods = space.shocks, cells.t.shape[0]
 
@@ -323,7 +337,7 @@ def _iterate(space: StateSpace, cells: Cells, outer: tuple[int, ...]) -> _Fit:
 
 
 @eqx.filter_custom_jvp
-def _along_fixed_path(problem: tuple[StateSpace, Cells], *, outer: tuple[int, ...]) -> _Fit:
+def _along_fixed_path(problem: tuple[StateSpace, Observations], *, outer: tuple[int, ...]) -> _Fit:
     return _iterate(*problem, outer)
 
 
@@ -332,14 +346,14 @@ def _last_pass(primals: tuple, tangents: tuple, *, outer: tuple[int, ...]) -> tu
     space, cells = jax.lax.stop_gradient(primals[0])
     fit = _iterate(space, cells, outer)
 
-    def again(problem: tuple[StateSpace, Cells]) -> _Fit:
+    def again(problem: tuple[StateSpace, Observations]) -> _Fit:
         systems = _linearise(*problem, outer, fit.around, fit.used)
         return fit._replace(systems=systems, information=backward(systems).information)
 
     return eqx.filter_jvp(again, primals, tangents)
 
 
-def _nonlinearity(space: StateSpace, cells: Cells, fit: _Fit) -> Float[Array, ""]:
+def _nonlinearity(space: StateSpace, cells: Observations, fit: _Fit) -> Float[Array, ""]:
     """The squared linearisation error after two typical shocks, over the data's variance.
 
     It is that of the worst series, averaged over dates. It is also large if the smoother has not
@@ -355,13 +369,13 @@ def _nonlinearity(space: StateSpace, cells: Cells, fit: _Fit) -> Float[Array, ""
     state_miss = true[:, :n] - centres[1:] - systems.dynamics[:, :-1] @ inputs
     carried = systems.misfit[:, :, m:-1] @ jnp.roll(state_miss, 1, axis=0).at[0].set(0.0)
     miss = true[:, n:] - systems.misfit @ inputs + carried
-    spread = jax.vmap(System.spread)(systems) + jnp.mean(
+    spread = jax.vmap(LinearisedPeriod.spread)(systems) + jnp.mean(
         (systems.misfit[:, :, m:-1] @ pushed) ** 2, 2
     )
     return jnp.max(jnp.mean(miss**2 / spread[:, :, None], axis=(0, 2)))
 
 
-def _tightened(cells: Cells, spread: Float[Array, "T p"]) -> Cells:
+def _tightened(cells: Observations, spread: Float[Array, "T p"]) -> Observations:
     loose = cells.seen & (cells.variances > _EXACT * spread)
     known = loose & (spread > 0)
     share = jnp.where(known, cells.variances, 1.0) / jnp.where(known, spread, 1.0)

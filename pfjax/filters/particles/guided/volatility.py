@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pfjax.filters.particles.kernels.scales import Factor, Hints
+from pfjax.filters.particles.kernels.scales import Factor, ScaleProposal
 from pfjax.statespace.shocks import ShockLaw, Volatility
 
 # Newton's method raises a log-volatility by at most a half at a time, so an outlier needs several.
@@ -28,7 +28,7 @@ class ScalePath(NamedTuple):
     volatility: Float[Array, "T k"]
     variance: Float[Array, "T k"]
     tails: Float[Array, "T j"]
-    hints: Hints
+    hints: ScaleProposal
     # The guess of the density of a date's and later data, in the log-volatilities before it.
     ahead: Factor
 
@@ -39,7 +39,7 @@ class ScalePath(NamedTuple):
 def flat_path(law: ShockLaw, periods: int) -> ScalePath:
     k = jnp.zeros((periods, len(law.volatility.positions)))
     j = jnp.zeros((periods, len(law.tails.positions)))
-    return ScalePath(k, k, j, Hints(Factor(k, k), j, j), Factor(k, k))
+    return ScalePath(k, k, j, ScaleProposal(Factor(k, k), j, j), Factor(k, k))
 
 
 def refit(
@@ -64,7 +64,7 @@ def refit(
         )
         mean, variance = _forward(law.volatility, tilt, ahead)
         damped = path.volatility + jnp.tanh(mean - path.volatility)
-        hints = Hints(tilt, resolved[:, heavy], sizes)
+        hints = ScaleProposal(tilt, resolved[:, heavy], sizes)
         return ScalePath(damped, variance, path.tails, hints, ahead), None
 
     return jax.lax.scan(iterate, used, length=_ITERATIONS)[0]

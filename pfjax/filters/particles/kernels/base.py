@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.filters.particles.kernels.exact_series import Solved
-from pfjax.filters.particles.kernels.observations import Cells, Problem
-from pfjax.filters.particles.kernels.scales import Scales, draws_needed
-from pfjax.filters.particles.loop import EXPLODED, Cloud, Kernel
+from pfjax.filters.particles.kernels.observations import Observations, PeriodProblem
+from pfjax.filters.particles.kernels.scales import ScaleDraws, draws_needed
+from pfjax.filters.particles.loop import EXPLODED, ParticleKernel, WeightedParticles
 from pfjax.linalg.batched import total
 from pfjax.statespace.space import Now, StateSpace
 
@@ -30,7 +30,7 @@ class Move(NamedTuple):
     origins: Int[Array, " N"] | None = None
 
 
-class ShockKernel(Kernel):
+class ShockKernel(ParticleKernel):
     space: StateSpace
     # The number of series that are exact at the model's own values.
     exact: int = eqx.field(static=True)
@@ -50,19 +50,21 @@ class ShockKernel(Kernel):
         centred = rows - jnp.mean(rows, axis=1, keepdims=True)
         return total(centred / (jnp.std(centred, axis=1, keepdims=True) + 1e-12))
 
-    def problem(self, state: Float[Array, "n N"], scales: Scales, cells: Cells) -> Problem:
+    def problem(
+        self, state: Float[Array, "n N"], scales: ScaleDraws, cells: Observations
+    ) -> PeriodProblem:
         period = self.space.given(state, Now(cells.t, scales.volatility))
-        return Problem(period, cells, self.space.shocks.root_at(cells.t), scales.multiples)
+        return PeriodProblem(period, cells, self.space.shocks.root_at(cells.t), scales.multiples)
 
     def land(
         self,
-        cloud: Cloud,
-        scales: Scales,
-        problem: Problem,
+        cloud: WeightedParticles,
+        scales: ScaleDraws,
+        problem: PeriodProblem,
         solved: Solved,
         *,
         unmixed: bool = False,
-    ) -> tuple[Cloud, Move]:
+    ) -> tuple[WeightedParticles, Move]:
         """Apply the shocks, and weigh by the density of the data that have errors."""
         previous, cells = cloud.particles.state, problem.cells
         shocks = problem.shocks(solved.z)
@@ -78,7 +80,7 @@ class ShockKernel(Kernel):
         log_weights = jnp.where(total(jnp.abs(previous)) < EXPLODED, log_weights, -jnp.inf)
         particles = Particles(state, scales.volatility)
         move = Move(previous, shocks, solved.no_root, solved.second_root)
-        return Cloud(particles, log_weights), move
+        return WeightedParticles(particles, log_weights), move
 
 
 def from_initial_law(space: StateSpace, draws: Float[Array, "r+k N"]) -> Particles:

@@ -10,27 +10,33 @@ from jaxtyping import Array, Float
 from pfjax.filters.particles.kernels.base import Move, ShockKernel, from_initial_law
 from pfjax.filters.particles.kernels.exact_series import Solved, meet_exact, unmoved
 from pfjax.filters.particles.kernels.gaussian import condition, standard
-from pfjax.filters.particles.kernels.observations import Cells, Problem, from_first_solved
-from pfjax.filters.particles.kernels.scales import Scales, draw_scales
-from pfjax.filters.particles.loop import Cloud, scaled
+from pfjax.filters.particles.kernels.observations import (
+    Observations,
+    PeriodProblem,
+    from_first_solved,
+)
+from pfjax.filters.particles.kernels.scales import ScaleDraws, draw_scales
+from pfjax.filters.particles.loop import WeightedParticles, scaled
 from pfjax.statespace.space import Now
 
 # No particle's first-stage weight is below this share of the mean, which bounds the second stage's.
 _FLOOR = 0.2
 
 
-class Blind(ShockKernel):
+class BootstrapKernel(ShockKernel):
     """The bootstrap filter of Fernández-Villaverde and Rubio-Ramírez (2007, section 2)."""
 
-    dates: Cells
+    dates: Observations
 
-    def start(self, draws: Float[Array, "r N"]) -> Cloud:
-        return Cloud(from_initial_law(self.space, draws), jnp.zeros(draws.shape[1]))
+    def start(self, draws: Float[Array, "r N"]) -> WeightedParticles:
+        return WeightedParticles(from_initial_law(self.space, draws), jnp.zeros(draws.shape[1]))
 
-    def move(self, cloud: Cloud, draws: Float[Array, "d N"], date: Cells) -> tuple[Cloud, Move]:
+    def move(
+        self, cloud: WeightedParticles, draws: Float[Array, "d N"], date: Observations
+    ) -> tuple[WeightedParticles, Move]:
         law = self.space.shocks
 
-        def work(first: int, unmixed: bool = False) -> tuple[Cloud, Move]:
+        def work(first: int, unmixed: bool = False) -> tuple[WeightedParticles, Move]:
             scales = draw_scales(law, cloud.particles.volatility, draws[law.size :], None)
             problem = self.problem(cloud.particles.state, scales, date)
             solved = self._solve(problem, first, draws[: law.size])
@@ -45,7 +51,7 @@ class Blind(ShockKernel):
         ways = jax.checkpoint(lambda: work(0)), lambda: work(len(date.y), unmixed=True)
         return jax.lax.cond(eqxi.unvmap_any(unusual), *ways)
 
-    def _solve(self, problem: Problem, first: int, normals: Float[Array, "m N"]) -> Solved:
+    def _solve(self, problem: PeriodProblem, first: int, normals: Float[Array, "m N"]) -> Solved:
         if first == len(problem.cells.y):
             return unmoved(normals)
         part = problem.since(first)
@@ -56,16 +62,16 @@ class Blind(ShockKernel):
         return solved._replace(log_weights=solved.log_weights + given.log_density)
 
 
-class FirstStage(Blind):
+class AuxiliaryKernel(BootstrapKernel):
     """Pitt and Shephard (1999): resample first by how well each particle predicts the next date."""
 
-    def ahead(self, cloud: Cloud, date: Cells) -> Float[Array, " N"]:
+    def ahead(self, cloud: WeightedParticles, date: Observations) -> Float[Array, " N"]:
         kernel, cloud, date = jax.lax.stop_gradient((self, cloud, date))
         guess = jnp.nan_to_num(kernel._predictive(cloud, date), nan=-jnp.inf, neginf=-jnp.inf)
         mean = scaled(cloud.log_weights + guess).log_mean - scaled(cloud.log_weights).log_mean
         return jnp.where(jnp.isfinite(mean), jnp.logaddexp(guess - mean, math.log(_FLOOR)), 0.0)
 
-    def _predictive(self, cloud: Cloud, date: Cells) -> Float[Array, " N"]:
+    def _predictive(self, cloud: WeightedParticles, date: Observations) -> Float[Array, " N"]:
         """The density of the date in the model linearised at each particle, or at zero shocks."""
         law, (state, volatility) = self.space.shocks, cloud.particles
         zeros = jnp.zeros((law.size, state.shape[1]))
@@ -73,5 +79,5 @@ class FirstStage(Blind):
         if self.space.has_density:
             return self.space.log_density(date.y, state, zeros, Now(date.t, h))
         multiples = jnp.exp(law.log_scales(h, zeros[: len(law.tails.positions)]))
-        line = self.problem(state, Scales(h, multiples, 0.0), date).line(zeros)
+        line = self.problem(state, ScaleDraws(h, multiples, 0.0), date).line(zeros)
         return condition(standard(*zeros.shape), line, date.variances, date.seen).log_density

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.filters.particles.kernels.gaussian import Line, invert, product, solve
-from pfjax.filters.particles.kernels.observations import Problem
+from pfjax.filters.particles.kernels.observations import PeriodProblem
 from pfjax.filters.particles.loop import only_derivative
 from pfjax.linalg.batched import apply_each, total
 
@@ -47,7 +47,7 @@ def unmoved(z: Float[Array, "m N"]) -> Solved:
 
 
 def meet_exact(
-    problem: Problem,
+    problem: PeriodProblem,
     first: int,
     line: Line,
     gains: Float[Array, "rows m N"],

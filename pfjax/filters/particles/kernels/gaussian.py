@@ -73,7 +73,7 @@ def standard(size: int, count: int) -> Normal:
     return Normal(jnp.zeros((size, count)), identities(size, count))
 
 
-class Tilt(NamedTuple):
+class GaussianFactor(NamedTuple):
     """The factor `exp(linear' z - z' precision z / 2)`."""
 
     linear: Float[Array, "m N"]

@@ -18,7 +18,7 @@ from pfjax.statespace.space import Period, StateSpace
 Result = TypeVar("Result")
 
 
-class Cells(NamedTuple):
+class Observations(NamedTuple):
     """One date, or all of them along a leading axis. Series that are always exact come last."""
 
     t: Int[Array, ""]
@@ -33,9 +33,9 @@ class Cells(NamedTuple):
     # The share of a row's linearisation error that Newton's method removes: one if it is exact.
     pull: Float[Array, " rows"]
 
-    def since(self, first: int) -> "Cells":
+    def since(self, first: int) -> "Observations":
         """Without the rows before `first`."""
-        return Cells(self.t, self.y, *(array[first:] for array in self[2:]))
+        return Observations(self.t, self.y, *(array[first:] for array in self[2:]))
 
     def residuals(
         self, predicted: Float[Array, "p N"], *, unmixed: bool = False
@@ -56,11 +56,13 @@ class Cells(NamedTuple):
         return -(constant + total(residuals**2 * (noisy / variances)[:, None])) / 2
 
 
-def cells_by_date(space: StateSpace, y: Float[Array, "T p"], exact: tuple[int, ...]) -> Cells:
+def cells_by_date(
+    space: StateSpace, y: Float[Array, "T p"], exact: tuple[int, ...]
+) -> Observations:
     """`exact` lists the series that have no error at the model's own values."""
     order = jnp.array([i for i in range(y.shape[1]) if i not in exact] + list(exact), int)
 
-    def one(t: Array, row: Array) -> Cells:
+    def one(t: Array, row: Array) -> Observations:
         seen = ~jnp.isnan(row)[order]
         cov = space.error_cov_at(t)[order][:, order]
         lower, variances = ldl(jnp.where(seen[:, None] & seen, cov, 0.0))
@@ -68,12 +70,12 @@ def cells_by_date(space: StateSpace, y: Float[Array, "T p"], exact: tuple[int, .
         for k in range(len(order) - 1):
             mixing -= jnp.outer(lower[:, k].at[k].set(0.0), mixing[k])
         zero = seen & (variances == 0)
-        return Cells(t, row, mixing, variances, seen, zero, zero.astype(float))
+        return Observations(t, row, mixing, variances, seen, zero, zero.astype(float))
 
     return jax.vmap(one)(jnp.arange(y.shape[0]), y)
 
 
-def from_first_solved(cells: Cells, exact: int, work: Callable[[int], Result]) -> Result:
+def from_first_solved(cells: Observations, exact: int, work: Callable[[int], Result]) -> Result:
     """`work(first)`, where no row before `first` needs Newton's method.
 
     As a rule only the last `exact` rows do. But any variance can reach zero as a parameter, and
@@ -87,15 +89,15 @@ def from_first_solved(cells: Cells, exact: int, work: Callable[[int], Result]) -
     return jax.lax.cond(others, jax.checkpoint(lambda: work(0)), lambda: work(first))
 
 
-class Problem(NamedTuple):
+class PeriodProblem(NamedTuple):
     """A date at given states and scales. Its shocks are `scales * (root @ z)`, with `z` N(0, I)."""
 
     period: Period
-    cells: Cells
+    cells: Observations
     root: Float[Array, "m m"]
     scales: Float[Array, "m N"] | None
 
-    def since(self, first: int) -> "Problem":
+    def since(self, first: int) -> "PeriodProblem":
         return self._replace(cells=self.cells.since(first))
 
     def shocks(self, z: Float[Array, "m N"]) -> Float[Array, "m N"]:

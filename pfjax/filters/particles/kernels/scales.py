@@ -21,7 +21,7 @@ class Factor(NamedTuple):
         return total(h * (self.linear[:, None] - self.precision[:, None] * h / 2))
 
 
-class Hints(NamedTuple):
+class ScaleProposal(NamedTuple):
     """What the data say of a date's scales."""
 
     # A guess of the density of this date's and later data, in this date's log-volatilities.
@@ -32,7 +32,7 @@ class Hints(NamedTuple):
     squares: Float[Array, "*dates j"]
 
 
-class Scales(NamedTuple):
+class ScaleDraws(NamedTuple):
     volatility: Float[Array, "k N"]
     # Each shock's random multiple. None if the shocks are Gaussian.
     multiples: Float[Array, "m N"] | None
@@ -47,11 +47,11 @@ def draw_scales(
     law: ShockLaw,
     previous: Float[Array, "k N"],
     normals: Float[Array, "k+j N"],
-    hints: Hints | None,
-) -> Scales:
+    hints: ScaleProposal | None,
+) -> ScaleDraws:
     """A date's scales: from their own law, or toward the `hints`."""
     if law.gaussian:
-        return Scales(previous, None, 0.0)
+        return ScaleDraws(previous, None, 0.0)
     volatility, count = law.volatility, previous.shape[0]
     h, log_weights = draw_volatility(
         volatility.persistence[:, None] * previous,
@@ -67,7 +67,7 @@ def draw_scales(
             resolved, squares = hints.resolved, hints.squares[:, None] * jnp.exp(-2 * own)
         tails, tail_weights = draw_tails(law.tails, resolved, squares, tails)
         log_weights = log_weights + tail_weights
-    return Scales(h, jnp.exp(law.log_scales(h, tails)), log_weights)
+    return ScaleDraws(h, jnp.exp(law.log_scales(h, tails)), log_weights)
 
 
 def draw_volatility(

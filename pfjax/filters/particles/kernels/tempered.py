@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, Int
 
 from pfjax.filters.particles.draws import normals, uniforms
 from pfjax.filters.particles.kernels.base import Move
-from pfjax.filters.particles.kernels.bootstrap import Blind
-from pfjax.filters.particles.kernels.observations import Cells
-from pfjax.filters.particles.loop import Cloud, only_derivative, scaled, take
+from pfjax.filters.particles.kernels.bootstrap import BootstrapKernel
+from pfjax.filters.particles.kernels.observations import Observations
+from pfjax.filters.particles.loop import WeightedParticles, only_derivative, scaled, take
 from pfjax.filters.particles.resampling import systematic
 
 _MOST_STAGES = 60
@@ -35,7 +35,7 @@ class _Stage(NamedTuple):
     number: Int[Array, ""]
 
 
-class Tempering(Blind):
+class TemperedKernel(BootstrapKernel):
     # A stage divides the effective sample size by this.
     inefficiency: float = eqx.field(static=True)
     mutations: int = eqx.field(static=True)
@@ -45,22 +45,28 @@ class Tempering(Blind):
         start, date = super().draws
         return start, date + 1
 
-    def move(self, cloud: Cloud, draws: Float[Array, "d N"], date: Cells) -> tuple[Cloud, Move]:
+    def move(
+        self, cloud: WeightedParticles, draws: Float[Array, "d N"], date: Observations
+    ) -> tuple[WeightedParticles, Move]:
         kernel, fixed = jax.lax.stop_gradient((self, (cloud, draws, date)))
         last = kernel._temper(*fixed)
         # By Fisher's identity the score is that of the whole weight at the final draws.
-        moved, record = Blind.move(self, take(cloud, last.origins), last.draws, date)
+        moved, record = BootstrapKernel.move(self, take(cloud, last.origins), last.draws, date)
         log_weights = last.log_mean + only_derivative(moved.log_weights)
-        return Cloud(moved.particles, log_weights), record._replace(origins=last.origins)
+        return WeightedParticles(moved.particles, log_weights), record._replace(
+            origins=last.origins
+        )
 
-    def _temper(self, cloud: Cloud, draws: Float[Array, "d N"], date: Cells) -> _Stage:
+    def _temper(
+        self, cloud: WeightedParticles, draws: Float[Array, "d N"], date: Observations
+    ) -> _Stage:
         # The number of stages is not known ahead, so one of the date's draws seeds the rest.
         seed = jax.lax.bitcast_convert_type(draws[-1, 0].astype(float), jnp.uint64)
         draws, count = draws[:-1], draws.shape[1]
 
         def fit_of(origins: Array, draws: Array) -> Array:
-            start = Cloud(take(cloud.particles, origins), jnp.zeros(count))
-            fit = Blind.move(self, start, draws, date)[0].log_weights
+            start = WeightedParticles(take(cloud.particles, origins), jnp.zeros(count))
+            fit = BootstrapKernel.move(self, start, draws, date)[0].log_weights
             return jnp.where(fit < jnp.inf, fit, -jnp.inf)
 
         def mutate(index: Array, stage: _Stage) -> _Stage:
