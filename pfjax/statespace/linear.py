@@ -49,6 +49,9 @@ class LinearSpace(StateSpace):
     error_cov: Float[Array, "*dates p p"]
     status: Int[Array, ""]
 
+    def as_linear(self) -> "LinearSpace":
+        return self
+
     def centre(self, periods: int) -> Float[Array, " p"]:
         first, trend = super().centre(periods), self.measurement.trend
         return first if trend is None else first + trend * (periods - 1) / 2

@@ -8,7 +8,7 @@ transition density. Every function takes many particles at once, along the last 
 """
 
 import abc
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pfjax.statespace.shocks import ShockLaw
+
+if TYPE_CHECKING:
+    from pfjax.statespace.linear import LinearSpace
 
 
 class InitialLaw(eqx.Module):
@@ -72,6 +75,10 @@ class StateSpace(eqx.Module):
         A filter tries several shocks at one state. Override this to do the state's work once.
         """
         return _GenericPeriod(self, state, now)
+
+    def as_linear(self) -> "LinearSpace | None":
+        """The matrices of `f` and `g`, if both are linear in the state and the shocks."""
+        return None
 
     @property
     def rest(self) -> Float[Array, " n"]:
