@@ -111,7 +111,7 @@ def quantile_residuals(
 
 
 def blind_plan(filter: NAIS | RaoBlackwellised, space: StateSpace) -> loop.LoopSettings:
-    return filter.particle_filter(space).plan(0, form_of(space, 0, "components").size)
+    return filter.loop_settings(space)
 
 
 @eqx.filter_jit
@@ -132,8 +132,8 @@ def _filtered(
     def keep(step: loop.Step) -> tuple[Array, Array]:
         choice_key, normal_key = jax.random.split(jax.random.fold_in(draw_key, step.date[0].t))
         law = filtering.updated(form, step)
-        chosen = filtering.resampled(step.cloud.log_weights, choice_key, draws)
-        mean, variance, h = loop.take((law.mean, law.variance, step.cloud.particles.h), chosen)
+        chosen = filtering.resampled(step.weighted.log_weights, choice_key, draws)
+        mean, variance, h = loop.take((law.mean, law.variance, step.weighted.particles.h), chosen)
         values = mean + jnp.sqrt(variance) * jax.random.normal(normal_key, mean.shape)
         return jnp.where(law.diffuse[:, None], jnp.nan, values), h
 

@@ -1,13 +1,19 @@
-"""What every filter does. Data are an array `(T, p)` with NaN in the missing cells."""
+"""`Filter`, the base of every way to evaluate a likelihood, and the results of its methods.
+
+Filters work on arrays. The data `y` have a row for each of `T` dates and a column for each of `p`
+observables, with NaN where a value is missing.
+"""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, NoReturn, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pfjax.errors import PfjaxError
 from pfjax.statespace.model import Description
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import StateSpace
@@ -19,95 +25,145 @@ Randomness = PRNGKeyArray | dict[str, Array] | None
 
 
 class MeanAndSd(eqx.Module):
+    """The means and standard deviations of `k` quantities at each date."""
+
     mean: Float[Array, "T k"]
     sd: Float[Array, "T k"]
 
 
-class Filtered(eqx.Module):
-    """One forward pass, by date."""
+# Users' filters import it by this name too.
+Moments = MeanAndSd
 
-    # log p(y[t] | y[1..t-1]).
+
+class Filtered(eqx.Module):
+    """The results of one forward pass, by date. `Filter.run` returns it.
+
+    Attributes:
+        terms: log p(y[t] | y[1..t-1]). Their sum is the log-likelihood.
+        filtered: The model's variables given y[1..t].
+        predicted: The model's variables given y[1..t-1].
+        forecast: The observables given y[1..t-1], with their measurement errors.
+        ess: The effective sample size. It and the rest are None if there are no particles.
+        filter_ess: The effective sample size behind `filtered`, if those moments come from another
+            pass than the likelihood.
+        volatility: The log-volatilities given y[1..t].
+        no_root: The share of particles for which no shocks reproduce the series that have no
+            measurement error.
+        second_root: The share of the likelihood term that a second such root would add.
+    """
+
     terms: Float[Array, " T"]
-    # The variables given y[1..t], and given y[1..t-1].
     filtered: MeanAndSd
     predicted: MeanAndSd
-    # The observables given y[1..t-1], with their measurement errors.
     forecast: MeanAndSd
-    # The rest is None unless there are particles. The effective sample size:
     ess: Float[Array, " T"] | None = None
-    # That behind the filtered moments, if they come from another pass than the likelihood.
     filter_ess: Float[Array, " T"] | None = None
-    # The log-volatilities given y[1..t].
     volatility: MeanAndSd | None = None
-    # The share of particles for which the exact series had no root, and the share of the
-    # likelihood term that a second root would add.
     no_root: Float[Array, " T"] | None = None
     second_root: Float[Array, " T"] | None = None
 
 
 class Smoothed(eqx.Module):
-    """Moments given the whole sample."""
+    """Moments given the whole sample, by date. `Filter.smoothed` returns it.
+
+    Attributes:
+        variables: The model's variables.
+        shocks: The shocks, in their own units.
+        errors: The measurement errors.
+        volatility: The log-volatilities. It has no columns if the model has none.
+        paths: The draws behind the moments, if they are simulated.
+        distinct: The effective number of those draws that differ at the first date.
+    """
 
     variables: MeanAndSd
     shocks: MeanAndSd
     errors: MeanAndSd
     volatility: MeanAndSd
-    # Where the moments are simulated: the histories, and how many differ at the first date.
     paths: Paths | None = None
     distinct: Float[Array, ""] | None = None
 
 
 class Filter(eqx.Module):
-    """A way to evaluate a likelihood. Only `prepare` may use the host; the rest is pure JAX."""
+    """The base of all filters: a way to evaluate the likelihood of a state space.
 
-    # Whether the likelihood (not its log) is estimated without bias.
+    To write your own, subclass it, set `unbiased`, `smooth` and `random`, and write
+    `log_likelihood` in pure JAX. `Likelihood`, `maximize`, `sample` and `monte_carlo_error` need
+    nothing more. The verbs that filter or smooth also need `run`, `smoothed` or `paths`, and raise
+    a `PfjaxError` that names the method if it is missing. `pfjax.extend` has the types in these
+    signatures.
+
+    A filter is an Equinox module, so its settings are dataclass fields. Declare those that fix the
+    shape of an array with `equinox.field(static=True)`.
+
+    Attributes:
+        unbiased: Whether the likelihood (not its log) is exact or estimated without bias. A sampler
+            then has the exact posterior as its target.
+        smooth: Whether, under one key, the value is a smooth function of the parameters. `LBFGS`
+            and `NUTS` need that.
+        random: Whether it draws random numbers, and so needs a key. True by default.
+        exact: Whether it is the Kalman filter of a linear Gaussian model, so that the verbs may use
+            closed forms in place of draws. False by default.
+        tunable: Whether `estimate` may search with few particles, and then choose their number from
+            the noise at the mode. False by default.
+        has_log_weights: Whether it has `log_weights`, for `check_weights`. False by default.
+    """
+
     unbiased: eqx.AbstractClassVar[bool]
-    # Whether, under one key, the value is a smooth function of the parameters.
     smooth: eqx.AbstractClassVar[bool]
-    # Whether it draws random numbers.
     random: ClassVar[bool] = True
-
-    @property
-    def size(self) -> int | None:
-        """Its number of particles or draws, if it has any."""
-        return getattr(self, "particles", getattr(self, "draws", None))
-
-    def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
-        """This filter, fitted to the model's structure; a `ModelError` if it does not suit it.
-
-        `space` is concrete, at the model's own values, and its status may not be OK.
-        """
-        return self
-
-    def for_sampling(self) -> Self:
-        """This filter without any correction that helps the log-likelihood and biases its level."""
-        return self
-
-    def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
-        """The draws of `key` as standard normal arrays. Only the shapes of `space` are read."""
-        return {}
+    exact: ClassVar[bool] = False
+    tunable: ClassVar[bool] = False
+    has_log_weights: ClassVar[bool] = False
 
     @abc.abstractmethod
     def log_likelihood(
         self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0
     ) -> Float[Array, ""]:
-        """log p(y[presample+1..T] | y[1..presample]). The caller turns NaN into -inf."""
+        """Compute log p(y[presample+1..T] | y[1..presample]), with all its constants.
 
-    @abc.abstractmethod
+        It is compiled, and may be mapped and differentiated. The caller turns NaN into -inf.
+
+        Args:
+            space: The model at one parameter point.
+            y: The data, with NaN where a value is missing.
+            randomness: A key, or None if the filter is not `random`. A filter that defines `noise`
+                may be given those arrays in place of the key.
+            presample: The number of first dates that are conditioned on, not scored.
+        """
+
     def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
-        """The forward pass with its diagnostics."""
+        """Filter the data, and return each date's likelihood term, moments and diagnostics."""
+        self._lacks("run", "filter date by date")
 
-    @abc.abstractmethod
     def smoothed(
         self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
     ) -> Smoothed:
-        """Smoothed moments, from `draws` histories where they are not known exactly."""
+        """Compute moments given all the data, from `draws` histories if they are simulated."""
+        self._lacks("smoothed", "smooth")
 
-    @abc.abstractmethod
     def paths(
         self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
     ) -> Paths:
-        """Joint draws of the start, the shocks and the log-volatilities given the whole sample."""
+        """Draw the start, the shocks and the log-volatilities jointly, given all the data."""
+        self._lacks("paths", "draw histories")
+
+    def log_weights(
+        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, count: int
+    ) -> Float[Array, " count"]:
+        """Draw the logs of `count` independent importance weights, whose mean is the likelihood."""
+        self._lacks("log_weights", "draw importance weights")
+
+    def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
+        """Return this filter set up for a model and its data, or raise a `ModelError` to refuse.
+
+        `Likelihood` calls it outside compiled code, so it may use NumPy.
+
+        Args:
+            space: The model at its own parameter values. Its `status` may not be OK.
+            y: The data.
+            description: The names of the model and its variables, for messages.
+        """
+        return self
 
     def explain(
         self,
@@ -117,10 +173,68 @@ class Filter(eqx.Module):
         description: Description,
         dates: Sequence[str],
     ) -> str:
-        """Why the likelihood is -inf at a concrete point with a solution. It may use the host."""
+        """Say why the log-likelihood is -inf at a point where the model has a solution.
+
+        It is called outside compiled code. `dates` has a label for each row of `y`.
+        """
         return "The model gives the data no probability at this point."
+
+    def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
+        """Return the draws of `key` as standard normal arrays, reading only the shapes of `space`.
+
+        A sampler can then move them a little at each step, so that successive estimates correlate.
+        """
+        return {}
+
+    @property
+    def size(self) -> int | None:
+        """The number of particles or draws, or None if it has no field of either name."""
+        return getattr(self, "particles", getattr(self, "draws", None))
+
+    def with_size(self, size: int) -> Self:
+        """Return this filter with `size` particles or draws, and all other settings unchanged."""
+        for name in "particles", "draws":
+            if hasattr(self, name):
+                return dataclasses.replace(self, **{name: size})
+        raise PfjaxError(f"{type(self).__name__} has no number of particles or draws to set.")
+
+    def with_sorting(self) -> Self:
+        """Return this filter with its particles sorted before resampling, if it resamples."""
+        return self
+
+    def for_sampling(self) -> Self:
+        """Return this filter without any correction of the log that biases the likelihood."""
+        return self
+
+    def surrogate(self, space: StateSpace) -> "Surrogate | None":
+        """Return a cheaper likelihood that `maximize` may search in this one's place, or None."""
+        return None
+
+    def _lacks(self, method: str, task: str) -> NoReturn:
+        raise PfjaxError(
+            f"{type(self).__name__} cannot {task}, since it has no `{method}` method. Write one, "
+            "or choose another filter with lik.with_filter(...)."
+        )
+
+
+class Surrogate(Filter):
+    """A simulated likelihood whose importance density is fitted at one point and then kept fixed.
+
+    A search alternates between fitting the density and maximising with it fixed, and so never
+    differentiates the fit. `log_likelihood` takes as its data what `with_density` returns.
+
+    Attributes:
+        bound: Whether the value is a lower bound on the log-likelihood, and not an estimate of it.
+    """
+
+    bound: eqx.AbstractVar[bool]
+
+    @abc.abstractmethod
+    def with_density(self, space: StateSpace, y: Float[Array, "T p"]) -> Float[Array, "T columns"]:
+        """Fit the density at `space`, and return `y` with its parameters as further columns."""
 
 
 @eqx.filter_jit
 def run_filter(filter: Filter, space: StateSpace, y: Array, randomness: Randomness) -> Filtered:
+    """Call `filter.run` as one compiled program."""
     return filter.run(space, y, randomness)

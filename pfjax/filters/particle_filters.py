@@ -131,6 +131,7 @@ class Guided(Resampled, _Steering):
 
     unbiased: ClassVar[bool] = True
     smooth: ClassVar[bool] = False
+    tunable: ClassVar[bool] = True
 
     threshold: float = eqx.field(static=True, default=0.7, kw_only=True)
     look_ahead: bool = eqx.field(static=True, default=True, kw_only=True)

@@ -80,7 +80,7 @@ def updated(form: ConditionallyLinear, step: loop.Step) -> Mixture:
     mean += total(cross * update.errors[:, None])
     variance = jnp.maximum(variance - total(cross**2), 0.0)
     mixture = Mixture(
-        normalised(step.cloud.log_weights), mean, variance, date.diffuse_after[chosen]
+        normalised(step.weighted.log_weights), mean, variance, date.diffuse_after[chosen]
     )
     return mixture.extended(form.extras(drawn.h)[0])
 
@@ -103,7 +103,7 @@ def filtered(
     randomness: Randomness,
 ) -> Filtered:
     def keep(step: loop.Step) -> tuple[MeanAndSd, ...]:
-        now, logs = updated(form, step), form.extras(step.cloud.particles.h)[1]
+        now, logs = updated(form, step), form.extras(step.weighted.particles.h)[1]
         volatility = Mixture(now.weights, logs, jnp.zeros_like(logs), jnp.zeros(len(logs), bool))
         before = (predicted(form, step, variables=choice) for choice in (True, False))
         return tuple(one.moments() for one in (now, *before, volatility))

@@ -1,13 +1,13 @@
 """Importance sampling of whole paths of `h`, and the estimates made from its weights."""
 
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import Filter, Randomness
+from pfjax.filters.base import Randomness, Surrogate
 from pfjax.filters.conditional import density, fitting, kalman
 from pfjax.filters.conditional.density import Density, Draws, ImportanceParameters
 from pfjax.filters.conditional.forms import ConditionallyLinear, form_of
@@ -73,10 +73,10 @@ def many(
     return jax.tree.map(joined, jax.lax.map(batch, jax.random.split(key, batches)))
 
 
-class FixedDensityLikelihood(Filter):
+class FixedDensityLikelihood(Surrogate):
     """The estimate of `NAIS` under sites that were fitted at one point, for a search to climb.
 
-    Its data are those of `with_sites`.
+    Its data are those of `with_density`.
     """
 
     draws: int = eqx.field(static=True)
@@ -89,7 +89,7 @@ class FixedDensityLikelihood(Filter):
     unbiased: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
 
-    def with_sites(self, space: StateSpace, y: Float[Array, "T p"]) -> Float[Array, "T p+k+k*k"]:
+    def with_density(self, space: StateSpace, y: Float[Array, "T p"]) -> Float[Array, "T p+k+k*k"]:
         form = form_of(space, len(y), "NAIS")
         schedule = fitting.schedule(form)
         if self.bound:
@@ -112,11 +112,6 @@ class FixedDensityLikelihood(Filter):
         _, logs = weighted(form, kalman.dates(form, y), chain, normals)
         value = log_mean(logs, paired=self.antithetic, corrected=self.corrected)
         return jnp.where(form.singular(y), -jnp.inf, jnp.mean(logs) if self.bound else value)
-
-    def run(self, *_: Any, **__: Any) -> NoReturn:
-        raise NotImplementedError("Held sites serve only a search.")
-
-    smoothed = paths = run
 
 
 LOWER_BOUND = FixedDensityLikelihood(8, bound=True)

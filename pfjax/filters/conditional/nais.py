@@ -1,7 +1,6 @@
 """`NAIS`: the importance-sampling likelihood of a model that is linear given its volatilities."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import ClassVar, Literal, Self
 
 import equinox as eqx
@@ -10,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.errors import ModelError, PfjaxError, require_count, suggest
-from pfjax.filters.base import Filter, Filtered, Randomness, Smoothed
-from pfjax.filters.conditional import density, filtering, fitting, importance, kalman, smoothing
+from pfjax.filters.base import Filtered, Randomness, Surrogate
+from pfjax.filters.conditional import density, filtering, fitting, importance, kalman
+from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.filters.conditional.density import Draws, ImportanceParameters
 from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, form_of
 from pfjax.filters.conditional.rao_blackwellised import RaoBlackwellised
 from pfjax.filters.kalman import singularity
 from pfjax.filters.particles import loop
 from pfjax.statespace.model import Description
-from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import StateSpace
 
 _DENSITIES = ("score", "paper")
@@ -28,7 +27,7 @@ _MOST_NODES = 100_000
 _OVERSAMPLING = 8
 
 
-class NAIS(Filter):
+class NAIS(ConditionalFilter):
     """Draws paths of the log-variances from a Gaussian density fitted to the data, and integrates
     the rest out by the Kalman filter (Li and Koopman, 2018).
 
@@ -53,6 +52,7 @@ class NAIS(Filter):
     corrected: bool = eqx.field(static=True, default=True, kw_only=True)
 
     smooth: ClassVar[bool] = True
+    has_log_weights: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_count("draws", self.draws, least=2)
@@ -95,7 +95,7 @@ class NAIS(Filter):
         return {"moves": importance.normal(key, self._shape(space, periods))}
 
     def _shape(self, space: StateSpace, periods: int) -> tuple[int, int, int]:
-        return periods, form_of(space, 0, "NAIS").size, int(self.draws)
+        return periods, self.form(space).size, int(self.draws)
 
     def sites(
         self, form: ConditionallyLinear, sample: kalman.ConditionalInputs
@@ -108,7 +108,7 @@ class NAIS(Filter):
         self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0
     ) -> Float[Array, ""]:
         assert randomness is not None
-        form, shape = form_of(space, len(y), "NAIS"), self._shape(space, len(y))
+        form, shape = self.form(space, len(y)), self._shape(space, len(y))
         noise = (
             randomness if isinstance(randomness, dict) else self.noise(space, len(y), randomness)
         )
@@ -130,22 +130,25 @@ class NAIS(Filter):
         self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, count: int
     ) -> Float[Array, " count"]:
         """The logs of `count` independent importance weights."""
-        form = form_of(space, len(y), "NAIS")
+        form = self.form(space, len(y))
         sample = kalman.dates(form, y)
         return importance.many(form, sample, self.sites(form, sample), key, count, paths=False)[1]
 
-    def held(self, space: StateSpace) -> importance.FixedDensityLikelihood | None:
+    def surrogate(self, space: StateSpace) -> Surrogate | None:
         """What `maximize` climbs between two fits of the density."""
         if self.density == "paper":
             return None
-        if form_of(space, 0, "NAIS").size > FEW:
+        if self.form(space).size > FEW:
             return importance.LOWER_BOUND
         return importance.FixedDensityLikelihood(int(self.draws), self.antithetic, self.corrected)
 
     def particle_filter(self, space: StateSpace) -> RaoBlackwellised:
         """What filters date by date, and smooths where the weights of whole paths would fail."""
-        few = form_of(space, 0, "NAIS").size <= FEW
+        few = self.form(space).size <= FEW
         return RaoBlackwellised(min((25 if few else 5) * int(self.draws), _MOST_DRAWS))
+
+    def loop_settings(self, space: StateSpace) -> loop.LoopSettings:
+        return self.particle_filter(space).loop_settings(space)
 
     def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
         if isinstance(randomness, dict):
@@ -158,33 +161,10 @@ class NAIS(Filter):
         self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
     ) -> Draws:
         """Equally likely paths of the log-variances, given all the data."""
-        form = form_of(space, len(y), "NAIS")
+        form = self.form(space, len(y))
         if form.size > FEW:
             return self.particle_filter(space).histories(space, y, key, draws)
         sample, (draw_key, choice_key) = kalman.dates(form, y), jax.random.split(key)
         sites, count = self.sites(form, sample), _OVERSAMPLING * max(draws, 200)
         drawn, log_weights = importance.many(form, sample, sites, draw_key, count, paths=True)
         return loop.take(drawn, filtering.resampled(log_weights, choice_key, draws))
-
-    def smoothed(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
-    ) -> Smoothed:
-        assert key is not None
-        drawn = self.histories(space, y, jax.random.fold_in(key, 0), draws)
-        return smoothing.smoothed(form_of(space, 0, "NAIS"), y, drawn, jax.random.fold_in(key, 1))
-
-    def paths(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
-    ) -> Paths:
-        drawn = self.histories(space, y, jax.random.fold_in(key, 0), draws)
-        return smoothing.paths(form_of(space, len(y), "NAIS"), y, drawn, jax.random.fold_in(key, 1))
-
-    def explain(
-        self,
-        space: StateSpace,
-        y: Float[Array, "T p"],
-        randomness: Randomness,
-        description: Description,
-        dates: Sequence[str],
-    ) -> str:
-        return singularity.explain(form_of(space, 0, "NAIS").linear, y, description, dates)

@@ -1,22 +1,22 @@
 """`RaoBlackwellised`: particles for the shocks' scales, and a Kalman filter for the rest."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import Filtered, Randomness, Smoothed
-from pfjax.filters.conditional import filtering, fitting, importance, kalman, kernel, smoothing
+from pfjax.filters.base import Filtered, Randomness, Smoothed, Surrogate
+from pfjax.filters.conditional import filtering, fitting, importance, kalman, kernel
+from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.filters.conditional.density import Draws
 from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, VolatilityForm, form_of
 from pfjax.filters.kalman import Kalman, singularity
 from pfjax.filters.particles import draws as noise_draws
 from pfjax.filters.particles import score
+from pfjax.filters.particles.loop import LoopSettings
 from pfjax.filters.particles.settings import Resampled
 from pfjax.filters.particles.smoothing import histories
 from pfjax.statespace.model import Description
@@ -27,7 +27,7 @@ from pfjax.statespace.space import StateSpace
 _SHARED, _FEWEST = 80, 64
 
 
-class RaoBlackwellised(Resampled):
+class RaoBlackwellised(Resampled, ConditionalFilter):
     """A particle filter that draws only the volatilities and the Student-t mixing variables.
 
     It suits a `VolatilityModel`, and a linear model with `StochasticVolatility` or `StudentT`
@@ -52,7 +52,7 @@ class RaoBlackwellised(Resampled):
         return self
 
     def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
-        return noise_draws.noise(key, self.plan(0, _form(space).size).shapes, periods)
+        return noise_draws.noise(key, self.loop_settings(space).shapes, periods)
 
     def _kernel(self, form: ConditionallyLinear, y: Float[Array, "T p"]) -> kernel.KalmanKernel:
         sample = kalman.dates(form, y)
@@ -65,7 +65,7 @@ class RaoBlackwellised(Resampled):
     def log_likelihood(
         self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0
     ) -> Float[Array, ""]:
-        form = _form(space)
+        form = self.form(space)
         if not form.size:
             return Kalman().log_likelihood(space, y, None, presample)
 
@@ -77,27 +77,27 @@ class RaoBlackwellised(Resampled):
         value = up_to(len(y)) - (up_to(presample) if presample else 0.0)
         return jnp.where(form.singular(y), -jnp.inf, value)
 
-    def held(self, space: StateSpace) -> importance.FixedDensityLikelihood | None:
+    def surrogate(self, space: StateSpace) -> Surrogate | None:
         """What `maximize` climbs in its place, where there are too many parameters to anneal."""
-        form = _form(space)
+        form = self.form(space)
         many = self.guided and isinstance(form, VolatilityForm) and form.size > FEW
         return importance.LOWER_BOUND if many else None
 
     def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
-        form = _form(space)
+        form = self.form(space)
         if form.size:
             return filtering.filtered(form, y, self.plan(0, form.size), randomness)
         exact = Kalman().run(space, y)
         return dataclasses.replace(exact, ess=jnp.full(len(y), float(self.particles)))
 
-    def particle_filter(self, space: StateSpace) -> Self:
-        return self
+    def loop_settings(self, space: StateSpace) -> LoopSettings:
+        return self.plan(0, self.form(space).size)
 
     def histories(
         self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
     ) -> Draws:
         """Equally likely paths of `h` given all the data: the ancestries of the last particles."""
-        form = _form(space)
+        form = self.form(space)
         # Many small filters leave more distinct histories than a few large ones.
         particles = min(self.particles, max(_FEWEST, _SHARED * self.particles // draws))
         plan = self.plan(0, form.size)._replace(particles=int(particles))
@@ -106,30 +106,13 @@ class RaoBlackwellised(Resampled):
     def smoothed(
         self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
     ) -> Smoothed:
-        if not _form(space).size:
+        if not self.form(space).size:
             return Kalman().smoothed(space, y)
-        assert key is not None
-        drawn = self.histories(space, y, jax.random.fold_in(key, 0), draws)
-        return smoothing.smoothed(_form(space), y, drawn, jax.random.fold_in(key, 1))
+        return super().smoothed(space, y, key, draws)
 
     def paths(
         self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
     ) -> Paths:
-        if not _form(space).size:
+        if not self.form(space).size:
             return Kalman().paths(space, y, key, draws)
-        drawn = self.histories(space, y, jax.random.fold_in(key, 0), draws)
-        return smoothing.paths(_form(space), y, drawn, jax.random.fold_in(key, 1))
-
-    def explain(
-        self,
-        space: StateSpace,
-        y: Float[Array, "T p"],
-        randomness: Randomness,
-        description: Description,
-        dates: Sequence[str],
-    ) -> str:
-        return singularity.explain(_form(space).linear, y, description, dates)
-
-
-def _form(space: StateSpace) -> ConditionallyLinear:
-    return form_of(space, 0, "RaoBlackwellised")
+        return super().paths(space, y, key, draws)

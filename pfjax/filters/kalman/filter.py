@@ -24,6 +24,7 @@ class Kalman(Filter):
     unbiased: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
     random: ClassVar[bool] = False
+    exact: ClassVar[bool] = True
 
     def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
         singularity.check(linear(space, len(y), description.name), y, description)

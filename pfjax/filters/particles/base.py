@@ -89,7 +89,7 @@ class ShockFilter(Filter):
             particles = sorted((particles, *_SMOOTHING_PARTICLES))[1]
         plan = loop.LoopSettings(particles, *kernel.draws, threshold=0.5)
         drawn = histories(
-            kernel, plan, key, draws, lambda step: (step.record.shocks, step.cloud.particles[1])
+            kernel, plan, key, draws, lambda step: (step.record.shocks, step.weighted.particles[1])
         )
         return Paths(drawn.start.state, *drawn.dates), drawn.distinct
 

@@ -97,7 +97,7 @@ class Step(NamedTuple):
     date: PyTree
     # Each particle's place in the previous date's cloud.
     ancestors: Int[Array, " N"]
-    cloud: WeightedParticles
+    weighted: WeightedParticles
     record: Any
 
 

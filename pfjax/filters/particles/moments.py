@@ -33,15 +33,15 @@ def filtered(kernel: ShockKernel, plan: LoopSettings, randomness: Randomness) ->
 
     def keep(step: Step) -> Filtered:
         t = (step.date.cells if isinstance(step.date, GuidedInputs) else step.date).t
-        move, volatility = step.record, step.cloud.particles.volatility
-        now = scaled(step.cloud.log_weights)
+        move, volatility = step.record, step.weighted.particles.volatility
+        now = scaled(step.weighted.log_weights)
         variables = space.variables(move.previous, move.shocks, Now(t, volatility))
         ess = now.ess
         if move.origins is not None:
             # The weights are equal after tempering. What can collapse is the number of origins.
             copies = jnp.bincount(move.origins, length=plan.particles)
             ess = jnp.minimum(ess, plan.particles**2 / jnp.sum(copies**2))
-        predictions = _predict(space, step.cloud, t + 1, jax.random.fold_in(later_key, t))
+        predictions = _predict(space, step.weighted, t + 1, jax.random.fold_in(later_key, t))
         return Filtered(
             terms=now.log_mean,
             filtered=weighted_moments(variables, now.weights),

@@ -1,6 +1,8 @@
 """What all filters that resample have in common: their settings."""
 
+import dataclasses
 import numbers
+from typing import Self
 
 import equinox as eqx
 
@@ -36,6 +38,9 @@ class Resampled(Filter):
             )
         if not (isinstance(self.threshold, numbers.Real) and 0 <= self.threshold <= 1):
             raise PfjaxError(f"threshold must be a share from 0 to 1, not {self.threshold!r}.")
+
+    def with_sorting(self) -> Self:
+        return dataclasses.replace(self, sort=True)
 
     def plan(self, start_draws: int, date_draws: int) -> LoopSettings:
         count = int(self.particles)

@@ -133,15 +133,14 @@ def held_filter(lik: Likelihood, method: object, starts: int) -> Filter | None:
         or lik.core.prefilter
     ):
         return None
-    hold = getattr(lik.filter, "held", None)
-    return None if hold is None else hold(lik.model.attempt(None))
+    return lik.filter.surrogate(lik.model.attempt(None))
 
 
 def _with_density(shared: tuple[SearchTarget, Filter], row: Row) -> Float[Array, "T columns"]:
     target, held = shared
     point = dict(zip(target.core.model.params, target.point, strict=True))
     point.update(zip(target.free, row.values, strict=True))
-    return held.with_sites(target.core.model.state_space(point), row.y)  # type: ignore[attr-defined]
+    return held.with_density(target.core.model.state_space(point), row.y)  # type: ignore[attr-defined]
 
 
 @jax.jit
