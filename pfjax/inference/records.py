@@ -1,6 +1,7 @@
 """A run's model, filter and priors as plain JSON, and the way back from it."""
 
 import dataclasses
+import functools
 import platform
 from collections.abc import Mapping
 from importlib import metadata
@@ -10,13 +11,25 @@ import jax
 import numpy as np
 
 import pfjax
-from pfjax.errors import PfjaxError
-from pfjax.filters.base import Filter
 from pfjax.inference.likelihood import Likelihood
-from pfjax.runs.digest import digest, identity_of
+from pfjax.runs.digest import digest
 from pfjax.statespace.model import Model
 
 Record = dict[str, Any]
+
+# Reading a package's metadata takes milliseconds, which many short searches would notice.
+_version = functools.cache(metadata.version)
+
+
+def identity_of(lik: Likelihood) -> dict[str, Any]:
+    """Gather what defines a likelihood, so that a checkpoint or a saved run can recognise it."""
+    core, about = lik.core, lik.model.description
+    names = about.variables, about.shocks, about.observables
+    return {
+        "model": (about.fingerprint, names, dict(about.params), jax.tree.leaves(core.model)),
+        "data": (core.y, core.presample, core.prefilter),
+        "filter": (repr(core.filter), jax.tree.leaves(core.filter)),
+    }
 
 
 def describe_likelihood(lik: Likelihood) -> Record:
@@ -37,19 +50,6 @@ def describe_likelihood(lik: Likelihood) -> Record:
         "presample": lik.core.presample,
         "prefilter": lik.core.prefilter,
     }
-
-
-def restore_filter(record: Record) -> Filter:
-    name = record["filter"]["name"]
-    kind = getattr(pfjax, name) if name in dir(pfjax) else None
-    if isinstance(kind, type) and issubclass(kind, Filter):
-        try:
-            return kind(**record["filter"]["settings"])
-        except TypeError:
-            pass
-    raise PfjaxError(
-        f"The run's filter, {name}, cannot be made again. Use load_run(path, lik=lik)."
-    )
 
 
 def describe_priors(priors: Mapping[str, Any], model: Model) -> Record:
@@ -94,6 +94,6 @@ def versions() -> dict[str, str]:
     return {
         "pfjax": pfjax.__version__,
         "python": platform.python_version(),
-        **{name: metadata.version(name) for name in libraries},
+        **{name: _version(name) for name in libraries},
         "backend": jax.default_backend(),
     }

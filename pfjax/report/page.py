@@ -22,7 +22,6 @@ from pfjax.report.figures.marks import Ribbon
 from pfjax.report.figures.panels import PanelGrid, as_png
 from pfjax.report.figures.priors import Priors
 from pfjax.results import html_table, html_text
-from pfjax.runs.saved_maximum import SavedMaximum
 
 _NOISY = 1.5
 # A posterior is against a bound if its outer 5% lie within this many s.d. of it. A normal law cut
@@ -110,15 +109,14 @@ class _Lead(NamedTuple):
     fixed: Mapping[str, float]
 
 
-def page(run: Posterior | Maximum | SavedMaximum, tables: Mapping[str, pd.DataFrame] = {}) -> str:
+def page(run: Posterior | Maximum, tables: Mapping[str, pd.DataFrame] = {}) -> str:
     """The report of a run. `tables` are the smoother's, besides those that the run holds."""
-    record, data = getattr(run, "record", {}), getattr(run, "data", None)
+    record, data = run.record, None if run.data.empty else run.data
     tables = {**getattr(run, "tables", {}), **tables}
     if isinstance(run, Posterior):
         lead = _of_posterior(run)
     else:
-        fit = run.fit if isinstance(run, SavedMaximum) else run
-        lead = _of_maximum(fit, record.get("warnings", ()))
+        lead = _of_maximum(run, record.get("warnings", ()))
     title = f"Estimates of {record['model']['name']}" if record else "Estimates"
     sample = "" if data is None else f" {len(data):,} dates, {data.index[0]} to {data.index[-1]}."
     body = [

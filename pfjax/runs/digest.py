@@ -7,19 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pfjax.inference.likelihood import Likelihood
 from pfjax.runtime.devices import is_key
-
-
-def identity_of(lik: Likelihood) -> dict[str, Any]:
-    """The parts of a checkpoint's identity that define a likelihood."""
-    core, about = lik.core, lik.model.description
-    names = about.variables, about.shocks, about.observables
-    return {
-        "model": (about.fingerprint, names, dict(about.params), jax.tree.leaves(core.model)),
-        "data": (core.y, core.presample, core.prefilter),
-        "filter": (repr(core.filter), jax.tree.leaves(core.filter)),
-    }
 
 
 def digest(value: Any) -> str:

@@ -1,4 +1,8 @@
-"""A posterior in a file: netCDF-4 in ArviZ's layout, sealed by a checksum. It holds no code."""
+"""The file of a saved run: netCDF-4 in ArviZ's layout, followed by a checksum.
+
+A file holds numbers, text and JSON, and never code. This module writes and reads what every run
+has: its data, its record and its tables. Each kind of result adds its own groups or variables.
+"""
 
 import contextlib
 import hashlib
@@ -8,76 +12,48 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import h5netcdf
 import pandas as pd
 
 from pfjax.errors import DataError, PfjaxError
 from pfjax.files.atomic import replacing
-from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.runs import netcdf
 
 FORMAT = 1
 _TABLE = "table_"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-# The file ends with this and the SHA-256 of all before it. HDF5 readers ignore what trails.
-_SEAL = b"\npfjax sha256 "
-_SEAL_BYTES = len(_SEAL) + 64
+# A file ends with this text and the SHA-256 of all before it. HDF5 readers ignore trailing bytes.
+_CHECKSUM = b"\npfjax sha256 "
+_CHECKSUM_BYTES = len(_CHECKSUM) + 64
 _MOST_BYTES = 2**33
 
 
-def check_new(path: str | os.PathLike, *, overwrite: bool = False) -> Path:
-    """Refuse a path where a run cannot be saved. Call it before a long run, too."""
-    path = _as_path(path)
-    if path.is_dir():
-        raise PfjaxError(f"{path} is a folder. Name a file, such as {path / 'run.nc'}.")
-    if os.path.lexists(path) and not overwrite:
-        raise PfjaxError(f"{path} exists already. Name another file, or pass overwrite=True.")
-    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-        raise PfjaxError(f"Cannot write {path}: its folder does not exist or is read-only.")
-    return path
-
-
-def save_run(
-    posterior: Posterior,
-    path: str | os.PathLike,
-    *,
-    tables: Mapping[str, pd.DataFrame] | None = None,
-    overwrite: bool = False,
-) -> Path:
-    """Write the file in one step: a failure leaves what was there."""
-    path = check_new(path, overwrite=overwrite)
-    content = _encode(posterior, posterior.tables | _checked(tables))
+@contextlib.contextmanager
+def creating(path: str | os.PathLike, *, overwrite: bool) -> Iterator[h5netcdf.File]:
+    """Open an empty run, and write it to `path` in one step when the block ends without error."""
+    path, buffer = as_path(path), io.BytesIO()
+    _require_free(path, overwrite)
+    # The file is built in memory, since HDF5 does not recover from a full disk.
+    with h5netcdf.File(buffer, "w") as file:
+        yield file
+    content = buffer.getvalue()
     try:
         with replacing(path) as draft:
-            draft.write_bytes(sealed(content))
-            check_new(path, overwrite=overwrite)
+            draft.write_bytes(content + _checksum(content))
+            _require_free(path, overwrite)
     except OSError as error:
         raise PfjaxError(
             f"Could not write {path}: {error.strerror or error}. Save the run elsewhere."
         ) from error
-    return path
-
-
-def read_run(path: str | os.PathLike) -> Posterior:
-    """The posterior in a file, without its likelihood."""
-    path = _as_path(path)
-    with opened(path) as file:
-        if "pfjax_maximum" in file.attrs:
-            raise DataError(
-                f"{path} holds a maximum, and no draws. To use its estimates, name the model and "
-                f"pass --params {path.with_name(path.stem + '_estimates.csv')}."
-            )
-        draws, stats = (netcdf.read_draws(file[name]) for name in ("posterior", "sample_stats"))
-        posterior = Posterior(draws, stats, *read_context(file))
-        repr(posterior)
-    return posterior
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[h5netcdf.File]:
-    """A saved run's file. Whatever turns out to be missing from it is a `DataError`."""
-    content = _unsealed(path)
+def opened(path: str | os.PathLike) -> Iterator[h5netcdf.File]:
+    """Open a saved run. Anything that the block finds missing from it becomes a `DataError`."""
+    path = as_path(path)
+    content = _verified(path)
     try:
         with h5netcdf.File(io.BytesIO(content), "r") as file:
             if (found := int(file.attrs["pfjax_format"])) > FORMAT:
@@ -94,7 +70,7 @@ def opened(path: Path) -> Iterator[h5netcdf.File]:
 def write_context(
     file: h5netcdf.File, data: pd.DataFrame, record: dict, tables: Mapping[str, pd.DataFrame]
 ) -> None:
-    """What a run keeps besides its estimates."""
+    """Write the format's version, the record, the data and any further tables."""
     file.attrs["pfjax_format"] = FORMAT
     file.attrs["pfjax_record"] = json.dumps(record)
     netcdf.write_table(file.create_group("observed_data"), data)
@@ -102,36 +78,32 @@ def write_context(
         netcdf.write_table(file.create_group(_TABLE + name), table)
 
 
-def read_context(file: h5netcdf.File) -> tuple[pd.DataFrame, dict, dict[str, pd.DataFrame]]:
+def read_context(file: h5netcdf.File) -> dict[str, Any]:
+    """Read the `data`, `record` and `tables` that `write_context` wrote."""
     tables = {
         name.removeprefix(_TABLE): netcdf.read_table(group)
         for name, group in file.groups.items()
         if name.startswith(_TABLE)
     }
-    return netcdf.read_table(file["observed_data"]), json.loads(file.attrs["pfjax_record"]), tables
+    data, record = netcdf.read_table(file["observed_data"]), json.loads(file.attrs["pfjax_record"])
+    return {"data": data, "record": record, "tables": tables}
 
 
-def sealed(content: bytes) -> bytes:
-    return content + _seal(content)
+def _require_free(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise PfjaxError(f"{path} is a folder. Name a file, such as {path / 'run.nc'}.")
+    if os.path.lexists(path) and not overwrite:
+        raise PfjaxError(f"{path} exists already. Name another file, or pass overwrite=True.")
+    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise PfjaxError(f"Cannot write {path}: its folder does not exist or is read-only.")
 
 
-def _encode(posterior: Posterior, tables: Mapping[str, pd.DataFrame]) -> bytes:
-    # In memory, since HDF5 does not recover from a full disk.
-    buffer = io.BytesIO()
-    with h5netcdf.File(buffer, "w") as file:
-        netcdf.write_draws(file.create_group("posterior"), posterior.draws)
-        file["posterior"].attrs["inference_library"] = "pfjax"
-        netcdf.write_draws(file.create_group("sample_stats"), posterior.stats)
-        write_context(file, posterior.data, posterior.record, tables)
-    return buffer.getvalue()
+def _checksum(content: bytes) -> bytes:
+    return _CHECKSUM + hashlib.sha256(content).hexdigest().encode()
 
 
-def _seal(content: bytes) -> bytes:
-    return _SEAL + hashlib.sha256(content).hexdigest().encode()
-
-
-def _unsealed(path: Path) -> bytes:
-    """A file's content, checked before HDF5 sees it: a damaged file can crash that library."""
+def _verified(path: Path) -> bytes:
+    """Read a file and verify its checksum before HDF5 sees it, since damage can crash HDF5."""
     try:
         if not path.is_file():
             raise DataError(f"There is no saved run at {path}.")
@@ -143,8 +115,8 @@ def _unsealed(path: Path) -> bytes:
         whole = path.read_bytes()
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
-    content = whole[:-_SEAL_BYTES]
-    if whole[-_SEAL_BYTES:] != _seal(content):
+    content = whole[:-_CHECKSUM_BYTES]
+    if whole[-_CHECKSUM_BYTES:] != _checksum(content):
         raise DataError(
             f"{path} is damaged, or was written or changed by another program: its checksum fails. "
             "It was left as it is. Restore a copy, or repeat the run."
@@ -152,7 +124,8 @@ def _unsealed(path: Path) -> bytes:
     return content
 
 
-def _checked(tables: Mapping[str, pd.DataFrame] | None) -> dict[str, pd.DataFrame]:
+def checked(tables: Mapping[str, pd.DataFrame] | None) -> dict[str, pd.DataFrame]:
+    """Check a user's `tables=`, and turn any Series into a DataFrame."""
     if not isinstance(tables, Mapping | None):
         raise PfjaxError(f"tables= takes a dict of DataFrames, not {type(tables).__name__}.")
     found = {}
@@ -165,7 +138,8 @@ def _checked(tables: Mapping[str, pd.DataFrame] | None) -> dict[str, pd.DataFram
     return found
 
 
-def _as_path(path: str | os.PathLike) -> Path:
+def as_path(path: str | os.PathLike) -> Path:
+    """Check a user's path, and expand a leading `~`."""
     if not isinstance(path, str | os.PathLike):
         raise PfjaxError(f"Expected the path of a file, not {path!r}.")
     return Path(path).expanduser()

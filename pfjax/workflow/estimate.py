@@ -186,19 +186,10 @@ class EstimateTask:
 
     def save(self, result: Any, warned: list[str], overwrite: bool) -> tuple[Any, dict[str, Path]]:
         """The run as it is saved, with its tables and the warnings given so far, and its files."""
-        from pfjax.inference import records
-        from pfjax.runs.saved_maximum import SavedMaximum
-
         paths, tables = self.outputs.results, self._smoothed(result)
-        if self.samples:
-            record = result.record | {"warnings": warned}
-            run = dataclasses.replace(result, record=record, tables=tables)
-            run.save(paths["run"], overwrite=overwrite)
-        else:
-            facts = {"key": self.seed, "versions": records.versions(), "warnings": warned}
-            record = records.describe_likelihood(self.lik) | facts
-            run = SavedMaximum(result, self.lik.data, record, tables)
-            files.write_maximum(run, paths["run"], overwrite=overwrite)
+        record = result.record | {"warnings": warned}
+        run = dataclasses.replace(result, record=record, tables=tables)
+        run.save(paths["run"], overwrite=overwrite)
         files.write_csv(summaries.estimates(result), paths["estimates"], overwrite=overwrite)
         if tables:
             files.write_csv(tables["shocks"], paths["shocks"], overwrite=overwrite)

@@ -10,7 +10,6 @@ import xarray as xr
 from scipy.stats import norm
 
 import pfjax as pj
-from pfjax.cli.output.files import load_estimates
 from pfjax.report.page import page
 
 RUNS = Path(__file__).parent / "1"
@@ -46,11 +45,11 @@ def test_a_posterior_has_its_draws_data_priors_tables_and_model():
 
 
 def test_a_maximum_has_its_estimates_and_errors():
-    saved = load_estimates(RUNS / "maximum.nc")
-    rho, step = saved.fit.params["rho"], 1e-4
+    saved = pj.load_run(RUNS / "maximum.nc")
+    rho, step = saved.params["rho"], 1e-4
     down, peak, up = (exact(rho + move) for move in (-step, 0, step))
-    assert saved.fit.log_likelihood == pytest.approx(peak)
-    assert saved.fit.stderr["rho"] == pytest.approx(step / np.sqrt(2 * peak - up - down), rel=1e-4)
+    assert saved.log_likelihood == pytest.approx(peak)
+    assert saved.stderr["rho"] == pytest.approx(step / np.sqrt(2 * peak - up - down), rel=1e-4)
     with xr.open_dataset(RUNS / "maximum.nc", engine="h5netcdf") as file:
         assert file["estimate"].sel(parameter="rho") == rho
     assert f"{rho:.5g}" in page(saved)

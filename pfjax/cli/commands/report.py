@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+import pfjax as pj
 from pfjax.cli.flags.common import AsJson, Overwrite, option
 from pfjax.cli.output import files
 from pfjax.cli.output.terminal import note, print_json, say
@@ -30,7 +31,7 @@ def report(
             f"The report would replace the run {run}. Name another file with --output."
         )
     files.require_free([path], overwrite=overwrite)
-    files.write_report(files.load_estimates(run), path, overwrite=overwrite)
+    files.write_report(pj.load_run(run), path, overwrite=overwrite)
     if as_json:
         print_json({"files": {"report": path}})
     else:

@@ -7,13 +7,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pfjax as pj
-
 if TYPE_CHECKING:
     import pandas as pd
 
     from pfjax.inference.mcmc.posterior import Posterior
-    from pfjax.runs.saved_maximum import SavedMaximum
+    from pfjax.inference.optimize.maximum import Maximum
 
 
 def require_free(paths: Iterable[Path | None], *, overwrite: bool) -> None:
@@ -39,20 +37,10 @@ def write_csv(table: pd.DataFrame, path: Path, *, overwrite: bool) -> None:
     _write(csv(table).encode(), path, overwrite)
 
 
-def write_maximum(run: SavedMaximum, path: Path, *, overwrite: bool) -> None:
-    _write(run.encode(), path, overwrite)
-
-
-def write_report(run: Posterior | SavedMaximum, path: Path, *, overwrite: bool) -> None:
+def write_report(run: Posterior | Maximum, path: Path, *, overwrite: bool) -> None:
     from pfjax.report.page import page
 
     _write(page(run).encode(), path, overwrite)
-
-
-def load_estimates(path: Path) -> Posterior | SavedMaximum:
-    from pfjax.runs.saved_maximum import read_maximum
-
-    return read_maximum(path) or pj.load_run(path)
 
 
 def _write(content: bytes, path: Path, overwrite: bool) -> None:

@@ -2,28 +2,29 @@
 
 import dataclasses
 import functools
-import os
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pfjax.errors import PfjaxError, require_count
-from pfjax.inference import records
+from pfjax.errors import require_count
+from pfjax.inference.estimates import Estimates
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.mcmc import diagnostics
 from pfjax.inference.mcmc.diagnostics import FEWEST_EFFECTIVE, R_HAT_LIMIT
-from pfjax.results import FORMATS, Result
+from pfjax.results import FORMATS
+
+if TYPE_CHECKING:
+    import h5netcdf
 
 # A chain is stuck if it stays at one point for this share of its draws, and this many at least.
 _STUCK_SHARE, _STUCK_DRAWS = 0.2, 50
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Result):
+class Posterior(Estimates):
     """The result of `sample` or `load_run`.
 
     Attributes:
@@ -59,16 +60,6 @@ class Posterior(Result):
     def fixed(self) -> dict[str, float]:
         """The values of the parameters that were not sampled."""
         return {name: x for name, x in self.record["start"].items() if name not in self.draws}
-
-    @functools.cached_property
-    def priors(self) -> dict[str, Any]:
-        """The NumPyro distributions. A loaded run lacks any that was a user's own class."""
-        if self.given_priors is not None:
-            return self.given_priors
-        found = records.restore_priors(self.record, None)
-        if len(found) < len(self.names) and (self.lik or self.record["model"]["recipe"]):
-            return records.restore_priors(self.record, self.likelihood().model)
-        return found
 
     @property
     def params(self) -> dict[str, float]:
@@ -148,26 +139,6 @@ class Posterior(Result):
         """By parameter: moments, quantiles, the mean's Monte Carlo error, ESS and R-hat."""
         return self._summary.copy()
 
-    def save(
-        self,
-        path: str | os.PathLike,
-        *,
-        tables: Mapping[str, pd.DataFrame] | None = None,
-        overwrite: bool = False,
-    ) -> Path:
-        """Write a netCDF file that `load_run` and ArviZ open, with `tables` besides its own."""
-        from pfjax.runs.format import save_run
-
-        return save_run(self, path, tables=tables, overwrite=overwrite)
-
-    def likelihood(self) -> Likelihood:
-        """The likelihood. That of a loaded run is made from the file at the first call."""
-        if self.lik is not None:
-            return self.lik
-        if self.rebuild is None:
-            raise PfjaxError("This run has no likelihood. Use load_run(path, lik=lik).")
-        return self.rebuild()
-
     def remarks(self) -> list[str]:
         """The sentences that go under the table."""
         target = "the exact posterior" if self.exact else "an APPROXIMATE posterior"
@@ -198,6 +169,13 @@ class Posterior(Result):
         table = self._summary.to_string(formatters=formats)
         return "\n".join([self._title(), table, *self.remarks()])
 
+    def _write(self, file: "h5netcdf.File") -> None:
+        from pfjax.runs import netcdf
+
+        netcdf.write_draws(file.create_group("posterior"), self.draws)
+        file["posterior"].attrs["inference_library"] = "pfjax"
+        netcdf.write_draws(file.create_group("sample_stats"), self.stats)
+
     @functools.cached_property
     def _summary(self) -> pd.DataFrame:
         values = self.values
@@ -215,6 +193,14 @@ class Posterior(Result):
             "r_hat": diagnostics.r_hat(values),
         }
         return pd.DataFrame(columns, index=list(self.names))
+
+
+def read_posterior(file: "h5netcdf.File") -> Posterior:
+    """Read the posterior that `Posterior.save` wrote, without its likelihood."""
+    from pfjax.runs import format, netcdf
+
+    draws, stats = (netcdf.read_draws(file[name]) for name in ("posterior", "sample_stats"))
+    return Posterior(draws, stats, **format.read_context(file))
 
 
 def _listed(values: pd.Series, style: str) -> str:

@@ -20,7 +20,6 @@ from pfjax.inference.mcmc.nuts import NUTS
 from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.mcmc.random_walk import RandomWalk
 from pfjax.runs.checkpoint import Checkpoint
-from pfjax.runs.digest import identity_of
 from pfjax.runtime.keys import Key, key_or_zero
 from pfjax.runtime.progress import Reporter, require_reporter
 from pfjax.statespace.model import Params
@@ -80,7 +79,7 @@ def sample(
     method.check(lik)
     sizes = _sizes(method, len(coordinates.names), draws, warmup, chains)
     key = key_or_zero(key)
-    identity = identity_of(lik) | {
+    identity = records.identity_of(lik) | {
         "priors": (coordinates.names, coordinates.priors, coordinates.lower, coordinates.upper),
         "start": coordinates.origin,
         "method": repr(method),

@@ -1,6 +1,5 @@
 """Many parameter points or many data sets in one call, on every core and device."""
 
-import copy
 import dataclasses
 import os
 import warnings
@@ -138,7 +137,7 @@ def evaluate_many(
     count = _common_length({"points": len(table), "data sets": len(liks), "keys": len(keys)})
     parts = (
         list(table.to_numpy()),
-        [np.asarray(one.core.y) for one in liks],
+        objective.padded_data(liks),
         [np.asarray(jax.random.key_data(one)) for one in keys],
     )
     rows = [objective.Row(*(part[n % len(part)] for part in parts)) for n in range(count)]
@@ -174,7 +173,7 @@ def _points(model: Model, points: Any) -> pd.DataFrame:
 
 
 def _on_each(lik: Likelihood, datasets: DataSets) -> tuple[pd.Index, list[Likelihood]]:
-    """The likelihood on each data set. Short ones end in missing rows, so all have one shape."""
+    """Return the data sets' labels, and the likelihood on each."""
     if isinstance(datasets, pd.DataFrame | pd.Series | str) or not isinstance(datasets, Iterable):
         raise DataError(f"Expected a list or a dict of tables, not {type(datasets).__name__}.")
     named = dict(datasets if isinstance(datasets, Mapping) else enumerate(datasets))
@@ -186,17 +185,7 @@ def _on_each(lik: Likelihood, datasets: DataSets) -> tuple[pd.Index, list[Likeli
             liks.append(lik.with_data(table))
         except DataError as error:
             raise DataError(f"Data set {label}: {error}") from error
-    length = max(len(one.data) for one in liks)
-    return pd.Index(list(named)), [_padded(one, length) for one in liks]
-
-
-def _padded(lik: Likelihood, length: int) -> Likelihood:
-    y = np.pad(
-        np.asarray(lik.core.y), ((0, length - len(lik.data)), (0, 0)), constant_values=np.nan
-    )
-    other = copy.copy(lik)
-    other.core = dataclasses.replace(lik.core, y=jax.device_put(y))
-    return other
+    return pd.Index(list(named)), liks
 
 
 def _keys(key: Any) -> list[jax.Array]:

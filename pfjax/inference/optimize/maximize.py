@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pfjax.errors import DataError, ModelError, PfjaxError, PfjaxWarning
+from pfjax.inference import records
 from pfjax.inference.coordinates import Coordinates, choose_coordinates, usual_names
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.optimize.annealing import Annealing
@@ -23,6 +24,7 @@ from pfjax.inference.optimize.objective import (
     Points,
     SearchTarget,
     as_bytes,
+    padded_data,
 )
 from pfjax.inference.optimize.surrogate import SurrogateSearch, held_filter
 from pfjax.inference.optimize.termination import (
@@ -32,7 +34,6 @@ from pfjax.inference.optimize.termination import (
     finish_with_regression,
 )
 from pfjax.runs.checkpoint import Checkpoint
-from pfjax.runs.digest import identity_of
 from pfjax.runtime.keys import Key, key_or_zero
 from pfjax.runtime.progress import Reporter
 from pfjax.statespace.model import Params
@@ -102,6 +103,32 @@ class MaximizeTask:
     def run(self, liks: Sequence[Likelihood], keys: Sequence[Any]) -> list[Maximum | PfjaxError]:
         """For each likelihood its maximum, or else why its search cannot start."""
         coordinates, starts = self._starts()
+        fits = self._fits(liks, keys, coordinates, starts)
+        priors = coordinates.priors if self.posterior else {}
+        shared = records.describe_likelihood(self.lik) | {
+            "priors": records.describe_priors(priors, self.lik.model),
+            "versions": records.versions(),
+        }
+        return [
+            fit
+            if isinstance(fit, PfjaxError)
+            else dataclasses.replace(
+                fit,
+                data=lik.data,
+                record=shared | {"key": np.asarray(jax.random.key_data(key)).tolist()},
+                lik=lik,
+                given_priors=priors,
+            )
+            for fit, lik, key in zip(fits, liks, keys, strict=True)
+        ]
+
+    def _fits(
+        self,
+        liks: Sequence[Likelihood],
+        keys: Sequence[Any],
+        coordinates: Coordinates,
+        starts: Points,
+    ) -> list[Maximum | PfjaxError]:
         held = held_filter(self.lik, self.method, len(starts))
         method, label = self._method(len(starts), in_rounds=held is not None)
         identity = self._identity(liks, keys, coordinates, starts, method)
@@ -114,8 +141,8 @@ class MaximizeTask:
             target = target if rounds is None else rounds.held_target
             evaluator = BatchEvaluator(target, journal, usual, as_bytes(self.memory), self.progress)
             objectives = [
-                Objective(evaluator, coordinates.box, np.asarray(lik.core.y), key)
-                for lik, key in zip(liks, keys, strict=True)
+                Objective(evaluator, coordinates.box, y, key)
+                for y, key in zip(padded_data(liks), keys, strict=True)
             ]
             if rounds is not None:
                 rounds.refit(objectives, [starts[0]] * len(objectives))
@@ -217,8 +244,8 @@ class MaximizeTask:
             if not np.all((temperatures > 0) & (temperatures < np.inf)):
                 raise PfjaxError("The schedule's temperatures must all be positive and finite.")
             settings.append(temperatures)
-        return identity_of(self.lik) | {
-            "data": [identity_of(lik)["data"] for lik in liks],
+        return records.identity_of(self.lik) | {
+            "data": [records.identity_of(lik)["data"] for lik in liks],
             "key": list(keys),
             "method": settings,
             "free parameters": (coordinates.names, coordinates.lower, coordinates.upper),

@@ -27,7 +27,7 @@ from jaxtyping import Array, Float
 
 from pfjax.errors import PfjaxError
 from pfjax.inference.coordinates import Bounds, Coordinates
-from pfjax.inference.likelihood import ArrayLikelihood
+from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.runs.checkpoint import SECONDS_APART, Checkpoint
 from pfjax.runtime.devices import RowFunction, row_bytes, spread, workers
 from pfjax.runtime.progress import Progress, Reporter, require_reporter
@@ -83,6 +83,13 @@ def hessian_product(target: SearchTarget, row: Row) -> Float[Array, " d"]:
 
 def stack(rows: Sequence[Row]) -> Row:
     return Row(*(None if part[0] is None else np.stack(part) for part in zip(*rows, strict=True)))
+
+
+def padded_data(liks: Sequence[Likelihood]) -> list[np.ndarray]:
+    """Pad the likelihoods' data with missing rows to one length, so that they share a program."""
+    arrays = [np.asarray(lik.core.y) for lik in liks]
+    length = max(map(len, arrays))
+    return [np.pad(y, ((0, length - len(y)), (0, 0)), constant_values=np.nan) for y in arrays]
 
 
 def as_bytes(memory: float | str | None) -> float | None:
