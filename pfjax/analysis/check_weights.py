@@ -7,17 +7,14 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 from scipy import optimize, special
 
 from pfjax.analysis.common import arguments
-from pfjax.analysis.common.histories import one_point
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
-from pfjax.filters.conditional.nais import NAIS
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key
-from pfjax.statespace.space import StateSpace
 
 _LEVEL = 0.05
 # Below this share of effective draws, an estimate from a few hundred rests on a handful.
@@ -60,7 +57,7 @@ def check_weights(
         draws: The number of independent weights. The largest hundredth of them make the tail.
     """
     require_likelihood(lik, "check_weights")
-    if not isinstance(lik.filter, NAIS):
+    if not lik.filter.has_log_weights:
         raise PfjaxError(
             f"check_weights is for NAIS, not {type(lik.filter).__name__}. Use "
             "lik.with_filter(NAIS()), or monte_carlo_error(lik) for any filter."
@@ -68,19 +65,14 @@ def check_weights(
     require_count("draws", draws, least=2000)
     arguments.require_room(draws=draws)
     key = required_key(key, "The weights are drawn at random")
-    space, y = lik.problem(one_point(lik.model, params, "check_weights"))
-    log_weights = np.asarray(_log_weights(lik.filter, space, y, key, int(draws)))
+    space, y = lik.problem(arguments.one_point(lik.model, params, "check_weights"))
+    log_weights = np.asarray(eqx.filter_jit(lik.filter.log_weights)(space, y, key, int(draws)))
     if not np.isfinite(log_weights).any():
         raise ModelError("No draw of the volatilities gives the data a density at this point.")
     check = describe_weights(np.where(np.isnan(log_weights), -np.inf, log_weights))
     if check.problems:
         warnings.warn(" ".join(check.problems), PfjaxWarning, stacklevel=2)
     return check
-
-
-@eqx.filter_jit
-def _log_weights(filter: NAIS, space: StateSpace, y: Array, key: PRNGKeyArray, count: int) -> Array:
-    return filter.log_weights(space, y, key, count)
 
 
 def describe_weights(log_weights: Float[np.ndarray, " n"]) -> WeightCheck:

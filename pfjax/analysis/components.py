@@ -13,14 +13,12 @@ from scipy import special
 
 from pfjax.analysis.common import arguments
 from pfjax.analysis.common.bands import Bands
-from pfjax.analysis.common.histories import one_point
-from pfjax.analysis.diagnose import residual_tests
+from pfjax.analysis.common.residuals import residual_tests
 from pfjax.errors import ModelError, PfjaxError
 from pfjax.filters.conditional import filtering, predictive, smoothing
+from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.filters.conditional.forms import FEW, form_of
 from pfjax.filters.conditional.memory import memory
-from pfjax.filters.conditional.nais import NAIS
-from pfjax.filters.conditional.rao_blackwellised import RaoBlackwellised
 from pfjax.filters.particles import loop
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
@@ -65,8 +63,8 @@ def components(
     """
     filter = conditional_filter(lik, "components")
     key = required_key(key, "The volatilities are drawn at random")
-    space, y = lik.problem(one_point(lik.model, params, "components"))
-    few = form_of(space, 0, "components").size <= FEW
+    space, y = lik.problem(arguments.one_point(lik.model, params, "components"))
+    few = filter.form(space).size <= FEW
     draws = arguments.count("draws", draws, 1000 if few else 200, least=2)
     model, index = lik.model, lik.data.index
     arguments.require_room(dates=len(index), variables=len(model.variables), draws=draws)
@@ -86,14 +84,14 @@ def components(
     return Components(bands(smoothed, smoothed_h), bands(filtered, filtered_h), residuals, tests)
 
 
-def conditional_filter(lik: Likelihood, verb: str) -> NAIS | RaoBlackwellised:
+def conditional_filter(lik: Likelihood, verb: str) -> ConditionalFilter:
     require_likelihood(lik, verb)
     if not isinstance(lik.model, VolatilityModel):
         raise ModelError(
             f"{verb} is for a VolatilityModel, such as models.ucsv('UC'). For "
             f"{lik.model.description.name}, use smooth, filter, diagnose or forecast."
         )
-    if not isinstance(lik.filter, NAIS | RaoBlackwellised):
+    if not isinstance(lik.filter, ConditionalFilter):
         raise PfjaxError(f"{verb} needs NAIS or RaoBlackwellised, not {type(lik.filter).__name__}.")
     return lik.filter
 
@@ -106,28 +104,23 @@ def quantile_residuals(
     probabilities[np.isnan(y)] = probabilities[: lik.core.presample] = np.nan
     scores = special.ndtri(np.clip(probabilities, 1e-16, 1 - 1e-16))
     residuals = pd.DataFrame(scores, lik.data.index, list(lik.model.observables))
-    tests = {name: residual_tests(residuals[name].dropna().to_numpy(), None) for name in residuals}
-    return residuals, pd.DataFrame.from_dict(tests, orient="index")
-
-
-def blind_plan(filter: NAIS | RaoBlackwellised, space: StateSpace) -> loop.LoopSettings:
-    return filter.loop_settings(space)
+    return residuals, residual_tests(residuals)
 
 
 @eqx.filter_jit
 def _smoothed(
-    filter: NAIS | RaoBlackwellised, space: StateSpace, y: Array, key: PRNGKeyArray, draws: int
+    filter: ConditionalFilter, space: StateSpace, y: Array, key: PRNGKeyArray, draws: int
 ) -> tuple[Float[Array, "T v N"], Float[Array, "T k N"]]:
     drawn = filter.histories(space, y, jax.random.fold_in(key, 0), draws)
-    paths = smoothing.paths(form_of(space, 0, "components"), y, drawn, jax.random.fold_in(key, 1))
+    paths = smoothing.paths(filter.form(space), y, drawn, jax.random.fold_in(key, 1))
     return replay(space, paths).variables, drawn.h
 
 
 @eqx.filter_jit
 def _filtered(
-    filter: NAIS | RaoBlackwellised, space: StateSpace, y: Array, key: PRNGKeyArray, draws: int
+    filter: ConditionalFilter, space: StateSpace, y: Array, key: PRNGKeyArray, draws: int
 ) -> tuple[Float[Array, "T v N"], Float[Array, "T k N"]]:
-    form, (run_key, draw_key) = form_of(space, 0, "components"), jax.random.split(key)
+    form, (run_key, draw_key) = filter.form(space), jax.random.split(key)
 
     def keep(step: loop.Step) -> tuple[Array, Array]:
         choice_key, normal_key = jax.random.split(jax.random.fold_in(draw_key, step.date[0].t))
@@ -137,20 +130,20 @@ def _filtered(
         values = mean + jnp.sqrt(variance) * jax.random.normal(normal_key, mean.shape)
         return jnp.where(law.diffuse[:, None], jnp.nan, values), h
 
-    return filtering.sweep(form, y, blind_plan(filter, space), run_key, keep).kept
+    return filtering.sweep(form, y, filter.loop_settings(space), run_key, keep).kept
 
 
 @eqx.filter_jit
 def _probabilities(
-    filter: NAIS | RaoBlackwellised, space: StateSpace, y: Array, key: PRNGKeyArray
+    filter: ConditionalFilter, space: StateSpace, y: Array, key: PRNGKeyArray
 ) -> Float[Array, "T p"]:
-    form = form_of(space, 0, "components")
+    form = filter.form(space)
 
     def keep(step: loop.Step) -> Array:
         law = filtering.predicted(form, step, variables=False)
         return predictive.scores(law, y[step.date[0].t]).probability
 
-    return filtering.sweep(form, y, blind_plan(filter, space), key, keep).kept
+    return filtering.sweep(form, y, filter.loop_settings(space), key, keep).kept
 
 
 @jax.jit

@@ -5,7 +5,7 @@ This is equation 10 of Fernández-Villaverde and Rubio-Ramírez (2007).
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,13 @@ import pandas as pd
 
 from pfjax.analysis.common import arguments, domain, holding, spaces
 from pfjax.analysis.common.bands import Bands, long_table
-from pfjax.analysis.common.histories import SMOOTHED_DRAWS, History, histories
-from pfjax.analysis.common.holding import Held, HoldPlan
+from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers
+from pfjax.analysis.common.holding import Held, HoldPlan, Names
 from pfjax.analysis.common.labels import row_of
 from pfjax.analysis.common.series import Series
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key
-
-Names = str | Iterable[str] | Mapping[str, float | None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -78,13 +76,13 @@ def counterfactual(
         raise PfjaxError(f"{name!r} is in both hold= and freeze=. Keep one.")
     first = 0 if start is None else row_of(start, index, "start")
 
-    parts, strays = [], set()
-    for history in histories(lik, params, key, draws=count, points=points):
-        plan = _plan(history, series, held, frozen, using, first)
-        both = holding.held_history(history.space, series, history.paths(), plan)
-        parts.append(np.array(both) + history.shift(series))
-        strays |= domain.strayed(history.space, series.names, np.asarray(both[1]))
-    domain.report_strays(strays)
+    parts, outside = [], set()
+    for smoother in smoothers(lik, params, key, draws=count, points=points):
+        plan = _plan(smoother, series, held, frozen, using, first)
+        both = holding.held_history(smoother.space, series, smoother.paths(), plan)
+        parts.append(np.array(both) + smoother.shift(series))
+        outside |= domain.outside_mesh(smoother.space, series.names, np.asarray(both[1]))
+    domain.warn_of_mesh(outside)
     baseline, changed = _surviving(np.concatenate(parts, axis=-1))
     labels = index, list(series.names)
     return Counterfactual.from_draws(
@@ -96,20 +94,20 @@ def counterfactual(
 
 
 def _plan(
-    history: History,
+    smoother: Smoother,
     series: Series,
     held: dict[str, float],
     frozen: dict[str, float],
     using: Any,
     first: int,
 ) -> HoldPlan:
-    model, space = history.lik.model, history.space
+    model, space = smoother.lik.model, smoother.space
     volatilities = spaces.volatility_names(model.description)
     shocks = {name: np.nan_to_num(value) for name, value in held.items() if name in model.shocks}
     variables = {name: held[name] for name in held if name not in [*shocks, *volatilities]}
     if using is not None and not variables:
         raise PfjaxError("using= names the shocks that hold a variable, and hold= has no variable.")
-    free, shift = ~np.isin(model.shocks, list(shocks)), history.shift(series)[first, :, 0]
+    free, shift = ~np.isin(model.shocks, list(shocks)), smoother.shift(series)[first, :, 0]
 
     def in_model_units(wanted: dict[str, float]) -> Held:
         rows, values = Held.among(wanted, series.names)
@@ -120,7 +118,9 @@ def _plan(
         shocks=Held.among(shocks, model.shocks),
         volatilities=Held.among(held, volatilities),
         offset=in_model_units(variables),
-        levers=holding.choose_levers(space, series.only(variables), model.shocks, free, using),
+        instruments=holding.choose_instruments(
+            space, series.only(variables), model.shocks, free, using
+        ),
         frozen=in_model_units(frozen),
         state_moves=holding.state_moves(
             model, space, Series.of(model, measured=False).only(frozen)

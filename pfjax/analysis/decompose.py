@@ -12,13 +12,12 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from pfjax.analysis.common import arguments, spaces
-from pfjax.analysis.common.histories import SMOOTHED_DRAWS, History, histories
+from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers
 from pfjax.analysis.common.series import Series, track
 from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.keys import Key
-from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.model import Description
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import StateSpace
@@ -79,8 +78,8 @@ def decompose(
         [np.isin([*description.shocks, *volatilities], members) for members in sources.values()]
     )
     by_point = []
-    for history in histories(lik, params, key, draws=draws, points=points):
-        by_point.append(_parts(history, series, masks))
+    for smoother in smoothers(lik, params, key, draws=draws, points=points):
+        by_point.append(_parts(smoother, series, masks))
     parts = np.mean(by_point, axis=0)
     if spaces.exploded(parts).any():
         raise ModelError(f"The model explodes under some of the shocks alone. {spaces.REMEDY}")
@@ -88,9 +87,9 @@ def decompose(
     total = series.table(parts.sum(axis=0), lik.data.index)
     errors = (lik.data - total).reindex(columns=total.columns).fillna(0.0)
     tables = dict(zip([*sources, *_OTHER_SOURCES], [*parts, errors.to_numpy()], strict=True))
-    if isinstance(history.space, LinearSpace):
+    if smoother.space.as_linear() is not None:
         del tables["interaction"]
-    if not (np.any(history.space.error_cov) or history.space.has_density):
+    if not (np.any(smoother.space.error_cov) or smoother.space.has_density):
         del tables["measurement error"]
     # Below order 3 a volatility moves nothing but the size of its shock.
     for name in volatilities:
@@ -120,16 +119,16 @@ def _sources(groups: Any, description: Description) -> dict[str, list[str]]:
     return sources | alone
 
 
-def _parts(history: History, series: Series, masks: np.ndarray) -> Float[np.ndarray, "G+3 T v"]:
+def _parts(smoother: Smoother, series: Series, masks: np.ndarray) -> Float[np.ndarray, "G+3 T v"]:
     """Each source's part, then the interaction, the initial state's and the steady state's."""
     nothing, everything = np.zeros_like(masks[0]), np.ones_like(masks[0])
     scenarios = np.array([nothing, nothing, everything, *masks])
     from_rest = np.arange(len(scenarios)) == 0
-    means = _mean_paths(history.space, series, history.paths_for_means(), scenarios, from_rest)
-    rest, calm, full, *alone = np.asarray(means)
-    own = np.array(alone) - calm
-    steady = rest + history.shift(series)[..., 0]
-    return np.array([*own, full - calm - own.sum(axis=0), calm - rest, steady])
+    means = _mean_paths(smoother.space, series, smoother.paths_for_means(), scenarios, from_rest)
+    rest, no_shocks, full, *alone = np.asarray(means)
+    own = np.array(alone) - no_shocks
+    steady = rest + smoother.shift(series)[..., 0]
+    return np.array([*own, full - no_shocks - own.sum(axis=0), no_shocks - rest, steady])
 
 
 @eqx.filter_jit

@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
-from scipy import special
 
 from pfjax.analysis.common import arguments
-from pfjax.analysis.common.histories import SMOOTHED_DRAWS, histories, one_point
+from pfjax.analysis.common.histories import SMOOTHED_DRAWS, smoothers
+from pfjax.analysis.common.residuals import residual_tests
 from pfjax.analysis.common.series import Series, track
 from pfjax.errors import require_count
 from pfjax.filters.base import Filter, MeanAndSd, Randomness
@@ -18,9 +18,6 @@ from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.keys import Key
 from pfjax.statespace.space import StateSpace
-
-# The tests are asymptotic, and mean nothing on fewer residuals.
-_FEWEST_RESIDUALS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,20 +63,21 @@ def diagnose(
     model, data = lik.model, lik.data
     series = Series.of(model).only(model.observables)
     arguments.require_room(dates=len(data), series=len(Series.of(model).names), draws=draws)
-    (history,) = histories(lik, one_point(model, params, "diagnose"), key, draws=draws, points=2)
-    signal = np.asarray(track(history.space, series, history.paths_for_means()))
-    fitted = series.table(np.mean(signal + history.shift(series), axis=-1), data.index)
+    (smoother,) = smoothers(
+        lik, arguments.one_point(model, params, "diagnose"), key, draws=draws, points=2
+    )
+    signal = np.asarray(track(smoother.space, series, smoother.paths_for_means()))
+    fitted = series.table(np.mean(signal + smoother.shift(series), axis=-1), data.index)
 
-    ahead = _one_step(lik.filter, history.space, history.y, lik.randomness(key))
+    ahead = _one_step(lik.filter, smoother.space, smoother.y, lik.randomness(key))
     # A diffuse forecast has no standardised error.
     sd = np.where(np.isfinite(ahead.sd) & (np.asarray(ahead.sd) > 0), ahead.sd, np.nan)
-    scores = (np.asarray(history.y) - np.asarray(ahead.mean)) / sd
+    scores = (np.asarray(smoother.y) - np.asarray(ahead.mean)) / sd
     scores[: lik.core.presample] = np.nan
     residuals = series.table(scores, data.index)
-    tests = {name: residual_tests(residuals[name].dropna().to_numpy(), lags) for name in residuals}
     fit = {name: _fit(data[name].to_numpy(), fitted[name].to_numpy()) for name in data}
-    tables = [pd.DataFrame.from_dict(rows, orient="index") for rows in (tests, fit)]
-    return Diagnostics(residuals, tables[0], fitted, tables[1], data)
+    tests = residual_tests(residuals, lags)
+    return Diagnostics(residuals, tests, fitted, pd.DataFrame.from_dict(fit, orient="index"), data)
 
 
 @eqx.filter_jit
@@ -98,30 +96,3 @@ def _fit(data: Float[np.ndarray, " T"], fitted: Float[np.ndarray, " T"]) -> dict
             "sd_ratio": fitted.std() / data.std(),
             "rmse": np.sqrt(np.mean((data - fitted) ** 2)),
         }
-
-
-def residual_tests(residuals: Float[np.ndarray, " n"], lags: int | None) -> dict[str, float]:
-    """The three tests of Durbin and Koopman (2012, section 2.12)."""
-    count = len(residuals)
-    names = ["mean", "sd", "skewness", "kurtosis", "jarque_bera", "p_normal", "ljung_box"]
-    names += ["p_uncorrelated", "variance_ratio", "p_homoskedastic"]
-    if count < _FEWEST_RESIDUALS or not np.ptp(residuals):
-        return {"count": count} | dict.fromkeys(names, np.nan)
-    scores = (residuals - residuals.mean()) / residuals.std()
-    skewness, kurtosis = np.mean(scores**3), np.mean(scores**4)
-    jarque_bera = count * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
-
-    steps = np.arange(1, min(lags or min(10, count // 5), count - 1) + 1)
-    correlations = np.array([scores[step:] @ scores[:-step] for step in steps]) / count
-    ljung_box = count * (count + 2) * np.sum(correlations**2 / (count - steps))
-
-    third = round(count / 3)
-    ratio = np.sum(residuals[-third:] ** 2) / np.sum(residuals[:third] ** 2)
-    tail = min(special.fdtr(third, third, ratio), special.fdtrc(third, third, ratio))
-    values = (
-        *(residuals.mean(), residuals.std(), skewness, kurtosis),
-        *(jarque_bera, special.chdtrc(2, jarque_bera)),
-        *(ljung_box, special.chdtrc(len(steps), ljung_box)),
-        *(ratio, 2 * tail),
-    )
-    return {"count": count} | dict(zip(names, values, strict=True))

@@ -16,7 +16,6 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, domain, spaces
-from pfjax.analysis.common.histories import one_point
 from pfjax.analysis.common.labels import counted
 from pfjax.dsge.model import DSGE
 from pfjax.dsge.model_structure import ModelStructure
@@ -29,7 +28,7 @@ from pfjax.errors import ModelError, PfjaxError, PfjaxWarning
 from pfjax.linalg import quadrature
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key
-from pfjax.statespace.model import Model, Params
+from pfjax.statespace.model import Model
 from pfjax.statespace.paths import draw_paths
 from pfjax.statespace.space import Now, StateSpace
 
@@ -69,7 +68,7 @@ class _Points(NamedTuple):
 
 def euler_errors(
     model: Model,
-    params: Params | None = None,
+    params: Any = None,
     *,
     periods: int | None = None,
     grid: Mapping[str, Any] | None = None,
@@ -87,7 +86,7 @@ def euler_errors(
             equations make it positive.
     """
     model = _reporting_all(require_dsge(arguments.as_model(model), "euler_errors"))
-    point, system = one_point(model, params, "euler_errors"), model.economy.system
+    point, system = arguments.one_point(model, params, "euler_errors"), model.economy.system
     if grid is not None and periods is not None:
         raise PfjaxError("euler_errors takes periods= for a simulation or grid=, not both.")
     space = spaces.without_known_scales(spaces.law_of_motion(model, point))

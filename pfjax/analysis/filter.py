@@ -8,8 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from pfjax.analysis.common import domain, spaces
-from pfjax.analysis.common.histories import one_point
+from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.errors import PfjaxWarning
 from pfjax.filters.base import Filtered, MeanAndSd, run_filter
 from pfjax.inference.likelihood import Likelihood, require_likelihood
@@ -77,7 +76,7 @@ def filter(lik: Likelihood, params: Any = None, *, key: Key | None = None) -> Fi
 
 def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
     require_likelihood(lik, "filter")
-    point = one_point(lik.model, params, "filter")
+    point = arguments.one_point(lik.model, params, "filter")
     if lik.filter.random:
         key = required_key(key, f"{type(lik.filter).__name__} draws random numbers")
     else:

@@ -18,13 +18,13 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 from scipy import linalg
 
+from pfjax.analysis.common import arguments, spaces
 from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.coordinates import free_names, usual_names
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.optimize.standard_errors import linked, named
 from pfjax.results import Result
-from pfjax.statespace.linear import LinearSpace
-from pfjax.statespace.model import Model, Params
+from pfjax.statespace.model import Model
 from pfjax.statespace.space import Now, StateSpace
 
 
@@ -42,12 +42,12 @@ class LinearisedPath(NamedTuple):
 def linearise(space: StateSpace, periods: int) -> LinearisedPath:
     """Along the path without shocks. It is exact for a linear model."""
     start, law = space.initial, space.shocks
-    size, calm = len(start.mean), jnp.zeros((len(law.volatility.positions), 1))
+    size, volatility = len(start.mean), jnp.zeros((len(law.volatility.positions), 1))
 
     def period(state: Array, t: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         def both(state: Array, shocks: Array) -> Array:
-            arguments = state[:, None], shocks[:, None], Now(t, calm)
-            return jnp.concatenate([space.transition(*arguments), space.observe(*arguments)])[:, 0]
+            inputs = state[:, None], shocks[:, None], Now(t, volatility)
+            return jnp.concatenate([space.transition(*inputs), space.observe(*inputs)])[:, 0]
 
         mean = both(state, jnp.zeros(law.size))
         on_state, on_shocks = jax.jacfwd(both, (0, 1))(state, jnp.zeros(law.size))
@@ -61,20 +61,20 @@ def linearise(space: StateSpace, periods: int) -> LinearisedPath:
 
 
 def standardised_jacobian(
-    system: LinearisedPath, slopes: LinearisedPath, *, seen: Bool[np.ndarray, " p"], means: bool
+    system: LinearisedPath, tangents: LinearisedPath, *, seen: Bool[np.ndarray, " p"], means: bool
 ) -> Float[np.ndarray, "moments d"]:
     """A matrix `J` whose `J'J` is the Gaussian information in the stacked observables."""
     cells = np.tile(seen, len(system.mean))
     cov, loading = _stack(system)
     whiten = _whitener(cov[np.ix_(cells, cells)], loading[cells])
     columns = []
-    for index in range(slopes.mean.shape[-1]):
+    for index in range(tangents.mean.shape[-1]):
         # The complex step differentiates a polynomial exactly, with no subtraction.
         moved = LinearisedPath(
-            *(x + 1e-30j * dx[..., index] for x, dx in zip(system, slopes, strict=True))
+            *(x + 1e-30j * dx[..., index] for x, dx in zip(system, tangents, strict=True))
         )
         change = whiten @ _stack(moved)[0].imag[np.ix_(cells, cells)] @ whiten.T * 1e30
-        shift = whiten @ slopes.mean[..., index].ravel()[cells] * means
+        shift = whiten @ tangents.mean[..., index].ravel()[cells] * means
         off_diagonal = change[np.triu_indices_from(change, 1)]
         columns.append(np.concatenate([shift, np.diag(change) / np.sqrt(2), off_diagonal]))
     return np.column_stack(columns)
@@ -175,7 +175,7 @@ class Identification(Result):
 
 def identify(
     model: Model | Likelihood,
-    params: Params | None = None,
+    params: Any = None,
     *,
     free: str | Iterable[str] | None = None,
     periods: int | None = None,
@@ -191,7 +191,8 @@ def identify(
     model, seen, means = _observed(model)
     usual = usual_names(model) or model.params
     names = free_names(model.description, usual if free is None else free)
-    point, space = model.complete(params), model.solved(params)
+    point = model.complete(arguments.as_point(params))
+    space = model.solved(point)
     higher = ("vol_rho_", "vol_sd_", "df_")
     silent = {prefix + shock for prefix in higher for shock in model.shocks}
     unchecked = tuple(name for name in names if name in silent and not space.shocks.gaussian)
@@ -199,12 +200,12 @@ def identify(
     if not names:
         raise ModelError(f"Means and covariances say nothing of {', '.join(unchecked)}.")
     periods = _periods(periods, space, int(seen.sum()))
-    system, slopes = jax.device_get(_derivatives(model, point, names, periods))
-    jacobian = standardised_jacobian(system, slopes, seen=seen, means=means)
+    system, tangents = jax.device_get(_derivatives(model, point, names, periods))
+    jacobian = standardised_jacobian(system, tangents, seen=seen, means=means)
     for name in np.array(names)[~np.isfinite(jacobian).all(axis=0)][:1]:
         raise ModelError(f"The model has no derivative in {name} at this point. Move it a little.")
     sizes = np.maximum(1.0, np.abs([point[name] for name in names]))
-    approximate = not (isinstance(space, LinearSpace) and space.shocks.gaussian)
+    approximate = not spaces.is_linear_gaussian(space)
     return _verdict(jacobian * sizes, names, unchecked, periods, approximate)
 
 
@@ -239,8 +240,8 @@ def _derivatives(
         space = model.state_space({**point, **dict(zip(names, values, strict=True))})
         return (system := linearise(space, periods)), system
 
-    slopes, system = jax.jacfwd(twice, has_aux=True)(jnp.stack([point[name] for name in names]))
-    return system, slopes
+    tangents, system = jax.jacfwd(twice, has_aux=True)(jnp.stack([point[name] for name in names]))
+    return system, tangents
 
 
 def _verdict(

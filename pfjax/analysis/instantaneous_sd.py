@@ -14,16 +14,15 @@ from scipy import special
 
 from pfjax.analysis.common import arguments, holding, spaces
 from pfjax.analysis.common.bands import Bands
-from pfjax.analysis.common.histories import SMOOTHED_DRAWS, History, histories
-from pfjax.analysis.common.holding import Held
+from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers
+from pfjax.analysis.common.holding import Held, Names
 from pfjax.analysis.common.labels import row_of
 from pfjax.analysis.common.linearised import LinearisedAtRest, linearise, lyapunov
 from pfjax.analysis.common.series import Series
-from pfjax.analysis.counterfactual import Names
 from pfjax.errors import ModelError, require_count
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key
-from pfjax.statespace.linear import LinearSpace, dates_covered
+from pfjax.statespace.linear import dates_covered
 from pfjax.statespace.shocks import ShockLaw
 from pfjax.statespace.space import Now, StateSpace
 
@@ -64,8 +63,8 @@ def instantaneous_sd(
     held = Held.among(holding.read_held(hold, names, "volatility", "hold"), names)
     first = np.asarray(0 if start is None else row_of(start, index, "start"))
     parts = [
-        _variances(history, series, held, first, periods)
-        for history in histories(lik, params, key, draws=draws, points=points)
+        _variances(smoother, series, held, first, periods)
+        for smoother in smoothers(lik, params, key, draws=draws, points=points)
     ]
     values = np.concatenate(parts, axis=-1)
     values = np.sqrt(np.maximum(values[..., spaces.survivors(values)], 0.0))
@@ -73,9 +72,9 @@ def instantaneous_sd(
 
 
 def _variances(
-    history: History, series: Series, held: Held, first: np.ndarray, periods: int
+    smoother: Smoother, series: Series, held: Held, first: np.ndarray, periods: int
 ) -> Float[np.ndarray, "T p N"]:
-    space, dates = spaces.with_first_shocks(history.lik.model, history.space), len(history.y)
+    space, dates = spaces.with_first_shocks(smoother.lik.model, smoother.space), len(smoother.y)
     if dates_covered(space, errors=False) is not None:
         raise ModelError("The model's equations vary over time, so it has no stationary s.d.")
     system, stationary = linearise(space, series).stationary_part()
@@ -84,17 +83,17 @@ def _variances(
             f"A root on or outside the unit circle drives {series.names[np.argmin(stationary)]}, "
             "which therefore has no stationary s.d. Observe its growth rate instead."
         )
-    simulated = periods > 0 and not isinstance(space, LinearSpace)
+    simulated = periods > 0 and space.as_linear() is None
     if space.shocks.volatility.positions:
-        logs = history.paths().volatility
+        logs = smoother.paths().volatility
     else:
-        logs = jnp.zeros((dates, 0, history.draws if simulated else 1))
+        logs = jnp.zeros((dates, 0, smoother.draws if simulated else 1))
     logs, multiples = _multiples(space, logs, held, first)
     weights = _shock_weights(system) * _shock_cov(space.shocks)
     variances = np.einsum("pij,tin,tjn->tpn", weights, multiples, multiples, optimize=True)
     if not simulated:
         return variances
-    runs = _run(space, series, system, logs, multiples, history.subkey(1), np.asarray(periods))
+    runs = _run(space, series, system, logs, multiples, smoother.subkey(1), np.asarray(periods))
     own, linear = map(np.asarray, runs)
     # The runs share their shocks, so the linear run's known error is taken off the model's. Where
     # the model's variance is the smaller, that is done in proportion, which keeps it positive.

@@ -13,14 +13,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.bands import Bands, long_table
-from pfjax.analysis.common.histories import histories, is_posterior, parameter_points, state_after
+from pfjax.analysis.common.histories import smoothers, state_after
 from pfjax.analysis.common.labels import counted, row_of
 from pfjax.analysis.common.linearised import linearise, settling_time
 from pfjax.analysis.common.series import Series, effects, track
 from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.likelihood import Likelihood
 from pfjax.runtime.keys import Key, required_key
-from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.model import Model
 from pfjax.statespace.paths import Paths, draw_paths
 from pfjax.statespace.space import StateSpace
@@ -84,13 +83,13 @@ def irf(
     names = known if shocks is None else arguments.chosen(shocks, known, "shock")
     if not names:
         raise ModelError(f"There is no shock of {model.description.name} to respond to.")
-    series, posterior = Series.of(model), is_posterior(params)
+    series, posterior = Series.of(model), arguments.is_posterior(params)
     draws = arguments.count("draws", draws, 100 if posterior else 1000, least=2)
     sizes = {"periods": periods, "series": len(series.names), "shocks": len(names)}
     arguments.require_room(**sizes, points=arguments.count("points", points, 1) if posterior else 1)
     weights = size * np.eye(len(known))[:, [known.index(name) for name in names]]
 
-    results, strays = [], set()
+    results, outside = [], set()
     for space, first, starts, own in _settings(given, params, start, series, draws, points, key):
         spaces.require_dates(space, first + periods)
         changes = _impulses(space, weights, periods, first)
@@ -100,8 +99,8 @@ def irf(
         else:
             arguments.require_room(periods=periods, series=len(series.names), draws=2 * draws)
             results.append(_generalised(space, series, changes, starts, first, own))
-            strays |= _strayed(space, series, changes, starts)
-    domain.report_strays(strays)
+            outside |= _outside_mesh(space, series, changes, starts)
+    domain.warn_of_mesh(outside)
     means, variances = (
         np.stack(part, axis=-1).swapaxes(1, 2).reshape(periods, -1, len(results))
         for part in zip(*results, strict=True)
@@ -119,9 +118,9 @@ def _settings(
     """By point: the state space, the impulse's row and, unless it is linear, starts and a key."""
     model = arguments.as_model(given)
     if start is None or (isinstance(start, str) and start in ("stationary", "steady_state")):
-        for number, point in enumerate(parameter_points(model, params, points)):
+        for number, point in enumerate(arguments.parameter_points(model, params, points)):
             space = spaces.without_known_scales(spaces.law_of_motion(model, point))
-            if isinstance(space, LinearSpace):
+            if space.as_linear() is not None:
                 yield space, 0, None, None
                 continue
             key = required_key(key, "A nonlinear model's responses are simulated")
@@ -137,13 +136,13 @@ def _settings(
             "To start from a date, pass Likelihood(model, data) in place of the model."
         )
     first = row_of(start, given.data.index, "start") + 1
-    for history in histories(given, params, key, draws=draws, points=points):
-        if isinstance(history.space, LinearSpace):
-            yield history.space, first, None, None
+    for smoother in smoothers(given, params, key, draws=draws, points=points):
+        if smoother.space.as_linear() is not None:
+            yield smoother.space, first, None, None
             continue
-        state, volatility = state_after(history.space, history.paths(draws), first)
+        state, volatility = state_after(smoother.space, smoother.paths(draws), first)
         starts = jnp.stack([state, state]), jnp.stack([volatility, volatility])
-        yield history.space, first, starts, history.subkey(1)
+        yield smoother.space, first, starts, smoother.subkey(1)
 
 
 @eqx.filter_jit
@@ -167,13 +166,13 @@ def _impulses(
     return Paths(*jax.device_put((start, shocks, decay[..., None] * logs)))
 
 
-def _strayed(space: StateSpace, series: Series, changes: Paths, starts: _Starts) -> set[str]:
+def _outside_mesh(space: StateSpace, series: Series, changes: Paths, starts: _Starts) -> set[str]:
     """The series that the impulses take off a mesh, from the mean start and with no other shock."""
     if not space.domain():
         return set()
     start = changes.start + starts[0][0].mean(axis=-1, keepdims=True)
     values = track(space, series, Paths(start, changes.shocks, changes.volatility))
-    return domain.strayed(space, series.names, np.asarray(values))
+    return domain.outside_mesh(space, series.names, np.asarray(values))
 
 
 def _generalised(
@@ -215,5 +214,7 @@ def _gaps(
         jnp.concatenate([growth * shocks + change.shocks, shocks], axis=-1),
         jnp.concatenate([volatility + change.volatility, volatility], axis=-1),
     )
-    hit, mirror_hit, calm, mirror_calm = jnp.split(track(space, series, both, first), 4, axis=-1)
-    return ((hit - calm) + (mirror_hit - mirror_calm)) / 2
+    hit, mirror_hit, control, mirror_control = jnp.split(
+        track(space, series, both, first), 4, axis=-1
+    )
+    return ((hit - control) + (mirror_hit - mirror_control)) / 2

@@ -18,7 +18,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scipy import linalg
 
 from pfjax.analysis.common import arguments, domain, spaces
-from pfjax.analysis.common.histories import one_point
 from pfjax.analysis.common.labels import counted
 from pfjax.analysis.common.linearised import (
     UNIT_ROOT,
@@ -31,7 +30,7 @@ from pfjax.analysis.common.series import Series, track
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key
-from pfjax.statespace.linear import LinearSpace, dates_covered
+from pfjax.statespace.linear import dates_covered
 from pfjax.statespace.model import Model
 from pfjax.statespace.paths import draw_paths
 from pfjax.statespace.space import StateSpace
@@ -219,7 +218,7 @@ def _surviving(
     space: StateSpace, series: Series, key: PRNGKeyArray, runs: int, periods: int, burn_in: int
 ) -> Float[np.ndarray, "T v N"]:
     values = np.asarray(_simulate(space, series, key, runs, periods, np.asarray(burn_in)))
-    domain.report_strays(domain.strayed(space, series.names, values))
+    domain.warn_of_mesh(domain.outside_mesh(space, series.names, values))
     kept = spaces.survivors(values)
     return values if kept.all() else values[..., kept]
 
@@ -321,7 +320,7 @@ def moments(
     if hp is not None and not 0 < (hp := arguments.number("hp", hp)) <= 1e10:
         raise PfjaxError(f"hp must be positive and at most 1e10, such as 1600, not {hp:g}.")
     space = spaces.without_known_scales(
-        spaces.law_of_motion(model, one_point(model, params, "moments"))
+        spaces.law_of_motion(model, arguments.one_point(model, params, "moments"))
     )
     _require_constant_laws(space, model)
     series = Series.of(model, measured=False)
@@ -340,7 +339,8 @@ def moments(
 
 
 def _require_constant_laws(space: StateSpace, model: Model) -> None:
-    trends = (space.dynamics.trend, space.report.trend) if isinstance(space, LinearSpace) else ()
+    linear = space.as_linear()
+    trends = () if linear is None else (linear.dynamics.trend, linear.report.trend)
     varies = dates_covered(space, errors=False) is not None
     if varies or any(trend is not None and np.any(trend) for trend in trends):
         raise ModelError(
@@ -383,7 +383,7 @@ def _simulated(
     parts = simulated_forecast_variances(space, series, horizons, runs, second_key)
     # A nonlinear model may be stationary around an unstable rest, so only a unit root tells.
     unit_root = np.any(np.abs(np.abs(np.linalg.eigvals(system.A)) - 1) < 1 - UNIT_ROOT)
-    if unit_root or isinstance(space, LinearSpace):
+    if unit_root or space.as_linear() is not None:
         stationary = system.stationary_part()[1]
         second = found.second._replace(finite=stationary | (design.smoothing is not None))
         found = found._replace(mean=np.where(stationary, found.mean, np.nan), second=second)

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
-from pfjax.analysis.common.histories import one_point
+from pfjax.analysis.common import arguments
 from pfjax.analysis.filter import filter_quietly
 from pfjax.errors import PfjaxError, PfjaxWarning, require_count
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood, require_likelihood
@@ -65,7 +65,7 @@ class MonteCarloError(Result):
                 PfjaxWarning,
                 stacklevel=2,
             )
-        return max(2, math.ceil(self.particles * (self.sd / sd) ** 2))
+        return max(2, math.ceil(particles_needed(self.particles, self.sd, sd)))
 
     def to_frame(self) -> pd.DataFrame:
         names = "log_likelihood", "mean", "sd", "particles"
@@ -90,7 +90,7 @@ def monte_carlo_error(
     """
     require_likelihood(lik, "monte_carlo_error")
     require_count("runs", runs, least=2)
-    point = one_point(lik.model, params, "monte_carlo_error")
+    point = arguments.one_point(lik.model, params, "monte_carlo_error")
     if not lik.filter.random:
         return MonteCarloError(np.full(runs, lik.require_finite(point)), None)
     key = required_key(key, f"{type(lik.filter).__name__} draws random numbers")
@@ -104,6 +104,15 @@ def monte_carlo_error(
     for problem in problems:
         warnings.warn(problem, PfjaxWarning, stacklevel=2)
     return dataclasses.replace(result, problems=problems)
+
+
+def particles_needed(particles: int, sd: float, wanted: float) -> float:
+    """Return `particles * (sd / wanted)^2`, unrounded.
+
+    That many particles bring the log-likelihood's s.d. from `sd` to `wanted`, since its variance
+    is inversely proportional to their number.
+    """
+    return particles * (sd / wanted) ** 2
 
 
 def _value(

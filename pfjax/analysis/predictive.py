@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, spaces
 from pfjax.analysis.common.bands import Bands
-from pfjax.analysis.common.histories import parameter_points
 from pfjax.analysis.common.labels import counted
 from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.likelihood import Likelihood
@@ -94,7 +93,7 @@ def predictive(
     if params is None:
         table, values, rejected = _from_priors(model, lik, priors, draws, size, key)
     else:
-        chosen = parameter_points(model, params, draws)
+        chosen = arguments.parameter_points(model, params, draws)
         model.solved(chosen[0])
         table = pd.DataFrame([chosen[row % len(chosen)] for row in range(draws)], range(draws))
         values = _replicas(model, lik, table.astype(float), size, key)

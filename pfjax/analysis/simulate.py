@@ -15,14 +15,14 @@ from pfjax.analysis.common.labels import counted, following
 from pfjax.errors import PfjaxError, PfjaxWarning, require_count
 from pfjax.inference.observations import date_labels
 from pfjax.runtime.keys import Key, required_key
-from pfjax.statespace.model import Description, Model, Params
+from pfjax.statespace.model import Description, Model
 from pfjax.statespace.paths import Paths, draw_paths, replay
 from pfjax.statespace.space import StateSpace
 
 
 def simulate(
     model: Model,
-    params: Params | None = None,
+    params: Any = None,
     *,
     periods: int | None = None,
     shocks: pd.DataFrame | None = None,
@@ -48,7 +48,7 @@ def simulate(
     if shocks is not None and burn_in:
         raise PfjaxError("Given shocks start at the steady state, so burn_in= does not apply.")
     arguments.require_room(periods=periods or 1, variables=len(model.variables))
-    space = spaces.law_of_motion(model, params)
+    space = spaces.law_of_motion(model, arguments.as_point(params))
     if shocks is None:
         key = required_key(key, "With no shocks= given, simulate draws them")
         index = counted(periods or 0)

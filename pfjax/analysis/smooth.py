@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.bands import Bands
-from pfjax.analysis.common.histories import histories, is_posterior
+from pfjax.analysis.common.histories import smoothers
 from pfjax.errors import ModelError, PfjaxWarning, require_count
 from pfjax.filters.base import Filter, MeanAndSd
 from pfjax.inference.likelihood import Likelihood, require_likelihood
@@ -79,19 +79,25 @@ def smooth(
         points: How many of a posterior's draws are used.
     """
     require_likelihood(lik, "smooth")
-    if draws is None and (lik.filter.random or (is_posterior(params) and key is not None)):
+    if draws is None and (
+        lik.filter.random or (arguments.is_posterior(params) and key is not None)
+    ):
         draws = _DRAWS
     if draws is not None:
         require_count("draws", draws)
         required_key(key, "These histories are drawn at random")
         arguments.require_room(dates=len(lik.data), variables=len(lik.model.variables), draws=draws)
-    results, strays = [], set()
-    for one in histories(lik, params, key, draws=draws or 1, points=points):
-        own = one.draws if draws else 0
-        results.append(jax.device_get(_smooth(lik.filter, one.space, one.y, one.key, own)))
+    results, outside = [], set()
+    for smoother in smoothers(lik, params, key, draws=draws or 1, points=points):
+        own = smoother.draws if draws else 0
+        results.append(
+            jax.device_get(_smooth(lik.filter, smoother.space, smoother.y, smoother.key, own))
+        )
         means = np.hstack([part.mean for part in results[-1][0][:2]])[..., None]
-        strays |= domain.strayed(one.space, [*lik.model.variables, *lik.model.shocks], means)
-    domain.report_strays(strays)
+        outside |= domain.outside_mesh(
+            smoother.space, [*lik.model.variables, *lik.model.shocks], means
+        )
+    domain.warn_of_mesh(outside)
     if any(np.isnan(part.mean).any() for moments, _, _ in results for part in moments):
         raise ModelError("No history explains the data at this point. See filter(lik, params).")
     distinct = sum(np.inf if count is None else float(count) for _, _, count in results)

@@ -71,10 +71,10 @@ def of_posterior(posterior: Posterior, table: pd.DataFrame, warnings: Iterable[s
 
 def _bounds(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     near = [
-        f"{name} ({limit:.6g})"
+        f"{name} ({bound:.6g})"
         for name, row in table.iterrows()
-        for limit, end in zip(posterior.record["limits"][name], ("5%", "95%"), strict=True)
-        if limit is not None and abs(row[end] - limit) < _NEAR_BOUND * row["sd"]
+        for bound, end in zip(posterior.record["limits"][name], ("5%", "95%"), strict=True)
+        if bound is not None and abs(row[end] - bound) < _NEAR_BOUND * row["sd"]
     ]
     text = (
         f"The posterior reaches a bound, which therefore shapes the estimate of {', '.join(near)}."
@@ -230,8 +230,8 @@ def _section(picture: _Picture) -> str:
     # Matplotlib's font lacks some scripts, and says so for each letter. The table has the names.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        picture.draw(sheet := PanelGrid())
-        image = base64.b64encode(as_png(sheet.finish(), dpi=_DPI)).decode()
+        picture.draw(grid := PanelGrid())
+        image = base64.b64encode(as_png(grid.finish(), dpi=_DPI)).decode()
     return (
         f'<section><h2>{picture.title}</h2><p class="about">{picture.caption}</p>'
         f'<img alt="{picture.title}" src="data:image/png;base64,{image}"></section>'

@@ -40,22 +40,22 @@ from pfjax.statespace.model import Model
 
 class PlotKind(NamedTuple):
     title: str
-    # It takes the result and a sheet. Its keyword-only arguments are the plot's options.
+    # It takes the result and a `PanelGrid`. Its keyword-only arguments are the plot's options.
     draw: Callable[..., None]
     # The attribute of the result that it takes in place of the whole.
     part: str | None = None
 
 
 def _gaussian(part: str) -> Callable[..., None]:
-    def draw(result: Filtering, sheet: PanelGrid, *, data: pd.DataFrame | None = None) -> None:
+    def draw(result: Filtering, grid: PanelGrid, *, data: pd.DataFrame | None = None) -> None:
         law = Bands(getattr(result, part), getattr(result, f"{part}_sd"), None)
-        histories.bands(law, sheet, data=data)
+        histories.bands(law, grid, data=data)
 
     return draw
 
 
-def _main_table(result: Result, sheet: PanelGrid) -> None:
-    histories.table(result.to_frame(), sheet)
+def _main_table(result: Result, grid: PanelGrid) -> None:
+    histories.table(result.to_frame(), grid)
 
 
 # By type of result. The first kind is the default.
@@ -183,9 +183,9 @@ def plot(
         raise PfjaxError(f"The plot {kind!r} takes no {name}=. {offer}")
     if figure is not None and not (isinstance(figure, Figure) and not figure.axes):
         raise PfjaxError("figure= takes an empty Matplotlib figure, such as pyplot.figure().")
-    sheet = PanelGrid(figure, names, level, chosen.title if title is None else str(title))
-    chosen.draw(getattr(result, chosen.part) if chosen.part else result, sheet, **options)
-    return sheet.finish()
+    grid = PanelGrid(figure, names, level, chosen.title if title is None else str(title))
+    chosen.draw(getattr(result, chosen.part) if chosen.part else result, grid, **options)
+    return grid.finish()
 
 
 def _choose(result: Any, kind: str | None) -> tuple[str, PlotKind]:

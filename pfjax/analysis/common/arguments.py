@@ -10,6 +10,7 @@ from jaxtyping import Float
 from pfjax.errors import DataError, ModelError, PfjaxError, require_count, suggest
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.observations import date_labels
+from pfjax.inference.optimize.maximum import Maximum
 from pfjax.statespace.model import Model
 
 # The most numbers that one array of simulated paths may hold: 2 GB.
@@ -21,6 +22,33 @@ def as_model(given: Any) -> Model:
     if not isinstance(model, Model):
         raise ModelError(f"Expected a model, such as load_mod(path) returns, not {given!r}.")
     return model
+
+
+def is_posterior(params: Any) -> bool:
+    """Whether `params` is a result of `sample`. Importing its class would load xarray, slowly."""
+    return callable(getattr(params, "points", None))
+
+
+def as_point(params: Any) -> Any:
+    """Replace a maximum or a posterior mode by its estimate, and leave anything else as it is."""
+    return params.params if isinstance(params, Maximum) else params
+
+
+def one_point(model: Model, params: Any, verb: str) -> dict[str, Any]:
+    """Return the complete parameter point that `params` stands for, and refuse a posterior."""
+    if is_posterior(params):
+        raise PfjaxError(f"{verb} takes one parameter point, such as a posterior's mean.")
+    return model.complete(as_point(params))
+
+
+def parameter_points(model: Model, params: Any, count: int) -> list[dict[str, Any]]:
+    """Return the one point that `params` stands for, or `count` draws spread over a posterior."""
+    require_count("points", count, least=2)
+    if not is_posterior(params):
+        return [model.complete(as_point(params))]
+    batch = params.points(count)
+    # `complete` refuses a posterior of another model.
+    return [model.complete({name: batch[name][row] for name in batch}) for row in range(count)]
 
 
 def number(name: str, value: Any) -> float:

@@ -57,16 +57,16 @@ class Bands(Result):
                     f"The outcomes share no cell with these series, whose dates are "
                     f"{mean.index[0]} to {mean.index[-1]}."
                 )
-            limits = outcomes.reindex(index=mean.index, columns=mean.columns).to_numpy(float)
+            thresholds = outcomes.reindex(index=mean.index, columns=mean.columns).to_numpy(float)
         else:
             rows, columns = mean.index, mean.columns
-            limits = np.full(mean.shape, arguments.number("outcomes", outcomes))
+            thresholds = np.full(mean.shape, arguments.number("outcomes", outcomes))
         if self.draws is None:
-            gaps, sd = limits - mean.to_numpy(), self.sd.to_numpy()
+            gaps, sd = thresholds - mean.to_numpy(), self.sd.to_numpy()
             values = np.where(sd > 0, special.ndtr(gaps / np.where(sd > 0, sd, 1)), gaps >= 0)
         else:
-            values = np.mean(self.draws <= limits, axis=0)
-        values = np.where(np.isnan(limits), np.nan, values)
+            values = np.mean(self.draws <= thresholds, axis=0)
+        values = np.where(np.isnan(thresholds), np.nan, values)
         return pd.DataFrame(values, index=mean.index, columns=mean.columns).loc[rows, columns]
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:

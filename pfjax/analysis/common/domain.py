@@ -40,7 +40,7 @@ def report_path(space: StateSpace, table: pd.DataFrame, what: str) -> None:
         warnings.warn(sentence, PfjaxWarning, stacklevel=3)
 
 
-def strayed(
+def outside_mesh(
     space: StateSpace, names: Sequence[str], values: Float[np.ndarray, "T v N"]
 ) -> set[str]:
     """The series whose paths are often outside the mesh."""
@@ -53,7 +53,7 @@ def strayed(
     return found
 
 
-def report_strays(names: Iterable[str]) -> None:
+def warn_of_mesh(names: Iterable[str]) -> None:
     if listed := ", ".join(map(repr, sorted(names))):
         warnings.warn(
             f"The paths leave the mesh: in over {_TOLERATED:.0%} of their periods it does not "

@@ -11,14 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.analysis.common import spaces
+from pfjax.analysis.common import arguments, spaces
 from pfjax.analysis.common.series import Series
-from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
+from pfjax.errors import ModelError, PfjaxWarning
 from pfjax.filters.base import Filter
 from pfjax.filters.kalman import Kalman
 from pfjax.inference.likelihood import Likelihood
 from pfjax.runtime.keys import as_key, required_key
-from pfjax.statespace.model import Model
 from pfjax.statespace.paths import Paths, replay
 from pfjax.statespace.space import StateSpace
 
@@ -27,29 +26,8 @@ SMOOTHED_DRAWS = 500
 _FEW_DISTINCT = 0.02
 
 
-def is_posterior(given: Any) -> bool:
-    """Whether `given` is a result of `sample`. Its class would bring in xarray, which is slow."""
-    return callable(getattr(given, "points", None))
-
-
-def parameter_points(model: Model, params: Any, count: int) -> list[dict[str, Any]]:
-    """The point given, or `count` points spread over a posterior."""
-    require_count("points", count, least=2)
-    if not is_posterior(params):
-        return [model.complete(params)]
-    batch = params.points(count)
-    # `complete` refuses a posterior of another model.
-    return [model.complete({name: batch[name][row] for name in batch}) for row in range(count)]
-
-
-def one_point(model: Model, params: Any, verb: str) -> dict[str, Any]:
-    if is_posterior(params):
-        raise PfjaxError(f"{verb} takes one parameter point, such as a posterior's mean.")
-    return model.complete(params)
-
-
 @dataclasses.dataclass(frozen=True)
-class History:
+class Smoother:
     """A likelihood at one point, with a key of its own and its share of the draws."""
 
     lik: Likelihood
@@ -57,10 +35,6 @@ class History:
     y: Float[Array, "T p"]
     key: PRNGKeyArray | None
     draws: int
-
-    @property
-    def exact(self) -> bool:
-        return isinstance(self.lik.filter, Kalman)
 
     def subkey(self, use: int) -> PRNGKeyArray:
         return jax.random.fold_in(required_key(self.key, "This result is simulated"), use)
@@ -82,7 +56,7 @@ class History:
 
     def paths_for_means(self) -> Paths:
         """Paths over which a linear function's mean is exact under `Kalman`, and else simulated."""
-        return _mean_path(self.space, self.y) if self.exact else self.paths()
+        return _mean_path(self.space, self.y) if self.lik.filter.exact else self.paths()
 
     def shift(self, series: Series, ahead: int = 0) -> Float[np.ndarray, "T v 1"]:
         """What takes the series to the data's units, from the first date to `ahead` past the last.
@@ -99,11 +73,11 @@ class History:
         return shift
 
 
-def histories(
+def smoothers(
     lik: Likelihood, params: Any, key: Any, *, draws: int, points: int
-) -> Iterator[History]:
+) -> Iterator[Smoother]:
     """One history for each parameter point. `draws` is their total."""
-    chosen = parameter_points(lik.model, params, points)
+    chosen = arguments.parameter_points(lik.model, params, points)
     key = None if key is None else as_key(key)
     if lik.filter.random:
         key = required_key(key, f"{type(lik.filter).__name__} draws random numbers")
@@ -113,7 +87,7 @@ def histories(
         space, y = lik.problem(point)
         spaces.require_dates(space, len(y))
         own = None if key is None else jax.random.fold_in(key, number)
-        yield History(lik, space, y, own, math.ceil(draws / len(chosen)))
+        yield Smoother(lik, space, y, own, math.ceil(draws / len(chosen)))
 
 
 @eqx.filter_jit

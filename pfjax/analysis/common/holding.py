@@ -1,6 +1,6 @@
 """Smoothed histories with a shock, a volatility or a variable held fixed from some date on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +17,9 @@ from pfjax.errors import ModelError
 from pfjax.statespace.model import Model
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import Now, StateSpace
+
+# What `hold=` and `freeze=` take: one name, several, or a dict from names to values.
+Names = str | Iterable[str] | Mapping[str, float | None]
 
 _NEWTON_STEPS = 8
 
@@ -49,7 +52,7 @@ class HoldPlan(NamedTuple):
     volatilities: Held
     # Series that the shocks keep in place, and the s.d. of each shock that may, or else zero.
     offset: Held
-    levers: Float[np.ndarray, " m"]
+    instruments: Float[np.ndarray, " m"]
     # Series that are reset at the end of each period, and how the state moves with each.
     frozen: Held
     state_moves: Float[np.ndarray, "n f"]
@@ -65,7 +68,7 @@ def read_held(given: Any, known: Sequence[str], kind: str, argument: str) -> dic
     }
 
 
-def choose_levers(
+def choose_instruments(
     space: StateSpace, held: Series, shocks: Sequence[str], free: Bool[np.ndarray, " m"], using: Any
 ) -> Float[np.ndarray, " m"]:
     """The shocks that offset: those named, or else the only ones that can."""
@@ -76,21 +79,21 @@ def choose_levers(
     impact = system.D * sd * free
     size = np.abs(np.hstack([impact, system.C @ system.B * sd])).max(axis=1, keepdims=True)
     impact = impact / np.where(size > 0, size, 1.0)
-    levers = np.abs(impact).max(axis=0) > 1e-9
-    names, movers = ", ".join(held.names), ", ".join(np.array(shocks)[levers]) or "none"
+    instruments = np.abs(impact).max(axis=0) > 1e-9
+    names, movers = ", ".join(held.names), ", ".join(np.array(shocks)[instruments]) or "none"
     if using is not None:
-        levers &= np.isin(shocks, arguments.chosen(using, shocks, "shock"))
-    if np.linalg.matrix_rank(impact * levers, tol=1e-9) < len(held.names):
+        instruments &= np.isin(shocks, arguments.chosen(using, shocks, "shock"))
+    if np.linalg.matrix_rank(impact * instruments, tol=1e-9) < len(held.names):
         raise ModelError(
             f"To hold {names}, each needs a shock of its own that moves it within the period. "
             f"The free shocks that do are: {movers}. For a stock such as capital, use freeze=."
         )
-    if using is None and levers.sum() > len(held.names):
+    if using is None and instruments.sum() > len(held.names):
         raise ModelError(
             f"Several shocks move {names}: {movers}. Name those that offset it with using=, or "
             "use freeze= for a stock such as capital."
         )
-    return sd * levers
+    return sd * instruments
 
 
 def state_moves(model: Model, space: StateSpace, frozen: Series) -> Float[np.ndarray, "n f"]:
@@ -111,9 +114,9 @@ def state_moves(model: Model, space: StateSpace, frozen: Series) -> Float[np.nda
         units = np.exp(system.level) if model.economy.loglinear else units
     states = np.hstack([system.A[:size, :size], system.B[:size]])
     variables = np.hstack([system.C[:, :size], system.D]) * units[:, None]
-    for column, (name, slopes) in enumerate(zip(frozen.names, variables, strict=True)):
-        distances = np.linalg.norm(states - slopes, axis=1)
-        if name not in carried or distances.min() > tolerance * np.linalg.norm(slopes):
+    for column, (name, jacobian) in enumerate(zip(frozen.names, variables, strict=True)):
+        distances = np.linalg.norm(states - jacobian, axis=1)
+        if name not in carried or distances.min() > tolerance * np.linalg.norm(jacobian):
             raise ModelError(
                 f"freeze= takes a state that the model carries to the next period, and {name!r} "
                 "is not one. Use hold= to keep it in place through a shock."
@@ -143,7 +146,9 @@ def held_history(
             return series.pick(*outputs, now.volatility)
 
         if len(plan.offset.rows):
-            moved = _offset(lambda u: values(u)[plan.offset.rows] - targets, shocks, plan.levers)
+            moved = _offset(
+                lambda u: values(u)[plan.offset.rows] - targets, shocks, plan.instruments
+            )
             shocks = jnp.where(active, moved, shocks)
         current = values(shocks)
         reset = jnp.where(active, stocks - current[plan.frozen.rows], 0.0)
@@ -154,18 +159,20 @@ def held_history(
     return baseline, jax.lax.scan(step, paths.start, inputs)[1]
 
 
-def _offset(gaps: Any, shocks: Float[Array, "m N"], levers: Any) -> Float[Array, "m N"]:
+def _offset(residual: Any, shocks: Float[Array, "m N"], instruments: Any) -> Float[Array, "m N"]:
     """Shocks that close the gaps, by the shortest Newton steps in s.d.; NaN if there are none."""
 
     def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shocks, _ = carry
-        miss, push = jax.linearize(gaps, shocks)
-        slopes = jax.vmap(lambda row: push(jnp.broadcast_to(row[:, None], shocks.shape)))(
-            jnp.diag(levers)
+        value, jvp = jax.linearize(residual, shocks)
+        jacobian = jax.vmap(lambda row: jvp(jnp.broadcast_to(row[:, None], shocks.shape)))(
+            jnp.diag(instruments)
         )
-        normal = jnp.einsum("iqn,irn->nqr", slopes, slopes)
-        step = jnp.einsum("iqn,nq->in", slopes, jnp.linalg.solve(normal, miss.T[..., None])[..., 0])
-        return shocks - levers[:, None] * step, step
+        normal = jnp.einsum("iqn,irn->nqr", jacobian, jacobian)
+        step = jnp.einsum(
+            "iqn,nq->in", jacobian, jnp.linalg.solve(normal, value.T[..., None])[..., 0]
+        )
+        return shocks - instruments[:, None] * step, step
 
     shocks, last = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (shocks, shocks))
     return jnp.where(jnp.all(jnp.abs(last) < 1e-6, axis=0), shocks, jnp.nan)

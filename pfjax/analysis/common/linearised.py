@@ -86,7 +86,7 @@ def _derivatives(space: StateSpace, series: Series) -> tuple[Array, ...]:
         outputs = space.transition(*inputs)[:, 0] - space.rest, values[:, 0]
         return outputs, outputs
 
-    slopes, levels = jax.jacfwd(period, (0, 1), has_aux=True)(
+    jacobians, levels = jax.jacfwd(period, (0, 1), has_aux=True)(
         space.rest, jnp.zeros(space.shocks.size)
     )
-    return *slopes[0], *slopes[1], *levels
+    return *jacobians[0], *jacobians[1], *levels

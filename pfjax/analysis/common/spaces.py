@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from typing import TypeGuard
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ from pfjax.dsge.model import DSGE
 from pfjax.errors import ModelError, PfjaxWarning
 from pfjax.filters.particles.loop import EXPLODED
 from pfjax.linalg.covariance import covariance_root
-from pfjax.statespace.linear import LinearSpace, dates_covered
+from pfjax.statespace.linear import dates_covered
 from pfjax.statespace.model import Description, Model, Params
 from pfjax.statespace.space import Now, StateSpace
 from pfjax.statespace.status import Status
@@ -54,8 +53,8 @@ def with_first_shocks(model: Model, space: StateSpace) -> StateSpace:
     return eqx.tree_at(lambda s: s.shocks.scale, space, jnp.asarray(restored))
 
 
-def is_linear_gaussian(space: StateSpace) -> TypeGuard[LinearSpace]:
-    return isinstance(space, LinearSpace) and space.shocks.gaussian
+def is_linear_gaussian(space: StateSpace) -> bool:
+    return space.as_linear() is not None and space.shocks.gaussian
 
 
 def require_dates(space: StateSpace, periods: int) -> None:

@@ -133,9 +133,9 @@ def _meet(
         values = track(space, series, Paths(paths.start, shocks, paths.volatility), first)
         return values[conditions.dates, conditions.rows].T - conditions.values
 
-    misses, pull_back = jax.vjp(gaps, jnp.zeros_like(paths.shocks))
-    slopes = jax.vmap(lambda cell: pull_back(jnp.broadcast_to(cell, misses.shape))[0])(cells)
-    loadings = jnp.einsum("qtin,tijn->nqtj", slopes, roots)
+    misses, vjp = jax.vjp(gaps, jnp.zeros_like(paths.shocks))
+    gradients = jax.vmap(lambda cell: vjp(jnp.broadcast_to(cell, misses.shape))[0])(cells)
+    loadings = jnp.einsum("qtin,tijn->nqtj", gradients, roots)
     cov = jnp.einsum("nqtj,nrtj->nqr", loadings, loadings)
     factor, sd = jnp.linalg.cholesky(cov), jnp.sqrt(jnp.diagonal(cov, axis1=1, axis2=2))
     # Along direction j the standardised score `factor^-1 w` moves by one in its entry j.
@@ -143,15 +143,15 @@ def _meet(
     directions = jnp.einsum(
         "tijn,nqtj->qtin", roots, jnp.einsum("nqr,nrtj->nqtj", inverse, loadings)
     )
-    drawn = jnp.einsum("nqr,rtin,tin->nq", inverse, slopes, paths.shocks)
+    drawn = jnp.einsum("nqr,rtin,tin->nq", inverse, gradients, paths.shocks)
 
     def moved(steps: Float[Array, "N q"]) -> Array:
         return paths.shocks + jnp.einsum("qtin,nq->tin", directions, steps)
 
     def newton(carry: tuple) -> tuple:
         steps, _, _, count = carry
-        miss, push = jax.linearize(lambda steps: gaps(moved(steps)), steps)
-        jacobian = jax.vmap(lambda cell: push(jnp.broadcast_to(cell, steps.shape)), out_axes=2)(
+        miss, jvp = jax.linearize(lambda steps: gaps(moved(steps)), steps)
+        jacobian = jax.vmap(lambda cell: jvp(jnp.broadcast_to(cell, steps.shape)), out_axes=2)(
             cells
         )
         error = jnp.max(jnp.abs(miss) / (sd + 1e-6 * jnp.abs(conditions.values)), axis=1)

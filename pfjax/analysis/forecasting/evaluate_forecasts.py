@@ -2,18 +2,19 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from pfjax.analysis.common import arguments
 from pfjax.analysis.common.labels import row_of
-from pfjax.analysis.components import blind_plan, conditional_filter
+from pfjax.analysis.components import conditional_filter
 from pfjax.errors import DataError, PfjaxError, require_count
 from pfjax.filters.conditional import predictive
-from pfjax.filters.conditional.forms import form_of
+from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.inference.optimize.batches import maximize_many
 from pfjax.results import Result
@@ -65,7 +66,7 @@ def _summary(forecasts: pd.DataFrame) -> pd.DataFrame:
 
 def evaluate_forecasts(
     lik: Likelihood,
-    params: Params | None = None,
+    params: Any = None,
     *,
     first: Any,
     horizons: Iterable[int] = (1, 4, 8, 12),
@@ -100,7 +101,8 @@ def evaluate_forecasts(
     origins = np.arange(row_of(first, data.index, "first") - 1, len(data) - 1)
     if origins[0] < 1:
         raise DataError(f"first={first!r} leaves too few earlier dates to forecast from.")
-    points = _estimates(lik, params, origins, refit, free, jax.random.fold_in(key, 0))
+    start = arguments.as_point(params)
+    points = _estimates(lik, start, origins, refit, free, jax.random.fold_in(key, 0))
     later = np.pad(data.to_numpy(), ((0, steps[-1]), (0, 0)), constant_values=np.nan)
     outcomes = later[origins[:, None] + 1 + np.arange(steps[-1])]
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, 1), origins)
@@ -154,5 +156,6 @@ def _forecast(
 ) -> predictive.Scores:
     values, origin, outcomes, key = row
     space = core.model.state_space(dict(zip(core.model.params, values, strict=True)))
-    plan = blind_plan(core.filter, space)  # type: ignore[arg-type]
-    return predictive.from_origin(form_of(space, 0, "NAIS"), core.y, origin, outcomes, plan, key)
+    filter = cast(ConditionalFilter, core.filter)
+    settings = filter.loop_settings(space)
+    return predictive.from_origin(filter.form(space), core.y, origin, outcomes, settings, key)

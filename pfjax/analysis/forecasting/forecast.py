@@ -14,9 +14,8 @@ from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.common.histories import (
     SMOOTHED_DRAWS,
-    History,
-    histories,
-    is_posterior,
+    Smoother,
+    smoothers,
     state_after,
 )
 from pfjax.analysis.common.labels import following
@@ -87,21 +86,23 @@ def forecast(
     index, shocks = following(lik.data.index, periods), list(lik.model.shocks)
     task = _Task(series, periods, read_conditions(given, using, lik.model, series, index), errors)
     size, parts, weights = len(series.names), [], []
-    strays: set[str] = set()
-    for history in histories(lik, params, key, draws=count, points=points):
-        spaces.require_dates(history.space, len(history.y) + periods)
-        if history.exact and draws is None and not is_posterior(params):
-            mean, sd = _exact(history, task)
+    outside: set[str] = set()
+    for smoother in smoothers(lik, params, key, draws=count, points=points):
+        spaces.require_dates(smoother.space, len(smoother.y) + periods)
+        if lik.filter.exact and draws is None and not arguments.is_posterior(params):
+            mean, sd = _exact(smoother, task)
             tables = series.table(mean[:, :size], index), series.table(sd[:, :size], index)
             return Forecast(*tables, None, pd.DataFrame(mean[:, size:], index, shocks), lik.data)
-        values, weight = _gaussian_draws(history, task) if history.exact else _draws(history, task)
-        strays |= domain.strayed(history.space, series.names, values)
-        values[:, :size] += _shift(history, task)
+        values, weight = (
+            _gaussian_draws(smoother, task) if lik.filter.exact else _draws(smoother, task)
+        )
+        outside |= domain.outside_mesh(smoother.space, series.names, values)
+        values[:, :size] += _shift(smoother, task)
         if errors:
-            values[:, series.positions(lik.model.observables)] += _errors(history, task)
+            values[:, series.positions(lik.model.observables)] += _errors(smoother, task)
         parts.append(values)
         weights.append(weight)
-    domain.report_strays(strays)
+    domain.warn_of_mesh(outside)
     values = np.concatenate(parts, axis=-1)
     values = values[..., spaces.survivors(values)]
     means = pd.DataFrame(values[:, size:].mean(axis=-1), index, shocks)
@@ -111,44 +112,45 @@ def forecast(
     )
 
 
-def _shift(history: History, task: _Task) -> Float[np.ndarray, "H v 1"]:
-    return history.shift(task.series, task.periods)[len(history.y) :]
+def _shift(smoother: Smoother, task: _Task) -> Float[np.ndarray, "H v 1"]:
+    return smoother.shift(task.series, task.periods)[len(smoother.y) :]
 
 
-def _in_model_units(history: History, task: _Task) -> Conditions | None:
+def _in_model_units(smoother: Smoother, task: _Task) -> Conditions | None:
     if (cells := task.conditions) is None:
         return None
-    return cells._replace(values=cells.values - _shift(history, task)[cells.dates, cells.rows, 0])
+    return cells._replace(values=cells.values - _shift(smoother, task)[cells.dates, cells.rows, 0])
 
 
-def _free_observables(history: History, task: _Task) -> Float[np.ndarray, "H p"]:
+def _free_observables(smoother: Smoother, task: _Task) -> Float[np.ndarray, "H p"]:
     """One where an observable gets a measurement error, which a cell that is given does not."""
     free = np.ones((task.periods, len(task.series.names)))
     if task.conditions is not None:
         free[task.conditions.dates, task.conditions.rows] = 0.0
-    return free[:, task.series.positions(history.lik.model.observables)]
+    return free[:, task.series.positions(smoother.lik.model.observables)]
 
 
-def _law(history: History, task: _Task) -> GaussianForecast:
-    assert spaces.is_linear_gaussian(history.space)
-    conditions = _in_model_units(history, task)
-    return gaussian_forecast(history.space, history.y, task.series, task.periods, conditions)
+def _law(smoother: Smoother, task: _Task) -> GaussianForecast:
+    linear = smoother.space.as_linear()
+    assert linear is not None
+    conditions = _in_model_units(smoother, task)
+    return gaussian_forecast(linear, smoother.y, task.series, task.periods, conditions)
 
 
-def _exact(history: History, task: _Task) -> tuple[np.ndarray, np.ndarray]:
-    law, first = _law(history, task), len(history.y)
-    law.mean[:, : len(task.series.names)] += _shift(history, task)[..., 0]
+def _exact(smoother: Smoother, task: _Task) -> tuple[np.ndarray, np.ndarray]:
+    law, first = _law(smoother, task), len(smoother.y)
+    law.mean[:, : len(task.series.names)] += _shift(smoother, task)[..., 0]
     variance = np.sum(law.loadings**2, axis=-1)
     if task.errors:
-        own = np.diagonal(np.asarray(history.space.error_cov), axis1=-2, axis2=-1)
+        own = np.diagonal(np.asarray(smoother.space.error_cov), axis1=-2, axis2=-1)
         own = own if own.ndim == 1 else own[first : first + task.periods]
-        observed = task.series.positions(history.lik.model.observables)
-        variance[:, observed] += own * _free_observables(history, task)
+        observed = task.series.positions(smoother.lik.model.observables)
+        variance[:, observed] += own * _free_observables(smoother, task)
     return law.mean, np.where(law.diffuse, np.inf, np.sqrt(variance))
 
 
-def _gaussian_draws(history: History, task: _Task) -> tuple[Float[np.ndarray, "H v+m N"], None]:
-    law = _law(history, task)
+def _gaussian_draws(smoother: Smoother, task: _Task) -> tuple[Float[np.ndarray, "H v+m N"], None]:
+    law = _law(smoother, task)
     if law.diffuse.any():
         names = np.array(task.series.names)[law.diffuse[:, : len(task.series.names)].any(axis=0)]
         warnings.warn(
@@ -156,24 +158,26 @@ def _gaussian_draws(history: History, task: _Task) -> tuple[Float[np.ndarray, "H
             PfjaxWarning,
             stacklevel=3,
         )
-    normals = jax.random.normal(history.subkey(1), (law.loadings.shape[-1], history.draws))
+    normals = jax.random.normal(smoother.subkey(1), (law.loadings.shape[-1], smoother.draws))
     return law.mean[..., None] + law.loadings @ np.asarray(normals), None
 
 
-def _draws(history: History, task: _Task) -> tuple[Float[np.ndarray, "H v+m N"], np.ndarray | None]:
+def _draws(
+    smoother: Smoother, task: _Task
+) -> tuple[Float[np.ndarray, "H v+m N"], np.ndarray | None]:
     """Equally likely paths and, if there are conditions, the weights of their candidates."""
-    space, first, conditions = history.space, len(history.y), _in_model_units(history, task)
-    count = history.draws
+    space, first, conditions = smoother.space, len(smoother.y), _in_model_units(smoother, task)
+    count = smoother.draws
     if conditions is not None:
         count = max(count, _FEWEST_CANDIDATES)
         sizes = {"cells": len(conditions.values), "periods": task.periods, "draws": count}
         arguments.require_room(**sizes, series=len(task.series.names) + space.shocks.size)
     # The past is costly to draw and the future cheap, so each last state starts several paths.
-    pasts = min(count, max(_FEWEST_PASTS, -(-history.draws // _FUTURES_A_PAST)))
-    state, volatility = jax.device_get(state_after(space, history.paths(pasts), first))
+    pasts = min(count, max(_FEWEST_PASTS, -(-smoother.draws // _FUTURES_A_PAST)))
+    state, volatility = jax.device_get(state_after(space, smoother.paths(pasts), first))
     start = state[:, np.arange(count) % pasts], volatility[:, np.arange(count) % pasts]
     dates = first + np.arange(task.periods)
-    drawn = draw_future(space, task.series, start, history.subkey(1), dates, conditions)
+    drawn = draw_future(space, task.series, start, smoother.subkey(1), dates, conditions)
     values, log_weights = map(np.array, drawn)
     if conditions is None:
         return values, None
@@ -182,18 +186,20 @@ def _draws(history: History, task: _Task) -> tuple[Float[np.ndarray, "H v+m N"],
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     marks = (
-        float(jax.random.uniform(history.subkey(3))) + np.arange(history.draws)
-    ) / history.draws
+        float(jax.random.uniform(smoother.subkey(3))) + np.arange(smoother.draws)
+    ) / smoother.draws
     kept = np.flatnonzero(weights)
     picks = np.searchsorted(np.cumsum(weights[kept])[:-1], marks)
     return values[..., kept[picks]], np.where(np.isfinite(log_weights), weights, np.nan)
 
 
-def _errors(history: History, task: _Task) -> Float[np.ndarray, "H p N"]:
-    spaces.require_gaussian_errors(history.space, "Unless errors=False, a forecast")
-    first = len(history.y)
-    drawn = spaces.draw_errors(history.space, history.subkey(2), task.periods, history.draws, first)
-    return np.asarray(drawn) * _free_observables(history, task)[..., None]
+def _errors(smoother: Smoother, task: _Task) -> Float[np.ndarray, "H p N"]:
+    spaces.require_gaussian_errors(smoother.space, "Unless errors=False, a forecast")
+    first = len(smoother.y)
+    drawn = spaces.draw_errors(
+        smoother.space, smoother.subkey(2), task.periods, smoother.draws, first
+    )
+    return np.asarray(drawn) * _free_observables(smoother, task)[..., None]
 
 
 def _effective_draws(weights: list[Any], draws: int) -> float:

@@ -33,7 +33,9 @@ def gaussian_forecast(
     conditions: Conditions | None,
 ) -> GaussianForecast:
     first, size = np.asarray(len(y)), space.shocks.size
-    mean, root, flat, shock_roots = jax.device_get(_origin(space, y, len(y) + np.arange(periods)))
+    mean, root, diffuse_root, shock_roots = jax.device_get(
+        _origin(space, y, len(y) + np.arange(periods))
+    )
     states = len(mean)
     arguments.require_room(
         periods=periods, series=len(series.names) + size, sources=2 * states + periods * size
@@ -48,16 +50,22 @@ def gaussian_forecast(
         )
         return np.concatenate([effects(space, series, changes, first), changes.shocks], axis=1)
 
-    calm = _paths(mean[:, None], np.zeros((periods, size, 1)))
-    centre = np.concatenate([track(space, series, calm, first), calm.shocks], axis=1)[..., 0]
-    unbounded, loadings = np.split(moved(np.hstack([flat, root]), shock_roots), [flat.shape[1]], -1)
-    diffuse = np.abs(unbounded).max(axis=-1, initial=0.0) > 1e-8 * np.abs(flat).max(initial=0.0)
+    no_shocks = _paths(mean[:, None], np.zeros((periods, size, 1)))
+    centre = np.concatenate([track(space, series, no_shocks, first), no_shocks.shocks], axis=1)[
+        ..., 0
+    ]
+    unbounded, loadings = np.split(
+        moved(np.hstack([diffuse_root, root]), shock_roots), [diffuse_root.shape[1]], -1
+    )
+    diffuse = np.abs(unbounded).max(axis=-1, initial=0.0) > 1e-8 * np.abs(diffuse_root).max(
+        initial=0.0
+    )
     if conditions is None:
         return GaussianForecast(centre, loadings, diffuse)
-    levers = loadings
+    instruments = loadings
     if conditions.using is not None:
-        levers = moved(np.zeros((states, 0)), shock_roots * conditions.using[:, None])
-    return _condition(GaussianForecast(centre, loadings, diffuse), levers, conditions)
+        instruments = moved(np.zeros((states, 0)), shock_roots * conditions.using[:, None])
+    return _condition(GaussianForecast(centre, loadings, diffuse), instruments, conditions)
 
 
 def _paths(start: np.ndarray, shocks: np.ndarray) -> Paths:
@@ -65,7 +73,7 @@ def _paths(start: np.ndarray, shocks: np.ndarray) -> Paths:
 
 
 def _condition(
-    law: GaussianForecast, levers: Float[np.ndarray, "H r L"], conditions: Conditions
+    law: GaussianForecast, instruments: Float[np.ndarray, "H r L"], conditions: Conditions
 ) -> GaussianForecast:
     """Close each draw's gap to the conditions with the shortest move of the levers.
 
@@ -80,10 +88,10 @@ def _condition(
     sd = np.linalg.norm(law.loadings[cells], axis=1)
     if not np.all(sd > 1e-12 * np.abs(law.loadings).max(initial=0.0)):
         raise conditions.impossible()
-    left, values, right = np.linalg.svd(levers[cells] / sd[:, None], full_matrices=False)
+    left, values, right = np.linalg.svd(instruments[cells] / sd[:, None], full_matrices=False)
     if len(values) < len(sd) or values[-1] < 1 / FURTHEST_SHOCKS:
         raise conditions.impossible()
-    gain = levers @ (right.T / values @ left.T / sd)
+    gain = instruments @ (right.T / values @ left.T / sd)
     loadings = law.loadings - gain @ law.loadings[cells]
     mean = law.mean + gain @ (conditions.values - law.mean[cells])
     mean[cells], loadings[cells] = conditions.values, 0.0
@@ -98,10 +106,10 @@ def _origin(
     states = slice(y.shape[1], None)
     laws = forward.sweep(space, y, ~jnp.isnan(y), lambda date: date.posterior.part(states))
     last = jax.tree.map(lambda array: array[-1], laws)
-    flat = jnp.zeros((len(last.mean), 0)) if last.diffuse is None else last.diffuse
+    diffuse_root = jnp.zeros((len(last.mean), 0)) if last.diffuse is None else last.diffuse
     # Rounding can leave a known state a covariance that is no covariance, and LDL would blow it up.
     sd = jnp.sqrt(jnp.where(last.size > 0, last.size, 1.0))
     values, vectors = jnp.linalg.eigh(last.cov / jnp.outer(sd, sd))
     root = sd[:, None] * vectors * jnp.sqrt(jnp.where(values > update.SINGULAR, values, 0.0))
-    flat = flat * update.is_diffuse(last)[:, None]
-    return last.mean, root, flat, jax.vmap(space.shocks.root_at)(dates)
+    diffuse_root = diffuse_root * update.is_diffuse(last)[:, None]
+    return last.mean, root, diffuse_root, jax.vmap(space.shocks.root_at)(dates)

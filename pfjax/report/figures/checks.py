@@ -23,41 +23,41 @@ from pfjax.report.figures.panels import (
 )
 
 
-def monte_carlo(error: MonteCarloError, sheet: PanelGrid) -> None:
-    ax = sheet.single(height=2.6)
+def monte_carlo(error: MonteCarloError, grid: PanelGrid) -> None:
+    ax = grid.single(height=2.6)
     runs = marks.histogram(ax, error.values)
-    sheet.explain(runs, f"{len(error.values):,} runs, with the s.d. {error.sd:.2g}")
+    grid.legend(runs, f"{len(error.values):,} runs, with the s.d. {error.sd:.2g}")
     if np.isfinite(error.log_likelihood):
         mean = ax.axvline(error.log_likelihood, color=INK, linewidth=1)
-        sheet.explain(mean, "log of the mean likelihood")
+        grid.legend(mean, "log of the mean likelihood")
 
 
-def evidence(result: Evidence | Comparison, sheet: PanelGrid) -> None:
+def evidence(result: Evidence | Comparison, grid: PanelGrid) -> None:
     table = result.to_frame()
-    table = table.loc[sheet.choose(table.index)]
-    ax, rows = marks.named_rows(sheet, table.index)
+    table = table.loc[grid.choose(table.index)]
+    ax, rows = marks.named_rows(grid, table.index)
     values = table["log_evidence"]
-    reach = special.ndtri((1 + sheet.level) / 2) * table["stderr"].fillna(0.0)
-    sheet.explain(ax.plot(values, rows, "o", color=BLUE)[0], "estimate")
+    reach = special.ndtri((1 + grid.level) / 2) * table["stderr"].fillna(0.0)
+    grid.legend(ax.plot(values, rows, "o", color=BLUE)[0], "estimate")
     bars = ax.hlines(rows, values - reach, values + reach, color=BLUE, linewidth=6, alpha=0.3)
-    sheet.explain(bars, f"{100 * sheet.level:.4g}% Monte Carlo interval")
+    grid.legend(bars, f"{100 * grid.level:.4g}% Monte Carlo interval")
 
 
-def hypothesis(test: Hypothesis, sheet: PanelGrid) -> None:
+def hypothesis(test: Hypothesis, grid: PanelGrid) -> None:
     null = stats.norm() if test.name == "Vuong" else stats.chi2(test.df)
     low, high = null.ppf([0.001, 0.999])
-    grid = np.linspace(low + (high - low) / 200, high, 400)
-    ax = sheet.single(height=2.6)
+    x = np.linspace(low + (high - low) / 200, high, 400)
+    ax = grid.single(height=2.6)
     heading(ax, test.name)
-    law = ax.fill_between(grid, null.pdf(grid), color=GREY, alpha=0.4, linewidth=0)
-    sheet.explain(law, "law under the null")
+    law = ax.fill_between(x, null.pdf(x), color=GREY, alpha=0.4, linewidth=0)
+    grid.legend(law, "law under the null")
     text = f"statistic {test.statistic:.3g}, p-value {test.p_value:.2g}"
-    sheet.explain(ax.axvline(test.statistic, color=RED), text)
+    grid.legend(ax.axvline(test.statistic, color=RED), text)
     ax.set_ylim(0, None)
 
 
-def weights(check: WeightCheck, sheet: PanelGrid) -> None:
-    share, tail = sheet.grid(1, 2, height=1.2)
+def weights(check: WeightCheck, grid: PanelGrid) -> None:
+    share, tail = grid.subplots(1, 2, height=1.2)
     # An index above 10 is as good as an infinite one.
     figures = {share: (check.ess / check.draws, 1), tail: (check.tail_index, 10)}
     for ax, (value, most) in figures.items():
@@ -65,22 +65,22 @@ def weights(check: WeightCheck, sheet: PanelGrid) -> None:
         ax.set(xlim=(0, most), ylim=(-0.6, 0.6), yticks=[])
     heading(share, f"effective share of the draws: {figures[share][0]:.3g}")
     heading(tail, f"tail index: {check.tail_index:.3g}")
-    sheet.explain(tail.axvline(2, color=INK, linestyle=":"), "a finite variance needs more")
+    grid.legend(tail.axvline(2, color=INK, linestyle=":"), "a finite variance needs more")
 
 
-def euler_points(result: EulerErrors, sheet: PanelGrid, *, against: str | None = None) -> None:
+def euler_points(result: EulerErrors, grid: PanelGrid, *, against: str | None = None) -> None:
     points, sizes = result.points, _log_sizes(result)
     # By default the first that varies.
     usual = (points.nunique() > 1).idxmax()
     (state,) = [usual] if against is None else among([against], list(points.columns))
-    for name, ax in sheet.panels(sizes.columns):
+    for name, ax in grid.panels(sizes.columns):
         ax.plot(points[state], sizes[name], ".", color=BLUE, markersize=3, alpha=0.5)
         ax.set_xlabel(short(state), fontsize=9, **AS_TEXT)
 
 
-def euler_histograms(result: EulerErrors, sheet: PanelGrid) -> None:
+def euler_histograms(result: EulerErrors, grid: PanelGrid) -> None:
     sizes = _log_sizes(result)
-    for name, ax in sheet.panels(sizes.columns, height=1.6):
+    for name, ax in grid.panels(sizes.columns, height=1.6):
         marks.histogram(ax, sizes[name].to_numpy())
 
 

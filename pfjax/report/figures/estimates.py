@@ -21,44 +21,44 @@ from pfjax.statespace.model import Model
 _MOST_STEPS, _MOST_DOTS, _MOST_PAIRED = 1000, 1000, 6
 
 
-def priors(model: Model, sheet: PanelGrid) -> None:
+def priors(model: Model, grid: PanelGrid) -> None:
     if not model.priors:
         raise PfjaxError(f"{model.description.name} has no priors to plot.")
-    panels = sheet.panels(model.priors, columns=4, height=1.6)
+    panels = grid.panels(model.priors, columns=4, height=1.6)
     laws = Priors({name: model.priors[name] for name, _ in panels})
     ends = laws.quantiles({**model.params, **model.description.start}, 0.002, 0.99)
-    grids = {name: _widened(pair, 0.08) for name, pair in ends.items()}
-    densities = laws.densities(grids)
+    xs = {name: _widened(pair, 0.08) for name, pair in ends.items()}
+    densities = laws.densities(xs)
     for name, ax in panels:
         _bare(ax)
-        sheet.explain(ax.fill_between(grids[name], densities[name], color=BLUE, alpha=0.4), "prior")
-        sheet.explain(ax.axvline(model.params[name], color=INK, linewidth=1), "the model's value")
+        grid.legend(ax.fill_between(xs[name], densities[name], color=BLUE, alpha=0.4), "prior")
+        grid.legend(ax.axvline(model.params[name], color=INK, linewidth=1), "the model's value")
         ax.set_ylim(0, 1.1 * np.quantile(densities[name], 0.99))
 
 
-def posteriors(posterior: Posterior, sheet: PanelGrid, laws: Priors | None = None) -> None:
+def posteriors(posterior: Posterior, grid: PanelGrid, laws: Priors | None = None) -> None:
     laws = laws or Priors(posterior.priors)
     draws = {name: posterior.draws[name].to_numpy().ravel() for name in posterior.names}
     ends = {name: np.quantile(values, [0.001, 0.999]) for name, values in draws.items()}
-    grids = {name: _widened(pair, 2.0) for name, pair in ends.items()}
-    densities = laws.densities(grids)
-    for name, ax in sheet.panels(posterior.names, columns=4, height=1.6):
+    xs = {name: _widened(pair, 2.0) for name, pair in ends.items()}
+    densities = laws.densities(xs)
+    for name, ax in grid.panels(posterior.names, columns=4, height=1.6):
         bars = marks.histogram(ax, draws[name], tuple(ends[name]))
-        sheet.explain(bars, "posterior")
+        grid.legend(bars, "posterior")
         if name in densities:
-            sheet.explain(_prior_curve(ax, grids[name], densities[name], ends[name]), "prior")
-        for limit in posterior.record["limits"][name]:
+            grid.legend(_prior_curve(ax, xs[name], densities[name], ends[name]), "prior")
+        for bound in posterior.record["limits"][name]:
             left, right = ax.get_xlim()
-            if limit is not None and left <= limit <= right:
-                sheet.explain(ax.axvline(limit, color=RED, linestyle=":", linewidth=1), "bound")
+            if bound is not None and left <= bound <= right:
+                grid.legend(ax.axvline(bound, color=RED, linestyle=":", linewidth=1), "bound")
 
 
-def _prior_curve(ax: Axes, grid: np.ndarray, density: np.ndarray, ends: np.ndarray) -> Any:
+def _prior_curve(ax: Axes, x: np.ndarray, density: np.ndarray, ends: np.ndarray) -> Any:
     """The view reaches out to the prior's hump, if that is high enough to be seen."""
-    peak = ax.get_ylim()[1]
-    seen = np.r_[grid[density > 0.15 * peak], _widened(ends, 0.15)[[0, -1]]]
-    (curve,) = ax.plot(grid, np.where(density > 0, density, np.nan), color=INK, linewidth=1)
-    top = np.clip(1.05 * density.max(), peak, 3 * peak)
+    tallest = ax.get_ylim()[1]
+    seen = np.r_[x[density > 0.15 * tallest], _widened(ends, 0.15)[[0, -1]]]
+    (curve,) = ax.plot(x, np.where(density > 0, density, np.nan), color=INK, linewidth=1)
+    top = np.clip(1.05 * density.max(), tallest, 3 * tallest)
     ax.set(xlim=(seen.min(), seen.max()), ylim=(0, top))
     return curve
 
@@ -75,24 +75,24 @@ def _bare(ax: Axes) -> None:
     ax.spines["left"].set_visible(False)
 
 
-def traces(posterior: Posterior, sheet: PanelGrid) -> None:
+def traces(posterior: Posterior, grid: PanelGrid) -> None:
     series = {name: posterior.draws[name] for name in posterior.names}
     series["log-posterior"] = posterior.stats["lp"]
     chains, length = posterior.draws.sizes["chain"], posterior.draws.sizes["draw"]
     steps = np.arange(0, length, math.ceil(length * max(chains / 4, 1) / _MOST_STEPS))
-    for name, ax in sheet.panels(series, height=1.35):
+    for name, ax in grid.panels(series, height=1.35):
         ax.margins(x=0)
         for chain, colour in enumerate(marks.palette(chains)):
             values = series[name].to_numpy()[chain, steps]
             (path,) = ax.plot(steps, values, color=colour, linewidth=0.6, alpha=0.8)
             if chains <= 8:
-                sheet.explain(path, f"chain {chain}")
+                grid.legend(path, f"chain {chain}")
 
 
-def pairs(posterior: Posterior, sheet: PanelGrid) -> None:
-    names = sheet.choose(posterior.names, most=_MOST_PAIRED)
+def pairs(posterior: Posterior, grid: PanelGrid) -> None:
+    names = grid.choose(posterior.names, most=_MOST_PAIRED)
     points, size = posterior.points(_MOST_DOTS), len(names)
-    for place, ax in enumerate(sheet.grid(size, size, height=min(8 / size, 3))):
+    for place, ax in enumerate(grid.subplots(size, size, height=min(8 / size, 3))):
         row, column = divmod(place, size)
         if column > row:
             ax.remove()
@@ -109,41 +109,41 @@ def pairs(posterior: Posterior, sheet: PanelGrid) -> None:
             ax.set_ylabel(short(names[row]), **AS_TEXT)
 
 
-def posterior_correlation(posterior: Posterior, sheet: PanelGrid) -> None:
+def posterior_correlation(posterior: Posterior, grid: PanelGrid) -> None:
     draws = pd.DataFrame(np.concatenate(posterior.values), columns=posterior.names)
-    marks.heat_map(draws.corr(), sheet)
+    marks.heat_map(draws.corr(), grid)
 
 
-def intervals(fit: Maximum, sheet: PanelGrid) -> None:
-    score, table = special.ndtri((1 + sheet.level) / 2), fit.to_frame()
-    for name, ax in sheet.panels(fit.free, columns=4, height=0.95):
+def intervals(fit: Maximum, grid: PanelGrid) -> None:
+    score, table = special.ndtri((1 + grid.level) / 2), fit.to_frame()
+    for name, ax in grid.panels(fit.free, columns=4, height=0.95):
         estimate, stderr, note = table.loc[name]
         _bare(ax)
         ax.set_ylim(-1, 1)
         ax.margins(x=0.15)
         (dot,) = ax.plot(estimate, 0, "X" if note == "flat" else "o", color=RED if note else BLUE)
-        sheet.explain(dot, note or "estimate")
+        grid.legend(dot, note or "estimate")
         if np.isfinite(stderr):
             ends = [estimate - score * stderr, estimate + score * stderr]
             (bar,) = ax.plot(ends, [0, 0], color=BLUE, linewidth=6, alpha=0.3, zorder=1)
-            sheet.explain(bar, f"{100 * sheet.level:.4g}% interval, from the standard error")
+            grid.legend(bar, f"{100 * grid.level:.4g}% interval, from the standard error")
         else:
             ax.set_xticks([estimate], [f"{estimate:.4g}"])
         if name in fit.at_bound:
-            sheet.explain(ax.axvline(fit.at_bound[name], color=GREY, linestyle=":"), "bound")
+            grid.legend(ax.axvline(fit.at_bound[name], color=GREY, linestyle=":"), "bound")
 
 
-def maximum_correlation(fit: Maximum, sheet: PanelGrid) -> None:
+def maximum_correlation(fit: Maximum, grid: PanelGrid) -> None:
     stderr = np.array(list(fit.stderr.values()))
-    marks.heat_map(fit.covariance / np.outer(stderr, stderr), sheet)
+    marks.heat_map(fit.covariance / np.outer(stderr, stderr), grid)
 
 
-def by_data_set(fits: Maxima, sheet: PanelGrid) -> None:
-    ribbon = marks.Ribbon.of(Bands(fits.params, fits.stderr, None), sheet.level)
-    histories.ribbons(ribbon, sheet, text="estimate")
+def by_data_set(fits: Maxima, grid: PanelGrid) -> None:
+    ribbon = marks.Ribbon.of(Bands(fits.params, fits.stderr, None), grid.level)
+    histories.ribbons(ribbon, grid, text="estimate")
 
 
-def over_data_sets(fits: Maxima, sheet: PanelGrid) -> None:
+def over_data_sets(fits: Maxima, grid: PanelGrid) -> None:
     estimates = fits.params
-    for name, ax in sheet.panels(estimates.columns, columns=4, height=1.6):
+    for name, ax in grid.panels(estimates.columns, columns=4, height=1.6):
         marks.histogram(ax, estimates[name].to_numpy())

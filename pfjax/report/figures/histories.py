@@ -23,67 +23,67 @@ from pfjax.report.figures.panels import BLUE, GREY, INK, RED, PanelGrid
 _NEUTRAL = {"initial state": "#B8BCC4", "interaction": "#6E7480", "measurement error": "#E0E2E7"}
 
 
-def table(frame: pd.DataFrame | pd.Series, sheet: PanelGrid) -> None:
+def table(frame: pd.DataFrame | pd.Series, grid: PanelGrid) -> None:
     numbers = pd.DataFrame(frame).select_dtypes("number")
     if not (len(numbers) and numbers.columns.is_unique):
         raise PfjaxError("A table to plot needs rows, and columns with distinct names.")
-    for name, ax in sheet.panels(numbers.columns):
+    for name, ax in grid.panels(numbers.columns):
         values = numbers[name].to_numpy(float, na_value=np.nan)
         marks.line(ax, date_axis(ax, numbers.index), values)
 
 
 def ribbons(
-    ribbon: Ribbon, sheet: PanelGrid, data: Any = None, *, zero: bool = False, text: str = "mean"
+    ribbon: Ribbon, grid: PanelGrid, data: Any = None, *, zero: bool = False, text: str = "mean"
 ) -> None:
     """A panel for each series, with the data where they have that series."""
     index = ribbon.mean.index
     if not isinstance(data, pd.DataFrame | None):
         raise PfjaxError(f"data= takes a DataFrame, not {type(data).__name__}.")
-    for name, ax in sheet.panels(ribbon.mean.columns):
+    for name, ax in grid.panels(ribbon.mean.columns):
         x = date_axis(ax, index)
         if zero:
             marks.zero_line(ax)
-        ribbon.draw(sheet, ax, x, name, text)
+        ribbon.draw(grid, ax, x, name, text)
         if data is not None and name in data:
-            marks.data_line(sheet, ax, x, data[name].reindex(index))
+            marks.data_line(grid, ax, x, data[name].reindex(index))
 
 
-def bands(result: Bands, sheet: PanelGrid, *, data: pd.DataFrame | None = None) -> None:
+def bands(result: Bands, grid: PanelGrid, *, data: pd.DataFrame | None = None) -> None:
     data = getattr(result, "data", None) if data is None else data
-    ribbons(Ribbon.of(result, sheet.level), sheet, data)
+    ribbons(Ribbon.of(result, grid.level), grid, data)
 
 
-def around_zero(result: Bands, sheet: PanelGrid) -> None:
-    ribbons(Ribbon.of(result, sheet.level), sheet, zero=True)
+def around_zero(result: Bands, grid: PanelGrid) -> None:
+    ribbons(Ribbon.of(result, grid.level), grid, zero=True)
 
 
-def fan(forecast: Forecast, sheet: PanelGrid, *, history: int | None = None) -> None:
+def fan(forecast: Forecast, grid: PanelGrid, *, history: int | None = None) -> None:
     future = forecast.mean.index
     history = max(2 * len(future), 20) if history is None else history
     require_count("history", history, least=0)
     past = forecast.data.iloc[max(len(forecast.data) - history, 0) :]
-    ribbon = Ribbon.of(forecast, *(sheet.level * share for share in (1, 2 / 3, 1 / 3)))
-    for name, ax in sheet.panels(past.columns if sheet.names is None else forecast.mean.columns):
+    ribbon = Ribbon.of(forecast, *(grid.level * share for share in (1, 2 / 3, 1 / 3)))
+    for name, ax in grid.panels(past.columns if grid.names is None else forecast.mean.columns):
         known = past[name] if name in past else past.iloc[:0, 0]
         x = date_axis(ax, known.index.append(future) if len(known) else future)
         if len(known):
-            marks.data_line(sheet, ax, x[: len(known)], known)
+            marks.data_line(grid, ax, x[: len(known)], known)
             join = [known.iloc[-1], forecast.mean[name].iloc[0]]
             ax.plot(x[len(known) - 1 : len(known) + 1], join, ":", color=BLUE, linewidth=1)
-        ribbon.draw(sheet, ax, x[len(known) :], name, "mean")
+        ribbon.draw(grid, ax, x[len(known) :], name, "mean")
 
 
-def counterfactual(result: Counterfactual, sheet: PanelGrid) -> None:
-    ribbon = Ribbon.of(result, sheet.level)
-    for name, ax in sheet.panels(result.mean.columns):
+def counterfactual(result: Counterfactual, grid: PanelGrid) -> None:
+    ribbon = Ribbon.of(result, grid.level)
+    for name, ax in grid.panels(result.mean.columns):
         x = date_axis(ax, result.mean.index)
-        ribbon.draw(sheet, ax, x, name, "counterfactual", RED)
+        ribbon.draw(grid, ax, x, name, "counterfactual", RED)
         baseline = marks.line(ax, x, result.baseline.mean[name], INK, linewidth=0.8)
-        sheet.explain(baseline, "baseline")
+        grid.legend(baseline, "baseline")
 
 
-def decomposition(result: Decomposition, sheet: PanelGrid) -> None:
-    for name, ax in sheet.panels(result.total.columns, columns=1 if _few(result, sheet) else 2):
+def decomposition(result: Decomposition, grid: PanelGrid) -> None:
+    for name, ax in grid.panels(result.total.columns, columns=1 if _few(result, grid) else 2):
         parts = result[name].fillna(0.0)
         total = result.total[name] - parts.pop("steady state")
         x = date_axis(ax, parts.index)
@@ -95,91 +95,91 @@ def decomposition(result: Decomposition, sheet: PanelGrid) -> None:
             # One outline for all dates draws far faster than a rectangle for each.
             ends = (np.repeat(end, 2) for end in (start, start + height))
             bars = ax.fill_between(np.repeat(edges, 2)[1:-1], *ends, color=colours[source], lw=0)
-            sheet.explain(bars, source)
-        sheet.explain(marks.line(ax, x, total, INK, linewidth=0.9), "total")
+            grid.legend(bars, source)
+        grid.legend(marks.line(ax, x, total, INK, linewidth=0.9), "total")
 
 
-def _few(result: Decomposition, sheet: PanelGrid) -> bool:
-    return len(sheet.choose(result.total.columns)) <= 3
+def _few(result: Decomposition, grid: PanelGrid) -> bool:
+    return len(grid.choose(result.total.columns)) <= 3
 
 
-def fit(result: Diagnostics, sheet: PanelGrid) -> None:
-    fitted_and_data(result.fitted, result.data, sheet)
+def fit(result: Diagnostics, grid: PanelGrid) -> None:
+    fitted_and_data(result.fitted, result.data, grid)
 
 
-def fitted_and_data(fitted: pd.DataFrame, data: pd.DataFrame, sheet: PanelGrid) -> None:
-    for name, ax in sheet.panels(data.columns):
+def fitted_and_data(fitted: pd.DataFrame, data: pd.DataFrame, grid: PanelGrid) -> None:
+    for name, ax in grid.panels(data.columns):
         x = date_axis(ax, data.index)
         smoothed = marks.line(ax, x, fitted[name], linewidth=2, alpha=0.55)
-        sheet.explain(smoothed, "smoothed, without measurement error")
-        marks.data_line(sheet, ax, x, data[name])
+        grid.legend(smoothed, "smoothed, without measurement error")
+        marks.data_line(grid, ax, x, data[name])
 
 
-def residuals(result: Diagnostics | Components, sheet: PanelGrid) -> None:
+def residuals(result: Diagnostics | Components, grid: PanelGrid) -> None:
     scores = result.residuals
     # The band of a standard normal.
-    normal = Bands(scores.fillna(0) * 0, scores.fillna(0) * 0 + 1, None).band(sheet.level)
-    for name, ax in sheet.panels(scores.columns):
+    normal = Bands(scores.fillna(0) * 0, scores.fillna(0) * 0 + 1, None).band(grid.level)
+    for name, ax in grid.panels(scores.columns):
         x = date_axis(ax, scores.index)
         band = ax.fill_between(x, *(end[name] for end in normal), color=GREY, alpha=0.2, lw=0)
-        sheet.explain(band, f"{100 * sheet.level:.4g}% of a standard normal")
+        grid.legend(band, f"{100 * grid.level:.4g}% of a standard normal")
         marks.line(ax, x, scores[name], linewidth=0.9)
 
 
-def effective_size(result: Filtering, sheet: PanelGrid) -> None:
+def effective_size(result: Filtering, grid: PanelGrid) -> None:
     if result.ess is None:
         raise PfjaxError("This filter has no particles, so it has no effective sample size.")
-    ax = _by_date(result.ess, sheet)
+    ax = _by_date(result.ess, grid)
     ax.set_ylim(0, None)
     ax.set_ylabel("particles", fontsize=9)
 
 
-def terms(result: Filtering, sheet: PanelGrid) -> None:
-    _by_date(result.terms, sheet)
+def terms(result: Filtering, grid: PanelGrid) -> None:
+    _by_date(result.terms, grid)
 
 
-def _by_date(series: pd.Series, sheet: PanelGrid) -> Any:
+def _by_date(series: pd.Series, grid: PanelGrid) -> Any:
     """One series whose lowest value is the one to look into."""
-    ax, values = sheet.single(), marks.finite(series)
+    ax, values = grid.single(), marks.finite(series)
     x = date_axis(ax, series.index)
     marks.line(ax, x, values)
     if not np.isnan(values).all():
         worst = np.nanargmin(values)
         (dot,) = ax.plot(x[worst], values[worst], "o", color=RED, markersize=5, clip_on=False)
-        sheet.explain(dot, f"lowest: {values[worst]:.4g} at {series.index[worst]}")
+        grid.legend(dot, f"lowest: {values[worst]:.4g} at {series.index[worst]}")
     return ax
 
 
-def components(result: Components, sheet: PanelGrid) -> None:
-    smoothed = Ribbon.of(result.smoothed, sheet.level)
-    for name, ax in sheet.panels(smoothed.mean.columns):
+def components(result: Components, grid: PanelGrid) -> None:
+    smoothed = Ribbon.of(result.smoothed, grid.level)
+    for name, ax in grid.panels(smoothed.mean.columns):
         x = date_axis(ax, smoothed.mean.index)
         filtered = marks.line(ax, x, result.filtered.mean[name], RED, linewidth=0.7)
-        smoothed.draw(sheet, ax, x, name, "smoothed")
-        sheet.explain(filtered, "filtered")
+        smoothed.draw(grid, ax, x, name, "smoothed")
+        grid.legend(filtered, "filtered")
 
 
-def past_forecasts(result: ForecastEvaluation, sheet: PanelGrid) -> None:
-    for ax, rows in _by_horizon(result, sheet):
+def past_forecasts(result: ForecastEvaluation, grid: PanelGrid) -> None:
+    for ax, rows in _by_horizon(result, grid):
         x = date_axis(ax, rows.index)
         law = Bands(rows[["mean"]], rows[["sd"]].set_axis(["mean"], axis=1), None)
-        Ribbon.of(law, sheet.level).draw(sheet, ax, x, "mean", "forecast")
-        marks.data_line(sheet, ax, x, rows["outcome"])
+        Ribbon.of(law, grid.level).draw(grid, ax, x, "mean", "forecast")
+        marks.data_line(grid, ax, x, rows["outcome"])
 
 
-def calibration(result: ForecastEvaluation, sheet: PanelGrid) -> None:
-    for ax, rows in _by_horizon(result, sheet):
+def calibration(result: ForecastEvaluation, grid: PanelGrid) -> None:
+    for ax, rows in _by_horizon(result, grid):
         marks.histogram(ax, rows["probability"].to_numpy(), (0, 1))
-        sheet.explain(ax.axhline(1, color=INK, linewidth=0.8), "a correct forecast's density")
+        grid.legend(ax.axhline(1, color=INK, linewidth=0.8), "a correct forecast's density")
 
 
-def _by_horizon(result: ForecastEvaluation, sheet: PanelGrid) -> list[tuple[Any, pd.DataFrame]]:
+def _by_horizon(result: ForecastEvaluation, grid: PanelGrid) -> list[tuple[Any, pd.DataFrame]]:
     forecasts = result.forecasts
-    series = sheet.choose(forecasts.index.unique("series"), most=8)
+    series = grid.choose(forecasts.index.unique("series"), most=8)
     groups = {
         f"{name}, {horizon} ahead": rows.droplevel(["series", "horizon"])
         for (name, horizon), rows in forecasts.groupby(["series", "horizon"], sort=False)
         if name in series
     }
-    sheet.names = list(groups)
-    return [(ax, groups[name]) for name, ax in sheet.panels(groups)]
+    grid.names = list(groups)
+    return [(ax, groups[name]) for name, ax in grid.panels(groups)]

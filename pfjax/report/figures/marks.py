@@ -25,10 +25,10 @@ class Ribbon:
         return cls(bands.mean, {level: bands.band(level) for level in levels})
 
     def draw(
-        self, sheet: PanelGrid, ax: Axes, x: np.ndarray, name: Any, text: str, colour: str = BLUE
+        self, grid: PanelGrid, ax: Axes, x: np.ndarray, name: Any, text: str, colour: str = BLUE
     ) -> None:
         mean = finite(self.mean[name])
-        sheet.explain(line(ax, x, mean, colour), text)
+        grid.legend(line(ax, x, mean, colour), text)
         for depth, (level, (lower, upper)) in enumerate(self.ends.items(), start=1):
             low, high = finite(lower[name]), finite(upper[name])
             # What is known exactly has no band, and needs no entry in the legend.
@@ -39,7 +39,7 @@ class Ribbon:
                 band = ax.vlines(x, low, high, linewidth=12, **style)
             else:
                 band = ax.fill_between(x, low, high, linewidth=0, **style)
-            sheet.explain(band, f"{100 * level:.4g}% band")
+            grid.legend(band, f"{100 * level:.4g}% band")
 
 
 def finite(values: Any) -> np.ndarray:
@@ -58,8 +58,8 @@ def line(ax: Axes, x: np.ndarray, values: Any, colour: Any = BLUE, **style: Any)
     return ax.plot(x, y, color=colour, **{"linewidth": 1.2} | style)[0]
 
 
-def data_line(sheet: PanelGrid, ax: Axes, x: np.ndarray, values: Any) -> None:
-    sheet.explain(line(ax, x, values, INK, linewidth=0.7), "data")
+def data_line(grid: PanelGrid, ax: Axes, x: np.ndarray, values: Any) -> None:
+    grid.legend(line(ax, x, values, INK, linewidth=0.7), "data")
 
 
 def zero_line(ax: Axes) -> None:
@@ -79,9 +79,9 @@ def histogram(ax: Axes, values: np.ndarray, ends: tuple[float, float] | None = N
     return ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5)
 
 
-def named_rows(sheet: PanelGrid, names: Sequence) -> tuple[Axes, np.ndarray]:
+def named_rows(grid: PanelGrid, names: Sequence) -> tuple[Axes, np.ndarray]:
     """One panel for horizontal bars, with the names from the top down, and their positions."""
-    ax, rows = sheet.single(height=0.6 + 0.28 * len(names)), np.arange(len(names))
+    ax, rows = grid.single(height=0.6 + 0.28 * len(names)), np.arange(len(names))
     ax.set_yticks(rows, [short(name) for name in names], fontsize=9, **AS_TEXT)
     ax.set_ylim(len(names) - 0.4, -0.6)
     return ax, rows
@@ -101,17 +101,17 @@ def stacked(values: np.ndarray) -> np.ndarray:
     return np.where(values >= 0, up.cumsum(axis=1) - up, down.cumsum(axis=1) - down)
 
 
-def heat_map(table: pd.DataFrame, sheet: PanelGrid) -> None:
+def heat_map(table: pd.DataFrame, grid: PanelGrid) -> None:
     """A symmetric table of numbers between -1 and 1."""
-    names = sheet.choose(table.index)
+    names = grid.choose(table.index)
     values = table.loc[names, names].to_numpy(float)
-    ax = sheet.single(height=min(2 + 0.35 * len(names), 8))
+    ax = grid.single(height=min(2 + 0.35 * len(names), 8))
     image = ax.imshow(values, cmap="RdBu", vmin=-1, vmax=1, aspect="auto", interpolation="none")
     places, texts = np.arange(len(names)), [short(name) for name in names]
     ax.set_yticks(places, texts, **AS_TEXT)
     ax.set_xticks(places, texts, rotation=45, ha="right", rotation_mode="anchor", **AS_TEXT)
     ax.spines[:].set_visible(False)
-    bar = sheet.figure.colorbar(image, ax=ax, ticks=[-1, 0, 1], aspect=30, pad=0.02)
+    bar = grid.figure.colorbar(image, ax=ax, ticks=[-1, 0, 1], aspect=30, pad=0.02)
     bar.ax.tick_params(labelsize=8)
     for row, column in np.argwhere(np.isfinite(values)) if len(names) <= 18 else ():
         value = values[row, column]

@@ -52,7 +52,7 @@ class PanelGrid:
         self.level, self.title = level, title
         # A user's own figure keeps its size.
         self._resizes = figure is None
-        self._legend: dict[str, Artist] = {}
+        self._entries: dict[str, Artist] = {}
         self._left_out = ""
 
     def choose(self, known: Iterable, *, most: int = USUAL_PANELS) -> list:
@@ -75,12 +75,12 @@ class PanelGrid:
         rows = math.ceil(len(names) / columns)
         # Fewer panels in a row are wider, so they are made taller too.
         height *= {1: 1.5, 2: 1.15}.get(columns, 1) if rows < 3 else 1
-        axes = self.grid(rows, columns, height=height, count=len(names))
+        axes = self.subplots(rows, columns, height=height, count=len(names))
         for name, ax in zip(names, axes, strict=True):
             heading(ax, name)
         return list(zip(names, axes, strict=True))
 
-    def grid(
+    def subplots(
         self, rows: int, columns: int, *, height: float, count: int | None = None
     ) -> list[Axes]:
         """The first `count` panels of a grid, row by row."""
@@ -89,31 +89,31 @@ class PanelGrid:
         if self._resizes:
             self.figure.set_size_inches(max(_WIDTH, 1.6 * columns), rows * height + 0.9)
         self.figure.set_layout_engine("constrained", h_pad=0.06, w_pad=0.08)
-        cells = self.figure.add_gridspec(rows, columns)
-        return [_styled(self.figure.add_subplot(cells[place])) for place in range(count)]
+        places = self.figure.add_gridspec(rows, columns)
+        return [_styled(self.figure.add_subplot(places[place])) for place in range(count)]
 
     def single(self, *, height: float = 3.2) -> Axes:
-        return self.grid(1, 1, height=height)[0]
+        return self.subplots(1, 1, height=height)[0]
 
-    def explain(self, artist: Artist, text: object) -> None:
+    def legend(self, artist: Artist, text: object) -> None:
         """Add an entry to the legend, once."""
-        self._legend.setdefault(printable(label(text)), artist)
+        self._entries.setdefault(printable(label(text)), artist)
 
     def finish(self) -> Figure:
         figure = self.figure
         if title := (self.title + self._left_out).strip():
             figure.suptitle(printable(title), x=0.008, ha="left", weight="bold", **AS_TEXT)
-        if count := len(self._legend):
+        if count := len(self._entries):
             # The texts are set afterwards, since a legend may drop one that starts with "_".
             legend = figure.legend(
-                self._legend.values(),
+                self._entries.values(),
                 ["text"] * count,
                 loc="outside lower center",
                 ncols=count if count <= 6 else 5,
                 frameon=False,
                 fontsize=9,
             )
-            for text, words in zip(legend.get_texts(), self._legend, strict=True):
+            for text, words in zip(legend.get_texts(), self._entries, strict=True):
                 text.set(text=short(words), **AS_TEXT)
         return figure
 

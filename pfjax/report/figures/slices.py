@@ -23,7 +23,7 @@ _MOST_POINTS = 1001
 
 def slices(
     lik: Likelihood,
-    sheet: PanelGrid,
+    grid: PanelGrid,
     *,
     params: Any = None,
     key: Any = 0,
@@ -35,26 +35,28 @@ def slices(
         raise PfjaxError(f"points can be at most {_MOST_POINTS}, and span must be positive.")
     given, errors = _centre(params)
     centre = {name: float(value) for name, value in lik.model.complete(given).items()}
-    height = lik.require_finite(centre, key)
+    at_centre = lik.require_finite(centre, key)
     usual = list(errors or usual_names(lik.model) or centre)
-    panels = sheet.panels(usual if sheet.names is None else centre, columns=4, height=1.7)
-    box = choose_coordinates(lik.model, free=[name for name, _ in panels], start=centre)
-    grids = {}
-    for name, lower, upper in zip(box.names, box.lower, box.upper, strict=True):
+    panels = grid.panels(usual if grid.names is None else centre, columns=4, height=1.7)
+    coordinates = choose_coordinates(lik.model, free=[name for name, _ in panels], start=centre)
+    xs = {}
+    for name, lower, upper in zip(
+        coordinates.names, coordinates.lower, coordinates.upper, strict=True
+    ):
         reach = _ERRORS * errors.get(name, np.nan)
         reach = span * (reach if reach > 0 else _SHARE * (abs(centre[name]) or 1.0))
         ends = max(centre[name] - reach, lower), min(centre[name] + reach, upper)
-        grids[name] = np.linspace(*ends, points)
-    table = pd.DataFrame([centre | {name: x} for name, grid in grids.items() for x in grid])
-    # One key for all points, so that a slice shows the surface that a search would climb.
-    heights = evaluate_many(lik, table, key=key).to_numpy().reshape(len(grids), points) - height
-    for (name, ax), values in zip(panels, heights, strict=True):
-        grid, lost = grids[name], ~np.isfinite(values)
-        sheet.explain(marks.line(ax, grid, values), f"log-likelihood less {height:.2f}")
-        sheet.explain(ax.axvline(centre[name], color=GREY, linewidth=0.8), "the point")
+        xs[name] = np.linspace(*ends, points)
+    table = pd.DataFrame([centre | {name: x} for name in xs for x in xs[name]])
+    # One key for all points, so that a slice shows the surface that a search would maximise.
+    changes = evaluate_many(lik, table, key=key).to_numpy().reshape(len(xs), points) - at_centre
+    for (name, ax), values in zip(panels, changes, strict=True):
+        x, lost = xs[name], ~np.isfinite(values)
+        grid.legend(marks.line(ax, x, values), f"log-likelihood less {at_centre:.2f}")
+        grid.legend(ax.axvline(centre[name], color=GREY, linewidth=0.8), "the point")
         if lost.any():
             foot = {"transform": ax.get_xaxis_transform(), "color": RED, "markersize": 4}
-            sheet.explain(ax.plot(grid[lost], [0.04] * lost.sum(), "x", **foot)[0], "no likelihood")
+            grid.legend(ax.plot(x[lost], [0.04] * lost.sum(), "x", **foot)[0], "no likelihood")
 
 
 def _centre(params: Any) -> tuple[Any, Mapping[str, float]]:

@@ -1,0 +1,40 @@
+"""Tests."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+# The tests are asymptotic, and mean nothing on fewer residuals.
+_FEWEST_RESIDUALS = 8
+
+
+def residual_tests(residuals: pd.DataFrame, lags: int | None = None) -> pd.DataFrame:
+    rows = {name: _tests(residuals[name].dropna().to_numpy(), lags) for name in residuals}
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _tests(residuals: Float[np.ndarray, " n"], lags: int | None) -> dict[str, float]:
+    count = len(residuals)
+    names = ["mean", "sd", "skewness", "kurtosis", "jarque_bera", "p_normal", "ljung_box"]
+    names += ["p_uncorrelated", "variance_ratio", "p_homoskedastic"]
+    if count < _FEWEST_RESIDUALS or not np.ptp(residuals):
+        return {"count": count} | dict.fromkeys(names, np.nan)
+    scores = (residuals - residuals.mean()) / residuals.std()
+    skewness, kurtosis = np.mean(scores**3), np.mean(scores**4)
+    jarque_bera = count * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
+
+    steps = np.arange(1, min(lags or min(10, count // 5), count - 1) + 1)
+    correlations = np.array([scores[step:] @ scores[:-step] for step in steps]) / count
+    ljung_box = count * (count + 2) * np.sum(correlations**2 / (count - steps))
+
+    third = round(count / 3)
+    ratio = np.sum(residuals[-third:] ** 2) / np.sum(residuals[:third] ** 2)
+    tail = min(special.fdtr(third, third, ratio), special.fdtrc(third, third, ratio))
+    values = (
+        *(residuals.mean(), residuals.std(), skewness, kurtosis),
+        *(jarque_bera, special.chdtrc(2, jarque_bera)),
+        *(ljung_box, special.chdtrc(len(steps), ljung_box)),
+        *(ratio, 2 * tail),
+    )
+    return {"count": count} | dict(zip(names, values, strict=True))
