@@ -86,7 +86,7 @@ def euler_errors(
             equations make it positive.
     """
     model = _reporting_all(require_dsge(arguments.as_model(model), "euler_errors"))
-    point, system = arguments.one_point(model, params, "euler_errors"), model.economy.system
+    point, system = arguments.one_point(model, params, "euler_errors"), model.structure.system
     if grid is not None and periods is not None:
         raise PfjaxError("euler_errors takes periods= for a simulation or grid=, not both.")
     space = spaces.without_known_scales(spaces.law_of_motion(model, point))
@@ -95,7 +95,7 @@ def euler_errors(
             "euler_errors does not take StudentT shocks, under which exp(shock) has no "
             "expectation. Load the model with Gaussian shocks."
         )
-    steady = model.economy.steady_on_host(point)
+    steady = model.structure.steady_on_host(point)
     measure = EquationErrors(system, steady.inputs, units)
     size = space.shocks.size + len(space.shocks.volatility.positions)
     nodes, weights = (
@@ -104,7 +104,7 @@ def euler_errors(
         else quadrature.fifth_degree(size)
     )
     room = {"nodes": len(weights), "variables": len(system.names)}
-    levels = np.exp if model.economy.loglinear else np.asarray
+    levels = np.exp if model.structure.loglinear else np.asarray
     rest = steady.values[system.states, None]
     if grid is None:
         count = arguments.count("periods", periods, 1000)
@@ -132,16 +132,16 @@ def euler_errors(
 
 def _reporting_all(model: DSGE) -> DSGE:
     """The model with its auxiliary variables declared, and no device of the Kalman filter's."""
-    if model.economy.system.equations.auxiliaries or model.economy.init == "wide":
-        return dataclasses.replace(model, economy=_declaring_all(model.economy))
+    if model.structure.system.equations.auxiliaries or model.structure.init == "wide":
+        return dataclasses.replace(model, structure=_declaring_all(model.structure))
     return model
 
 
 @functools.lru_cache(maxsize=8)
-def _declaring_all(economy: ModelStructure) -> ModelStructure:
-    system = copy.copy(economy.system)
+def _declaring_all(structure: ModelStructure) -> ModelStructure:
+    system = copy.copy(structure.system)
     system.equations = dataclasses.replace(system.equations, variables=system.names, auxiliaries=())
-    return dataclasses.replace(economy, system=system, init="steady_state")
+    return dataclasses.replace(structure, system=system, init="steady_state")
 
 
 @eqx.filter_jit
@@ -159,7 +159,7 @@ def _simulated(space: StateSpace, key: PRNGKeyArray, periods: int, states: tuple
 
 
 def _on_grid(model: DSGE, space: StateSpace, rest: np.ndarray, grid: Any, room: dict) -> _Points:
-    system = model.economy.system
+    system = model.structure.system
     if not isinstance(grid, Mapping) or not grid:
         raise PfjaxError(f"grid= takes a dict such as {{'k': [20, 22, 24]}}, not {grid!r}.")
     rows = {system.names[j]: row for row, j in enumerate(system.lagged)}
@@ -174,7 +174,7 @@ def _on_grid(model: DSGE, space: StateSpace, rest: np.ndarray, grid: Any, room: 
         np.meshgrid(*axes, indexing="ij"), (-1, count)
     )
     lags, shocks = np.split(table, [len(rest)])
-    state = np.log(lags / rest) if model.economy.loglinear else lags - rest
+    state = np.log(lags / rest) if model.structure.loglinear else lags - rest
     volatilities = len(space.shocks.volatility.positions)
     if isinstance(space, PolynomialSpace) and isinstance(solver := model.solver, Perturbation):
         # Under pruning the whole deviation is taken to be of order one.

@@ -32,10 +32,10 @@ class ModelCheck:
 def check_model(model: Model, params: Params | None = None) -> ModelCheck:
     """It runs in NumPy and SciPy, so nothing is compiled."""
     model = require_dsge(model, "A check")
-    economy, system = model.economy, model.economy.system
+    structure, system = model.structure, model.structure.system
     point = {name: float(value) for name, value in model.complete(params).items()}
-    steady = economy.steady_on_host(point)
-    problem = parameter_fault(economy, point) or model_fault(economy, steady, start=False)
+    steady = structure.steady_on_host(point)
+    problem = parameter_fault(structure, point) or model_fault(structure, steady, start=False)
     eigenvalues, unstable, wandering = np.zeros(0, complex), 0, []
     (jacobian,) = system.derivatives(1).on_host(steady.inputs)
     if steady.found and np.isfinite(jacobian).all():
@@ -55,7 +55,7 @@ def check_model(model: Model, params: Params | None = None) -> ModelCheck:
         },
         steady_state=pd.Series(steady.values[: len(model.variables)], model.variables),
         residuals=pd.Series(
-            economy.steady_state.static.check.on_host(steady.inputs)[0], system.labels
+            structure.steady_state.static.check.on_host(steady.inputs)[0], system.labels
         ),
         eigenvalues=eigenvalues,
         unstable=unstable,

@@ -6,9 +6,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float, Int
 
-from pfjax.dsge.perturbation.first_order import STABLE_RADIUS
-from pfjax.dsge.perturbation.initial import UNIT_RADIUS
 from pfjax.dsge.symbolic.system import System
+
+# A root up to this modulus is stable, as in Dynare, so that a model with a unit root solves.
+STABLE_RADIUS = 1 + 1e-6
+# A stable root of at least this modulus is a unit root, as in Dynare.
+UNIT_RADIUS = 1 - 1e-6
 
 
 class Pencil:

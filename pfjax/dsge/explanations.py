@@ -9,7 +9,6 @@ from pfjax.dsge.model_structure import ModelStructure
 from pfjax.dsge.steady_state.base import Steady
 from pfjax.dsge.steady_state.static import holds
 from pfjax.dsge.symbolic.system import System
-from pfjax.statespace.shocks import StochasticVolatility
 from pfjax.statespace.status import Status
 
 _LISTED = 8
@@ -32,23 +31,23 @@ _OTHERWISE = {
 }
 
 
-def explain(economy: ModelStructure, point: Mapping[str, float], status: Status) -> str:
-    if fault := parameter_fault(economy, point):
+def explain(structure: ModelStructure, point: Mapping[str, float], status: Status) -> str:
+    if fault := parameter_fault(structure, point):
         return fault
-    steady = economy.steady_on_host(point)
-    fault = model_fault(economy, steady, start=status is Status.NO_STATIONARY_START)
+    steady = structure.steady_on_host(point)
+    fault = model_fault(structure, steady, start=status is Status.NO_STATIONARY_START)
     if not fault and status is Status.NOT_CONVERGED:
-        fault = _curvature_fault(economy.system, steady)
+        fault = _curvature_fault(structure.system, steady)
     return fault or _OTHERWISE[status]
 
 
-def model_fault(economy: ModelStructure, steady: Steady, *, start: bool) -> str | None:
+def model_fault(structure: ModelStructure, steady: Steady, *, start: bool) -> str | None:
     """The first fault in the steady state, the first-order solution and, if asked, its start."""
-    system = economy.system
+    system = structure.system
     if not steady.found:
-        return _steady_fault(economy, steady)
+        return _steady_fault(structure, steady)
     variables = system.equations.variables
-    if economy.loglinear and (bad := np.flatnonzero(steady.values[: len(variables)] <= 0)).size:
+    if structure.loglinear and (bad := np.flatnonzero(steady.values[: len(variables)] <= 0)).size:
         found = _listed(f"{variables[i]} = {steady.values[i]:g}" for i in bad)
         return f"loglinear needs a positive steady state, but {found}. Write the model in logs."
     (jacobian,) = system.derivatives(1).on_host(steady.inputs)
@@ -59,32 +58,21 @@ def model_fault(economy: ModelStructure, steady: Steady, *, start: bool) -> str 
     return fault or (_start_fault(system, pencil) if start else None)
 
 
-def parameter_fault(economy: ModelStructure, point: Mapping[str, float]) -> str | None:
+def parameter_fault(structure: ModelStructure, point: Mapping[str, float]) -> str | None:
     for name, value in point.items():
         if not np.isfinite(value):
             return f"The parameter {name} is {value}. Give it a finite value."
-    for name in economy.scales.divisors:
+    for name in structure.scales.divisors:
         if point[name] == 0:
             return f"{name} must be positive, since the shock has a known s.d. at some dates."
-    for feature in economy.features:
-        for shock in feature.names:
-            if not isinstance(feature, StochasticVolatility):
-                if point[f"df_{shock}"] <= 2:
-                    return f"df_{shock} must exceed 2, or the shock has no variance."
-            elif point[f"vol_sd_{shock}"] < 0:
-                return f"vol_sd_{shock} is a standard deviation, and cannot be negative."
-            elif (rho := abs(point[f"vol_rho_{shock}"])) > 1 or (
-                rho == 1 and economy.init != "steady_state"
-            ):
-                return (
-                    f"vol_rho_{shock} must lie between -1 and 1. It may reach them only with "
-                    'init="steady_state".'
-                )
-    return economy.shocks.fault(point) or economy.errors.fault(point)
+    for feature in structure.features:
+        if fault := feature.fault(point, stationary=structure.init != "steady_state"):
+            return fault
+    return structure.shocks.fault(point) or structure.errors.fault(point)
 
 
-def _steady_fault(economy: ModelStructure, steady: Steady) -> str:
-    system, static = economy.system, economy.steady_state.static
+def _steady_fault(structure: ModelStructure, steady: Steady) -> str:
+    system, static = structure.system, structure.steady_state.static
     if (bad := np.flatnonzero(~np.isfinite(steady.values))).size:
         return (
             f"The steady state has no finite value for {_listed(system.names[i] for i in bad)}. "
@@ -92,7 +80,7 @@ def _steady_fault(economy: ModelStructure, steady: Steady) -> str:
             "parameter values."
         )
     residuals, terms = static.check.on_host(steady.inputs)
-    if economy.steady_state.numerical:
+    if structure.steady_state.numerical:
         local = static.around_on_host(*np.split(steady.inputs, [len(system.names)]))
         failing = ~local.solved if not local.solved.all() else residuals != 0
         if not failing.any():

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -24,7 +25,7 @@ from pfjax.dsge.symbolic.graph import ZERO
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
 from pfjax.errors import ModelError, PfjaxWarning, suggest
-from pfjax.statespace.model import Description, Model, Sample
+from pfjax.statespace.model import CarriedStates, Description, Model, Sample
 from pfjax.statespace.shocks import ShockFeature, shock_features, volatile_shocks
 from pfjax.statespace.space import StateSpace
 from pfjax.statespace.status import Status
@@ -32,29 +33,49 @@ from pfjax.statespace.status import Status
 
 class DSGE(Model):
     description: Description = eqx.field(static=True)
-    economy: ModelStructure = eqx.field(static=True)
+    structure: ModelStructure = eqx.field(static=True)
     solver: Solver
     # What the model was read from, for whoever read it. It is hashable and has `with_solver`.
     source: Any = eqx.field(static=True, default=None)
 
     def state_space(self, params: Mapping[str, Array]) -> StateSpace:
-        return self.solver.state_space(self.economy.problem(params))
+        return self.solver.state_space(self.structure.problem(params))
 
     def explain(self, params: Mapping[str, Array], status: Status) -> str:
         point = {name: float(value) for name, value in params.items()}
         failed = status is Status.NOT_CONVERGED
         own = self.solver.explain(lambda: self.attempt(params)) if failed else None
-        return f"{self.description.name}: {own or explain(self.economy, point, status)}"
+        return f"{self.description.name}: {own or explain(self.structure, point, status)}"
+
+    def recipe(self) -> str | None:
+        # A saved run holds no code, so it cannot name a user's own solver or shock feature.
+        options = self.solver, *self.structure.features
+        built_in = all(type(option).__module__.startswith("pfjax.") for option in options)
+        return self.source.recipe if self.source is not None and built_in else None
+
+    def carried_states(self) -> CarriedStates:
+        # A pruned state lists its first-order parts first. At order 3 the correction for risk
+        # changes a variable's derivatives but not theirs, hence the wide tolerance.
+        system = self.structure.system
+        names = tuple(system.names[row] for row in system.lagged)
+        return CarriedStates(names, len(system.states), 0.5, self.structure.loglinear)
+
+    def with_first_shocks(self, space: StateSpace) -> StateSpace:
+        scale = space.shocks.scale
+        if self.structure.init != "wide" or scale is None:
+            return space
+        restored = np.vstack([np.ones(space.shocks.size), np.asarray(scale)[1:]])
+        return eqx.tree_at(lambda s: s.shocks.scale, space, jnp.asarray(restored))
 
     def with_solver(self, solver: Solver) -> "DSGE":
         """The same model under another solver, which also ends `loglinear`."""
-        economy = dataclasses.replace(self.economy, loglinear=False)
+        structure = dataclasses.replace(self.structure, loglinear=False)
         sample = self.description.sample
-        if self.economy.loglinear:
+        if self.structure.loglinear:
             sample = dataclasses.replace(sample, take_logs=False)
         description = dataclasses.replace(self.description, sample=sample)
         source = None if self.source is None else self.source.with_solver(solver)
-        return _assemble(description, economy, solver, source)
+        return _assemble(description, structure, solver, source)
 
     def __repr__(self) -> str:
         about = self.description
@@ -103,7 +124,7 @@ def build_model(
     values = _values(name, steady_state, declared, trends)
     nodes = [*system.residuals, *steady_state.static.residuals, *steady_state.nodes, *trends]
     digest = system.graph.digest(nodes)
-    economy = ModelStructure(
+    structure = ModelStructure(
         system=system,
         steady_state=steady_state,
         shocks=NamedCovariance(
@@ -124,9 +145,9 @@ def build_model(
         variables=variables,
         shocks=equations.shocks,
         observables=observables,
-        params=values | _added_parameters(economy),
-        volatilities=volatile_shocks(economy.features),
-        priors=_priors(economy, priors or {}),
+        params=values | _added_parameters(structure),
+        volatilities=volatile_shocks(structure.features),
+        priors=_priors(structure, priors or {}),
         bounds=dict(bounds or {}),
         start=dict(start or {}),
         sample=sample or Sample(),
@@ -134,25 +155,25 @@ def build_model(
     _check_estimated(description, steady_state.overwritten)
     if steady_state.numerical:
         steady_state.on_host(declared)
-    return _assemble(description, economy, Perturbation() if solver is None else solver, source)
+    return _assemble(description, structure, Perturbation() if solver is None else solver, source)
 
 
 def _assemble(
-    description: Description, economy: ModelStructure, solver: Solver, source: Any
+    description: Description, structure: ModelStructure, solver: Solver, source: Any
 ) -> DSGE:
     if not isinstance(solver, Solver):
         raise ModelError(f"solver= takes a solver such as Perturbation(order=2), not {solver!r}.")
-    if economy.loglinear and solver != Perturbation(1, getattr(solver, "pruning", True)):
+    if structure.loglinear and solver != Perturbation(1, getattr(solver, "pruning", True)):
         raise ModelError(
             "loglinear applies to order 1 alone. Use order=1, or write the model in logs."
         )
-    solver.check_shocks(economy.features)
-    features = [(type(one).__name__, one.names) for one in economy.features]
-    settings = repr((economy.definition, solver, economy.init, economy.loglinear, features))
+    solver.check_shocks(structure.features)
+    features = [(type(one).__name__, one.names) for one in structure.features]
+    settings = repr((structure.definition, solver, structure.init, structure.loglinear, features))
     description = dataclasses.replace(
         description, fingerprint=hashlib.sha256(settings.encode()).hexdigest()
     )
-    return DSGE(description, economy, solver.prepare(economy.steady_state, description), source)
+    return DSGE(description, structure, solver.prepare(structure.steady_state, description), source)
 
 
 def _require_observables(equations: Equations, measurement: Measurement) -> None:
@@ -190,10 +211,10 @@ def _values(
     return {one: value for one, value in values.items() if math.isfinite(value) or one in needed}
 
 
-def _added_parameters(economy: ModelStructure) -> dict[str, float]:
-    parts = [economy.shocks.defaults, economy.errors.defaults]
-    parts += [feature.params() for feature in economy.features]
-    equations = economy.system.equations
+def _added_parameters(structure: ModelStructure) -> dict[str, float]:
+    parts = [structure.shocks.defaults, structure.errors.defaults]
+    parts += [feature.params() for feature in structure.features]
+    equations = structure.system.equations
     counts = collections.Counter(name for part in parts for name in part)
     counts.update({*equations.variables, *equations.shocks, *equations.parameters})
     if clash := [name for name, count in counts.items() if count > 1]:
@@ -205,8 +226,8 @@ def _added_parameters(economy: ModelStructure) -> dict[str, float]:
     return {name: value for part in parts for name, value in part.items()}
 
 
-def _priors(economy: ModelStructure, given: Mapping[str, Any]) -> dict[str, Any]:
-    defaults = {name: prior for one in economy.features for name, prior in one.priors().items()}
+def _priors(structure: ModelStructure, given: Mapping[str, Any]) -> dict[str, Any]:
+    defaults = {name: prior for one in structure.features for name, prior in one.priors().items()}
     return dict(given) | {name: prior for name, prior in defaults.items() if name not in given}
 
 

@@ -13,7 +13,7 @@ from pfjax.dsge.specification import NamedCovariance, Scales
 from pfjax.dsge.steady_state.base import Steady, SteadyState
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
-from pfjax.statespace.shocks import ShockFeature, ShockLaw
+from pfjax.statespace.shocks import ShockFeature, ShockLaw, with_features
 from pfjax.statespace.status import Status, first_failure
 
 
@@ -75,6 +75,5 @@ class ModelStructure:
         _, root, valid = self.shocks(params)
         law = ShockLaw(root, scale=self.scales(params))
         stationary = self.init != "steady_state"
-        for feature in self.features:
-            law = feature.attach(law, self.shocks.names, params, stationary=stationary)
+        law = with_features(law, self.features, self.shocks.names, params, stationary=stationary)
         return law, valid & law.valid & (law.scale is None or jnp.isfinite(law.scale).all())

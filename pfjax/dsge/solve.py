@@ -1,22 +1,16 @@
 """`solve`: a model's steady state and decision rules at one parameter point."""
 
 import dataclasses
-import functools
 
 import jax
-import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array
 
 from pfjax.dsge.model import DSGE
-from pfjax.dsge.perturbation.polynomial import monomials
-from pfjax.dsge.perturbation.pruning import layout_of
 from pfjax.dsge.perturbation.solver import Perturbation
-from pfjax.dsge.perturbation.space import PolynomialSpace
-from pfjax.dsge.symbolic.system import System
+from pfjax.dsge.solver import DecisionRules
 from pfjax.errors import ModelError
 from pfjax.results import Result
-from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.model import Model, Params
 from pfjax.statespace.status import Status
 
@@ -64,16 +58,15 @@ def solve(model: Model, params: Params | None = None) -> Solution:
             "solve returns tables, so it cannot be traced. Under jit, vmap or grad, use "
             "model.state_space(model.complete(params))."
         )
-    status, inputs, coefficients = jax.device_get(_solve(model, point))
-    if status != Status.OK:
-        raise ModelError(model.explain(point, Status(int(status))))
-    system, variables = model.economy.system, model.variables
-    terms = _terms(system, _unpruned(model).order, model.description.volatilities)
+    inputs, found = jax.device_get(_solve(model, point))
+    if found.status != Status.OK:
+        raise ModelError(model.explain(point, Status(int(found.status))))
+    system, variables = model.structure.system, model.variables
     declared = system.equations.parameters
     final = dict(zip(declared, inputs[len(inputs) - len(declared) :], strict=True))
-    rules = pd.DataFrame(coefficients, terms, variables)
+    rules = pd.DataFrame(found.coefficients, found.terms, variables)
     if not len(system.lagged):
-        rules = rules[~terms.str.contains("(-1)", regex=False)]
+        rules = rules[~rules.index.str.contains("(-1)", regex=False)]
     return Solution(
         name=model.description.name,
         steady_state=dict(zip(variables, inputs.tolist(), strict=False)),
@@ -91,42 +84,13 @@ def require_dsge(model: Model, verb: str) -> DSGE:
     return model
 
 
-def _unpruned(model: DSGE) -> Perturbation:
-    """Pruning changes how a rule is iterated, not the rule."""
-    order = model.solver.order if isinstance(model.solver, Perturbation) else 1
-    return Perturbation(order, pruning=False)
-
-
 @jax.jit
-def _solve(model: DSGE, point: dict[str, Array]) -> tuple[Array, Array, Array]:
+def _solve(model: DSGE, point: dict[str, Array]) -> tuple[Array, DecisionRules]:
     # From this start a unit root is no obstacle.
-    problem = model.economy.problem(point)._replace(init="steady_state")
-    space = _unpruned(model).state_space(problem)
-    if not isinstance(model.solver, Perturbation):
-        status = model.solver.state_space(problem).status
-    else:
-        status = space.status
-    if isinstance(space, LinearSpace):
-        report = space.report
-        blocks = [report.constant[:, None], report.state, report.shocks]
-    else:
-        assert isinstance(space, PolynomialSpace)
-        blocks = [block.reshape(len(block), -1) for block in space.report.coefficients]
-    return status, problem.steady.inputs, jnp.concatenate(blocks, axis=1).T
-
-
-@functools.lru_cache(maxsize=16)
-def _terms(system: System, order: int, volatile: tuple[str, ...]) -> pd.Index:
-    """The names of the rows of `_solve`'s coefficients."""
-    lags, shocks = [f"{name}(-1)" for name in system.names], system.equations.shocks
-    if order == 1 or not system.groups:
-        return pd.Index(["constant", *(lags[i] for i in system.states), *shocks])
-    layout = layout_of(system, order, False, len(volatile))
-    factors = [lags[system.states[slot.linear]] for slot in layout.slots]
-    factors += [f"vol_{name}" for name in volatile]
-    return pd.Index(
-        "*".join([*(factors[i] for i in term), *(shocks[j] for j in power)]) or "constant"
-        for degree, terms in enumerate(layout.basis.by_degree)
-        for power in monomials(len(shocks), degree)
-        for term in terms
-    )
+    problem = model.structure.problem(point)._replace(init="steady_state")
+    rules = model.solver.decision_rules(problem)
+    if rules is None:
+        first = Perturbation(order=1).decision_rules(problem)
+        assert first is not None
+        rules = dataclasses.replace(first, status=model.solver.state_space(problem).status)
+    return problem.steady.inputs, rules

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -34,6 +35,20 @@ class Problem(NamedTuple):
     status: Int[Array, ""]
 
 
+class DecisionRules(eqx.Module):
+    """A solution as a table of coefficients, which `solve` shows.
+
+    Attributes:
+        terms: The name of each term, such as `constant`, `k(-1)` or `k(-1)*e`.
+        coefficients: A row for each term and a column for each declared variable.
+        status: The `Status` of the solution.
+    """
+
+    terms: tuple[str, ...] = eqx.field(static=True)
+    coefficients: Float[Array, "terms v"]
+    status: Int[Array, ""]
+
+
 class Solver(eqx.Module):
     """A way to solve a model. `state_space` is pure JAX, and the rest may use the host."""
 
@@ -51,3 +66,31 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def state_space(self, problem: Problem) -> StateSpace:
         """The solution, which reports the declared variables in levels. A failure sets `status`."""
+
+    def state_from_deviations(
+        self, system: System, deviations: Float[np.ndarray, "s N"]
+    ) -> Float[np.ndarray, "n N"]:
+        """Convert the lagged variables' deviations from the steady state to the solution's state.
+
+        By default the two are the same. `euler_errors(grid=)` uses it to place its points.
+
+        Args:
+            system: The model's equations.
+            deviations: A row for each of `system.states`, and a column for each point.
+        """
+        return deviations
+
+    def decision_rules(self, problem: Problem) -> DecisionRules | None:
+        """Tabulate the solution for `solve`, in pure JAX.
+
+        By default it reads the matrices of a linear solution. For any other it returns None, and
+        `solve` shows the first-order terms of the model's perturbation.
+        """
+        system, space = problem.system, self.state_space(problem).as_linear()
+        states = self.state_from_deviations(system, np.eye(len(system.states)))
+        if space is None or space.report.state.shape[1:] != states.shape[:1]:
+            return None
+        report, lags = space.report, [f"{system.names[i]}(-1)" for i in system.states]
+        blocks = [report.constant[:, None], report.state @ states, report.shocks]
+        terms = "constant", *lags, *system.equations.shocks
+        return DecisionRules(terms, jnp.concatenate(blocks, axis=1).T, space.status)

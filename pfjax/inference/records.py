@@ -44,7 +44,7 @@ def describe_likelihood(lik: Likelihood) -> Record:
             "name": description.name,
             "digest": digest(identity_of(lik)["model"]),
             # The text from which a Dynare model is read again.
-            "recipe": getattr(getattr(lik.model, "source", None), "recipe", None),
+            "recipe": lik.model.recipe(),
         },
         "filter": {"name": type(lik.filter).__name__, "settings": settings},
         "presample": lik.core.presample,

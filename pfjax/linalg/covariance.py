@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.linalg.sylvester import lyapunov
+
 # A pivot below this share of its diagonal entry is rounding error: the row adds nothing new.
 _RANK_TOLERANCE = 1e-13
-# Doubling covers 2^steps periods, enough for a root of 1 - 1e-10.
-_DOUBLING_STEPS = 40
 
 
 def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
@@ -40,30 +40,12 @@ def covariance_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lower * safe_sqrt(pivots)
 
 
-def _doubling(transition: Array, forcing: Array) -> Array:
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        power, _, step = carry
-        return (jnp.max(jnp.abs(power), initial=0.0) > 1e-10) & (step < _DOUBLING_STEPS)
-
-    def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power, total, step = carry
-        return power @ power, total + power @ total @ power.T, step + 1
-
-    power, total, _ = jax.lax.while_loop(unfinished, double, (transition, forcing, jnp.array(0)))
-    return jnp.where(jnp.max(jnp.abs(power), initial=0.0) <= 1e-10, total, jnp.nan)
-
-
 def stationary_covariance(
     transition: Float[Array, "n n"], forcing: Float[Array, "n n"]
 ) -> Float[Array, "n n"]:
-    """The solution of `P = A P A' + Q`, or NaN if `A` has a root on or outside the unit circle.
+    """Compute the stationary covariance of `s[t] = A s[t-1] + e[t]`, where `e` has covariance `Q`.
 
-    It is found by doubling and differentiated implicitly, to any order.
+    It solves `P = A P A' + Q`, and is NaN if `A` has a root on or outside the unit circle.
     """
-    cov = jax.lax.custom_linear_solve(
-        lambda p: p - transition @ p @ transition.T,
-        forcing,
-        solve=lambda _, q: _doubling(transition, q),
-        transpose_solve=lambda _, q: _doubling(transition.T, q),
-    )
+    cov = lyapunov(jnp.asarray(transition), forcing)
     return (cov + cov.T) / 2

@@ -1,47 +1,106 @@
-"""The linear equation behind every order of a perturbation, and behind its derivatives."""
+"""Sylvester and Lyapunov equations, solved by one doubling loop.
+
+Each has the form `X = Q + L(X)`, where `L` multiplies `X` by fixed matrices, so its solution is
+the series `Q + L(Q) + L(L(Q)) + ...`. Doubling (Smith, 1968) adds `L` of the sum so far and then
+squares the matrices, which sums `2^k` terms in `k` steps. It needs only matrix products, so unlike
+a Schur decomposition it runs on any device.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-# Doubling covers 2^steps terms of the series.
+# This many steps sum 2^40 terms, which is enough for a root of 1 - 1e-10.
 _STEPS = 40
 
 
 def each_axis(tensor: Float[Array, "rows ..."], matrix: Float[Array, "a z"]) -> Array:
-    """`tensor` times `matrix` along every axis but the first: a product with a Kronecker power."""
+    """Multiply each axis of `tensor` but the first by `matrix`, as its Kronecker power would."""
     for _ in range(tensor.ndim - 1):
         tensor = jnp.tensordot(tensor, matrix, (1, 0))
     return tensor
 
 
 def sylvester(left: Float[Array, "f f"], right: Float[Array, "a a"], forcing: Array) -> Array:
-    """The `X` with `X + left @ each_axis(X, right) = forcing`, or NaN if its series diverges.
+    """Solve the generalised Sylvester equation `X + left @ each_axis(X, right) = forcing`.
 
-    It is found by doubling and differentiated implicitly, to any order.
+    Each order of a perturbation solves one, and so does the derivative of the first order. The
+    solution is differentiated implicitly, to any order.
+
+    Args:
+        left: The matrix that multiplies the first axis of `X`.
+        right: The matrix that multiplies each of its other axes.
+        forcing: The right-hand side, of the shape `(f, a, ..., a)`.
+    Returns:
+        `X`, or NaN if its series diverges.
     """
     if forcing.size == 0:
         return forcing
+
+    def term(x: Array, left: Array, right: Array) -> Array:
+        return jnp.tensordot(left, each_axis(x, right), 1)
+
+    def excess(left: Array, right: Array) -> Array:
+        return abs(left).max() * abs(right).max() ** (forcing.ndim - 1) - 1e-17
+
     return jax.lax.custom_linear_solve(
-        lambda x: x + jnp.tensordot(left, each_axis(x, right), 1),
+        lambda x: x + term(x, left, right),
         forcing,
-        solve=lambda _, b: _doubling(-left, right, b),
-        transpose_solve=lambda _, b: _doubling(-left.T, right.T, b),
+        solve=lambda _, b: _doubling(term, excess, b, (-left, right)),
+        transpose_solve=lambda _, b: _doubling(term, excess, b, (-left.T, right.T)),
     )
 
 
-def _doubling(left: Array, right: Array, forcing: Array) -> Array:
-    def remainder(left: Array, right: Array) -> Array:
-        return jnp.abs(left).max() * jnp.abs(right).max() ** (forcing.ndim - 1)
+def lyapunov(transition: Float[Any, "n n"], forcing: Float[Any, "*batch n n"]) -> Any:
+    """Solve the discrete Lyapunov equation `P = A P A' + Q`.
 
-    def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
-        return (remainder(*carry[:2]) > 1e-17) & (carry[3] < _STEPS)
+    It is `sylvester(-A, A.T, Q)` with one matrix to square instead of two. NumPy arrays are solved
+    in NumPy, with nothing compiled. JAX arrays are differentiated implicitly, to any order.
 
-    def double(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        left, right, total, step = carry
-        total = total + jnp.tensordot(left, each_axis(total, right), 1)
-        return left @ left, right @ right, total, step + 1
+    Args:
+        transition: The matrix `A`.
+        forcing: `Q`, or a batch of them.
+    Returns:
+        `P` for each `Q`, or NaN if `A` has a root on or outside the unit circle.
+    """
 
-    start = left, right, forcing, jnp.zeros((), int)
-    left, right, total, _ = jax.lax.while_loop(unfinished, double, start)
-    return jnp.where(remainder(left, right) <= 1e-17, total, jnp.nan)
+    def term(p: Any, power: Any) -> Any:
+        return power @ p @ power.T
+
+    def excess(power: Any) -> Any:
+        return abs(power).max(initial=0.0) - 1e-10
+
+    if isinstance(transition, np.ndarray) and isinstance(forcing, np.ndarray):
+        return _doubling(term, excess, forcing, (transition,), on_host=True)
+    return jax.lax.custom_linear_solve(
+        lambda p: p - term(p, transition),
+        forcing,
+        solve=lambda _, q: _doubling(term, excess, q, (transition,)),
+        transpose_solve=lambda _, q: _doubling(term, excess, q, (transition.T,)),
+    )
+
+
+def _doubling(
+    term: Callable, excess: Callable, forcing: Any, matrices: tuple, *, on_host: bool = False
+) -> Any:
+    """Sum the series of `term(x, *matrices)` until `excess(*matrices) <= 0`, or else give NaN."""
+
+    def unfinished(carry: tuple) -> Any:
+        _, powers, step = carry
+        return (excess(*powers) > 0) & (step < _STEPS)
+
+    def double(carry: tuple) -> tuple:
+        total, powers, step = carry
+        return total + term(total, *powers), tuple(power @ power for power in powers), step + 1
+
+    carry = forcing, matrices, 0
+    if on_host:
+        while unfinished(carry):
+            carry = double(carry)
+    else:
+        carry = jax.lax.while_loop(unfinished, double, carry)
+    return (np if on_host else jnp).where(excess(*carry[1]) <= 0, carry[0], np.nan)

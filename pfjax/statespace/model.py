@@ -4,7 +4,7 @@ import abc
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -59,6 +59,24 @@ class Description:
     fingerprint: str = ""
 
 
+class CarriedStates(NamedTuple):
+    """Where to look in the state for the variables that a model carries to the next period.
+
+    A state space does not name its rows, so a variable's row is the one with its derivatives.
+
+    Attributes:
+        names: The variables that may have a row. None stands for any.
+        rows: The number of leading rows among which to look. None stands for all.
+        tolerance: The relative distance between the two sets of derivatives that still matches.
+        in_logs: Whether the model is log-linear, and so reports the logs of its variables.
+    """
+
+    names: tuple[str, ...] | None = None
+    rows: int | None = None
+    tolerance: float = 1e-8
+    in_logs: bool = False
+
+
 class Model(eqx.Module):
     """A family of state spaces, indexed by named parameters. Its fields are arrays or static."""
 
@@ -82,6 +100,18 @@ class Model(eqx.Module):
 
     def check_data(self, table: Any) -> None:
         """Raise a `DataError` if the table of observables is not of the kind that is modelled."""
+
+    def recipe(self) -> str | None:
+        """Return the text from which a saved run makes this model again, or None if it has none."""
+        return None
+
+    def carried_states(self) -> CarriedStates:
+        """Say which variables the state carries, so that `counterfactual` can freeze them."""
+        return CarriedStates()
+
+    def with_first_shocks(self, space: StateSpace) -> StateSpace:
+        """Give `space` its first date's shocks back, if the model's start stands in for them."""
+        return space
 
     @property
     def params(self) -> dict[str, float]:

@@ -59,14 +59,16 @@ class ShockLaw(eqx.Module):
     scale: Float[Array, "dates m"] | None = None
     # `root @ root.T`, if the root was made from it. Unlike the root, it is smooth at any rank.
     cov: Float[Array, "m m"] | None = None
+    # Whether the shocks are Gaussian, which a filter may rely on.
+    gaussian: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.gaussian and (self.volatility.positions or self.tails.positions):
+            raise ModelError("A ShockLaw with a volatility or with tails needs gaussian=False.")
 
     @property
     def size(self) -> int:
         return self.root.shape[0]
-
-    @property
-    def gaussian(self) -> bool:
-        return not (self.volatility.positions or self.tails.positions)
 
     @property
     def valid(self) -> Bool[Array, ""]:
@@ -124,6 +126,11 @@ class ShockFeature(eqx.Module):
         if not self.names or len(set(self.names)) < len(self.names):
             raise ModelError(f"{type(self).__name__} needs each shock's name once, not {names!r}.")
 
+    @property
+    def volatile_shocks(self) -> tuple[str, ...]:
+        """The shocks to which it gives a log-volatility, in the order of the rows of `h`."""
+        return ()
+
     @abc.abstractmethod
     def params(self) -> dict[str, float]:
         """The parameters added, with their default values."""
@@ -138,6 +145,10 @@ class ShockFeature(eqx.Module):
     ) -> ShockLaw:
         """`law` with this feature. Log-volatilities start from their stationary law, or at zero."""
 
+    def fault(self, params: Mapping[str, float], *, stationary: bool) -> str | None:
+        """Say which of its parameters is out of range at a concrete point, if one is."""
+        return None
+
     def _values(self, prefix: str, params: Mapping[str, Array]) -> Array:
         return jnp.stack([jnp.asarray(params[prefix + name], float) for name in self.names])
 
@@ -148,6 +159,10 @@ class StochasticVolatility(ShockFeature):
     `h[t] = vol_rho_<name> * h[t-1] + vol_sd_<name> * eta[t]`, with `eta` standard normal. The
     defaults are 0.95 and 0.15, with the priors Beta(12, 2) and Gamma(shape 3, rate 20).
     """
+
+    @property
+    def volatile_shocks(self) -> tuple[str, ...]:
+        return self.names
 
     def params(self) -> dict[str, float]:
         defaults = {"vol_rho_": 0.95, "vol_sd_": 0.15}
@@ -171,6 +186,17 @@ class StochasticVolatility(ShockFeature):
         return dataclasses.replace(
             law, volatility=Volatility(positions, persistence, sd, initial_sd)
         )
+
+    def fault(self, params: Mapping[str, float], *, stationary: bool) -> str | None:
+        for name in self.names:
+            if params[f"vol_sd_{name}"] < 0:
+                return f"vol_sd_{name} is a standard deviation, and cannot be negative."
+            if (rho := abs(params[f"vol_rho_{name}"])) > 1 or (rho == 1 and stationary):
+                return (
+                    f"vol_rho_{name} must lie between -1 and 1. It may reach them only with "
+                    'init="steady_state".'
+                )
+        return None
 
 
 class StudentT(ShockFeature):
@@ -196,6 +222,12 @@ class StudentT(ShockFeature):
     ) -> ShockLaw:
         positions = tuple(shocks.index(name) for name in self.names)
         return dataclasses.replace(law, tails=Tails(positions, self._values("df_", params)))
+
+    def fault(self, params: Mapping[str, float], *, stationary: bool) -> str | None:
+        for name in self.names:
+            if params[f"df_{name}"] <= 2:
+                return f"df_{name} must exceed 2, or the shock has no variance."
+        return None
 
 
 def shock_features(
@@ -224,6 +256,19 @@ def shock_features(
 
 def volatile_shocks(features: Iterable[ShockFeature]) -> tuple[str, ...]:
     """The shocks with a log-volatility, in the order of the rows of `h`."""
-    return tuple(
-        name for one in features if isinstance(one, StochasticVolatility) for name in one.names
-    )
+    return tuple(name for feature in features for name in feature.volatile_shocks)
+
+
+def with_features(
+    law: ShockLaw,
+    features: Iterable[ShockFeature],
+    shocks: Sequence[str],
+    params: Mapping[str, Array],
+    *,
+    stationary: bool,
+) -> ShockLaw:
+    """Attach each feature to `law`. Any feature, a new kind included, makes it non-Gaussian."""
+    for feature in features:
+        law = dataclasses.replace(law, gaussian=False)
+        law = feature.attach(law, shocks, params, stationary=stationary)
+    return law

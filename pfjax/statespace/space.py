@@ -8,17 +8,16 @@ transition density. Every function takes many particles at once, along the last 
 """
 
 import abc
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from pfjax.errors import DataError
+from pfjax.linalg import batched
 from pfjax.statespace.shocks import ShockLaw
-
-if TYPE_CHECKING:
-    from pfjax.statespace.linear import LinearSpace
 
 
 class InitialLaw(eqx.Module):
@@ -79,6 +78,14 @@ class StateSpace(eqx.Module):
     def as_linear(self) -> "LinearSpace | None":
         """The matrices of `f` and `g`, if both are linear in the state and the shocks."""
         return None
+
+    def dates_covered(self, *, errors: bool = True) -> int | None:
+        """Count the dates for which the time-varying matrices are known, or None if none varies.
+
+        Args:
+            errors: Whether the covariance of the measurement errors counts as one of them.
+        """
+        return _dates(self.error_cov, 2) if errors else None
 
     @property
     def rest(self) -> Float[Array, " n"]:
@@ -142,6 +149,89 @@ class _GenericPeriod(Period):
 
     def observe(self, shocks: Float[Array, "m N"]) -> Float[Array, "p N"]:
         return self.space.observe(self.state, shocks, self.now)
+
+
+class Affine(eqx.Module):
+    """`constant + trend * t + state @ s[t-1] + shocks @ u[t]`, where `t` is the row from 0.
+
+    Each of `constant`, `state` and `shocks` may have a leading axis of dates.
+    """
+
+    constant: Float[Array, "*dates rows"]
+    state: Float[Array, "*dates rows n"]
+    shocks: Float[Array, "*dates rows m"]
+    trend: Float[Array, " rows"] | None = None
+
+    def at(self, t: Int[Array, ""]) -> "Affine":
+        """The matrices of row `t`, with the trend in the constant."""
+        constant = at_date(self.constant, t, 1)
+        if self.trend is not None:
+            constant = constant + self.trend * t
+        return Affine(constant, at_date(self.state, t, 2), at_date(self.shocks, t, 2))
+
+    def __call__(
+        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], t: Int[Array, ""]
+    ) -> Float[Array, "rows N"]:
+        now = self.at(t)
+        return (
+            now.constant[:, None]
+            + batched.apply(now.state, state)
+            + batched.apply(now.shocks, shocks)
+        )
+
+
+class LinearSpace(StateSpace):
+    """Linear Gaussian if its shocks are Gaussian; otherwise so given their scales."""
+
+    dynamics: Affine
+    measurement: Affine
+    report: Affine
+    initial: InitialLaw
+    shocks: ShockLaw
+    error_cov: Float[Array, "*dates p p"]
+    status: Int[Array, ""]
+
+    def as_linear(self) -> "LinearSpace":
+        return self
+
+    def dates_covered(self, *, errors: bool = True) -> int | None:
+        counts = [super().dates_covered(errors=errors)]
+        for part in self.dynamics, self.measurement, self.report:
+            counts += [_dates(part.constant, 1), _dates(part.state, 2), _dates(part.shocks, 2)]
+        return min((count for count in counts if count is not None), default=None)
+
+    def centre(self, periods: int) -> Float[Array, " p"]:
+        first, trend = super().centre(periods), self.measurement.trend
+        return first if trend is None else first + trend * (periods - 1) / 2
+
+    def transition(
+        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
+    ) -> Float[Array, "n N"]:
+        return self.dynamics(state, shocks, now.t)
+
+    def observe(
+        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
+    ) -> Float[Array, "p N"]:
+        return self.measurement(state, shocks, now.t)
+
+    def variables(
+        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
+    ) -> Float[Array, "v N"]:
+        return self.report(state, shocks, now.t)
+
+
+def require_data_dates(space: StateSpace, periods: int, name: str) -> None:
+    """JAX would repeat the last row of a matrix that ends too soon."""
+    covered = space.dates_covered()
+    if covered is not None and covered < periods:
+        raise DataError(
+            f"The time-varying matrices of {name} cover {covered} dates, but the data have "
+            f"{periods}. Give the matrices a row for each date."
+        )
+
+
+def _dates(array: Array, rank: int) -> int | None:
+    return array.shape[0] if array.ndim > rank else None
 
 
 def at_date(array: Array, t: Int[Array, ""], rank: int) -> Array:

@@ -14,9 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from pfjax.linalg import batched
-from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.shocks import ShockLaw
-from pfjax.statespace.space import InitialLaw, Now, StateSpace
+from pfjax.statespace.space import InitialLaw, LinearSpace, Now, StateSpace
 
 
 class Process(eqx.Module):

@@ -34,7 +34,7 @@ def test_a_simulation_covers_auxiliary_variables_and_volatility(written):
 
 def test_errors_near_the_steady_state_are_of_the_next_order():
     model = pj.models.growth()
-    rest = model.economy.steady_on_host(model.params).values[model.variables.index("k")]
+    rest = model.structure.steady_on_host(model.params).values[model.variables.index("k")]
     grid = {"k": rest + np.array([0.2, 0.4])}
     errors = pj.euler_errors(model, {"stderr_e": 0.0}, grid=grid).errors.iloc[:, 0]
     assert errors.iloc[1] / errors.iloc[0] == pytest.approx(8, rel=0.05)

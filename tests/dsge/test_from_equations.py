@@ -67,9 +67,9 @@ def test_array_code_is_read_with_its_derivatives(function):
     point = np.array([0.2, 0.5, 0.7])
     model = build(equations, {}, steady_state=lambda p: dict(zip("cky", point, strict=True)))
     np.testing.assert_allclose(check_model(model).residuals, jax.jit(function)(point))
-    (jacobian,) = model.economy.system.derivatives(1).on_host(np.append(point, 0))
+    (jacobian,) = model.structure.system.derivatives(1).on_host(np.append(point, 0))
     expected = jax.jit(jax.jacfwd(function))(point)
-    np.testing.assert_allclose(model.economy.system.split(jacobian).now, expected, atol=1e-14)
+    np.testing.assert_allclose(model.structure.system.split(jacobian).now, expected, atol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_rough_guesses_find_it(cases, written, name):
 def steady(model, names):
     def at(values):
         point = model.complete(dict(zip(names, values, strict=True)))
-        found = model.economy.steady_state(model.economy.declared(jnp, point))
+        found = model.structure.steady_state(model.structure.declared(jnp, point))
         return jnp.where(found.found, found.values, jnp.nan)
 
     return at

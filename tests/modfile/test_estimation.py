@@ -77,9 +77,9 @@ def test_arguments_override_the_command(load_ar, tmp_path):
     assert (sample.datafile, sample.first_obs, sample.nobs) == (tmp_path / "us.csv", 4, 50)
     assert sample.read_options == {"sheet": "Sheet 1", "cells": "B2:D9"}
     assert (sample.presample, sample.prefilter, sample.take_logs) == (2, True, True)
-    assert (model.economy.init, model.economy.loglinear) == ("diffuse", True)
+    assert (model.structure.init, model.structure.loglinear) == ("diffuse", True)
     other = load_ar(command, solver=pj.Perturbation(), init="steady_state")
-    assert (other.economy.init, other.economy.loglinear) == ("steady_state", False)
+    assert (other.structure.init, other.structure.loglinear) == ("steady_state", False)
     assert not other.description.sample.take_logs
     assert not load_ar("estimation(loglinear, logdata);").description.sample.take_logs
     assert load_ar("stoch_simul(order=3, loglinear);").solver.order == 1

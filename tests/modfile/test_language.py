@@ -128,7 +128,7 @@ def test_var_log_is_solved_in_logs(load):
     initval; y = 2; end; shocks; var e = 1; end;""")
     path = pj.simulate(model, shocks=pd.DataFrame({"e": [0.1, 0.0]}))
     assert model.variables == ("y",)
-    assert model.economy.system.equations.auxiliaries == ("LOG_y",)
+    assert model.structure.system.equations.auxiliaries == ("LOG_y",)
     np.testing.assert_allclose(path["y"], [1.1, 1.05])
 
 

@@ -108,10 +108,10 @@ def state_moves(model: Model, space: StateSpace, frozen: Series) -> Float[np.nda
     carried, size, units, tolerance = frozen.names, len(moves), np.ones(len(frozen.names)), 1e-8
     if isinstance(model, DSGE):
         # A pruned state lists its first-order parts first. At order 3 risk tilts the whole.
-        equations, tolerance = model.economy.system, 0.5
+        equations, tolerance = model.structure.system, 0.5
         carried = tuple(equations.names[row] for row in equations.lagged)
         size = len(equations.states)
-        units = np.exp(system.level) if model.economy.loglinear else units
+        units = np.exp(system.level) if model.structure.loglinear else units
     states = np.hstack([system.A[:size, :size], system.B[:size]])
     variables = np.hstack([system.C[:, :size], system.D]) * units[:, None]
     for column, (name, jacobian) in enumerate(zip(frozen.names, variables, strict=True)):

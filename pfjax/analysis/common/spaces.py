@@ -47,7 +47,7 @@ def law_of_motion(model: Model, params: Params | None) -> StateSpace:
 def with_first_shocks(model: Model, space: StateSpace) -> StateSpace:
     """Undo a device of the wide start, which stands in for the first date's shocks."""
     scale = space.shocks.scale
-    if not isinstance(model, DSGE) or model.economy.init != "wide" or scale is None:
+    if not isinstance(model, DSGE) or model.structure.init != "wide" or scale is None:
         return space
     restored = np.vstack([np.ones(space.shocks.size), np.asarray(scale)[1:]])
     return eqx.tree_at(lambda s: s.shocks.scale, space, jnp.asarray(restored))

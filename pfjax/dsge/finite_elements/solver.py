@@ -28,7 +28,7 @@ from pfjax.dsge.symbolic.formulas import Signs
 from pfjax.errors import ModelError
 from pfjax.linalg.covariance import covariance_root
 from pfjax.statespace.model import Description
-from pfjax.statespace.shocks import ShockFeature, StochasticVolatility
+from pfjax.statespace.shocks import ShockFeature
 from pfjax.statespace.space import StateSpace
 from pfjax.statespace.status import Status, first_failure
 
@@ -102,7 +102,7 @@ class FiniteElements(Solver):
             reason = (
                 "global decisions depend on the volatility, so it must be a state. Write it in the "
                 "model, as in `z = rho*z(-1) + exp(h)*e;` with an equation for h"
-                if isinstance(feature, StochasticVolatility)
+                if feature.volatile_shocks
                 else "under such tails exp(shock) has no expectation. Use Gaussian shocks"
             )
             raise ModelError(

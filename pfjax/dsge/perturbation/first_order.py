@@ -17,12 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from pfjax.dsge.eigenvalues import STABLE_RADIUS
 from pfjax.dsge.symbolic.program import take
 from pfjax.dsge.symbolic.system import Jacobian, System
 from pfjax.linalg.sylvester import sylvester
 
-# A root up to this modulus is stable, as in Dynare, so that unit roots solve.
-STABLE_RADIUS = 1 + 1e-6
 _DOUBLINGS = 36
 _PASSES = 3
 

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from pfjax.dsge.eigenvalues import UNIT_RADIUS
 from pfjax.linalg.covariance import covariance_root, stationary_covariance
 from pfjax.linalg.sylvester import sylvester
-from pfjax.statespace.linear import Affine, LinearSpace
-from pfjax.statespace.space import InitialLaw
+from pfjax.statespace.space import Affine, InitialLaw, LinearSpace
 
 STARTS = ("stationary", "steady_state", "diffuse", "wide")
-# A root of at least this modulus is a unit root, as in Dynare.
-UNIT_RADIUS = 1 - 1e-6
 # How far inside the unit circle the first parting circle lies: at no root that people choose.
 _FIRST_GAP = 0.00731
 _SIGN_STEPS = 60

@@ -57,11 +57,6 @@ class Layout:
         self._start = dict(zip(widths, np.cumsum([0, *widths.values()]).tolist(), strict=False))
         self._plans: dict[int | None, tuple[Basis, list[tuple[np.ndarray, np.ndarray]]]] = {}
 
-    @property
-    def basis(self) -> Basis:
-        """That of a variable's whole deviation."""
-        return self._plan(None)[0]
-
     def polynomial(
         self, rule: Rule, rows: np.ndarray, *, part: int | None = None, level: Array | None = None
     ) -> Polynomial:

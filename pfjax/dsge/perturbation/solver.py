@@ -10,15 +10,16 @@ from jaxtyping import Array, Float
 from pfjax.dsge.perturbation.first_order import FirstOrder, first_order
 from pfjax.dsge.perturbation.higher_order import Rule, higher_orders
 from pfjax.dsge.perturbation.initial import Start, first_order_start, widened
+from pfjax.dsge.perturbation.polynomial import monomials
 from pfjax.dsge.perturbation.pruning import Layout, layout_of
 from pfjax.dsge.perturbation.space import PolynomialSpace
-from pfjax.dsge.solver import Problem, Solver
+from pfjax.dsge.solver import DecisionRules, Problem, Solver
 from pfjax.dsge.steady_state.base import SteadyState
 from pfjax.dsge.symbolic.state_roles import state_roles
+from pfjax.dsge.symbolic.system import System
 from pfjax.errors import ModelError
-from pfjax.statespace.linear import Affine, LinearSpace
 from pfjax.statespace.model import Description
-from pfjax.statespace.space import InitialLaw, StateSpace
+from pfjax.statespace.space import Affine, InitialLaw, LinearSpace, StateSpace
 from pfjax.statespace.status import Status, first_failure
 
 # Several arrays of this size, 1.6 GB each, are alive at once.
@@ -80,6 +81,35 @@ class Perturbation(Solver):
         layout = layout_of(system, order, self.pruning, len(law.volatility.positions))
         rule = higher_orders(system, layout.roles.active, first, tensors, law)
         return _polynomial_space(problem, layout, rule, start)
+
+    def state_from_deviations(
+        self, system: System, deviations: Float[np.ndarray, "s N"]
+    ) -> Float[np.ndarray, "n N"]:
+        if self.order == 1 or not system.groups:
+            return deviations
+        # Under pruning the whole deviation is taken to be of order one.
+        slots = layout_of(system, self.order, self.pruning, 0).slots
+        return np.array([deviations[slot.linear] * (slot.order == 1) for slot in slots])
+
+    def decision_rules(self, problem: Problem) -> DecisionRules | None:
+        system, shocks = problem.system, problem.system.equations.shocks
+        if self.order == 1 or not system.groups:
+            return super().decision_rules(problem)
+        # Pruning changes how a rule is iterated, not the rule.
+        space = Perturbation(self.order, pruning=False).state_space(problem)
+        assert isinstance(space, PolynomialSpace)
+        volatile = problem.shocks.volatility.positions
+        slots = layout_of(system, self.order, False, len(volatile)).slots
+        factors = [f"{system.names[system.states[slot.linear]]}(-1)" for slot in slots]
+        factors += [f"vol_{shocks[position]}" for position in volatile]
+        terms = tuple(
+            "*".join([*(factors[i] for i in term), *(shocks[j] for j in power)]) or "constant"
+            for degree, in_states in enumerate(space.report.basis.by_degree)
+            for power in monomials(len(shocks), degree)
+            for term in in_states
+        )
+        blocks = [block.reshape(len(block), -1) for block in space.report.coefficients]
+        return DecisionRules(terms, jnp.concatenate(blocks, axis=1).T, space.status)
 
 
 def _status(problem: Problem, first: FirstOrder, start: Start, finite: Array | bool) -> Array:

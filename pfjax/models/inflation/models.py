@@ -91,6 +91,9 @@ class InflationModel(VolatilityModel):
         self.source = source
         self.description = dataclasses.replace(self.description, fewest_dates=_FEWEST_DATES)
 
+    def recipe(self) -> str:
+        return self.source.recipe
+
     def for_data(self, data: Any) -> "InflationModel":
         source = self.source
         if source.name not in _SECTORAL or source.series != _SECTORS or source.scales is not None:

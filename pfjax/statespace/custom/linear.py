@@ -21,10 +21,15 @@ from pfjax.statespace.custom.declarations import (
     finite_numbers,
     require_parameters,
 )
-from pfjax.statespace.linear import Affine, LinearSpace
 from pfjax.statespace.model import Description, Model
-from pfjax.statespace.shocks import ShockFeature, ShockLaw, shock_features, volatile_shocks
-from pfjax.statespace.space import InitialLaw, at_date
+from pfjax.statespace.shocks import (
+    ShockFeature,
+    ShockLaw,
+    shock_features,
+    volatile_shocks,
+    with_features,
+)
+from pfjax.statespace.space import Affine, InitialLaw, LinearSpace, at_date
 from pfjax.statespace.status import Status, first_failure
 
 # The names are those of statsmodels, but for `shock_scale`.
@@ -183,8 +188,7 @@ class LinearModel(Model):
     def state_space(self, params: Mapping[str, Array]) -> LinearSpace:
         m = self._matrices(params)
         law, selection = _shock_law(m)
-        for feature in self.features:
-            law = feature.attach(law, self.shocks, params, stationary=True)
+        law = with_features(law, self.features, self.shocks, params, stationary=True)
         dynamics = Affine(m["state_intercept"], m["transition"], selection)
         states, shocks = selection.shape[-2:]
         report = dynamics

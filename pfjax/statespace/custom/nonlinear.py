@@ -19,7 +19,13 @@ from pfjax.statespace.custom.declarations import (
     require_parameters,
 )
 from pfjax.statespace.model import Description, Model
-from pfjax.statespace.shocks import ShockFeature, ShockLaw, shock_features, volatile_shocks
+from pfjax.statespace.shocks import (
+    ShockFeature,
+    ShockLaw,
+    shock_features,
+    volatile_shocks,
+    with_features,
+)
 from pfjax.statespace.space import InitialLaw, Now, StateSpace
 from pfjax.statespace.status import Status, first_failure
 
@@ -124,8 +130,7 @@ class NonlinearModel(Model):
 
         shock_sd, error_sd = sds(self.shocks, self.shocks), sds(self.observables, self.noisy)
         law = ShockLaw(jnp.diag(shock_sd))
-        for feature in self.features:
-            law = feature.attach(law, self.shocks, params, stationary=True)
+        law = with_features(law, self.features, self.shocks, params, stationary=True)
         start = self.functions.initial(Named("parameter", params))
         pairs = [start[n] if n in self.drawn else (start.get(n, 0.0), 0.0) for n in self.variables]
         mean, sd = jnp.array(pairs, float).T

@@ -19,9 +19,9 @@ from pfjax.errors import ModelError, suggest
 from pfjax.linalg.covariance import covariance_root
 from pfjax.statespace.custom.declarations import digest, distinct_names
 from pfjax.statespace.custom.linear import AXES, LinearModel, float_array
-from pfjax.statespace.linear import Affine, LinearSpace
 from pfjax.statespace.model import Description, Model
 from pfjax.statespace.shocks import ShockLaw
+from pfjax.statespace.space import Affine, LinearSpace
 from pfjax.statespace.status import Status, first_failure
 from pfjax.statespace.volatility_space import Process, Scaling, VolatilitySpace, volatility_space
 

@@ -18,7 +18,7 @@ def rule():
     def dense(lag, now, lead, u, p):
         return [sum(lag.values()) + sum(now.values()) + sum(lead.values()) + u.e] * SIZE
 
-    system = pj.from_equations(dense, {}, variables="a b c d", stderr={"e": 1}).economy.system
+    system = pj.from_equations(dense, {}, variables="a b c d", stderr={"e": 1}).structure.system
     solve = jax.jit(lambda matrix: first_order(system, matrix).states)
     return lambda *matrices: np.asarray(solve(np.hstack([*matrices, np.ones((SIZE, 1))])))
 

@@ -30,7 +30,7 @@ def spaces(habits):
     solvers = {f"{k}, {p}": pj.Perturbation(k, p) for k in (2, 3) for p in (True, False)}
 
     def solve(point):
-        problem = habits.economy.problem(point)
+        problem = habits.structure.problem(point)
         return {name: solver.state_space(problem) for name, solver in solvers.items()}
 
     return jax.jit(solve)(habits.complete(None))
@@ -61,7 +61,7 @@ def test_the_state_holds_only_the_parts_that_matter(spaces):
 
 def test_debt_that_pins_down_inflation_is_not_taken_for_a_definition(written):
     model = written("var p b; varexo e; model; p(+1) = 0.5*p + p^2; b = 1.1*b(-1) - p + e; end;")
-    assert state_roles(model.economy.system).active.tolist() == [0]
+    assert state_roles(model.structure.system).active.tolist() == [0]
 
 
 def test_the_closed_form_jacobian_is_the_automatic_one(spaces):
