@@ -12,9 +12,9 @@ import pytest
 
 import pfjax as pj
 from pfjax.inference.coordinates import choose_coordinates
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc import kernel, smc
 from pfjax.inference.mcmc.base import SampleTask, key_of
-from pfjax.inference.mcmc.mode import GaussianApproximation
 from pfjax.runs.checkpoint import Checkpoint
 from tests.inference.mcmc import small
 

@@ -14,8 +14,8 @@ from scipy import special, stats
 
 from pfjax.errors import PfjaxError
 from pfjax.inference.coordinates import Coordinates
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc.diagnostics import Draws, effective_size
-from pfjax.inference.mcmc.mode import GaussianApproximation
 from pfjax.statespace.model import Model
 from pfjax.statespace.status import Status
 
@@ -60,7 +60,7 @@ def solved_share(
         directions = generator.standard_normal((count, dimension))
         radii = np.sqrt(stats.chi2.ppf(_MASS * generator.random(count), dimension))
         offsets = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
-        for values in np.asarray(coordinates.constrain(bell.centre + offsets @ bell.factor.T)):
+        for values in np.asarray(coordinates.constrain(bell.mean + offsets @ bell.scale.T)):
             solved += int(model.attempt(coordinates.point_at(values)).status) == Status.OK
     return [solved, 2 * count]
 
@@ -81,8 +81,8 @@ def _bells(z: Draws) -> list[GaussianApproximation]:
 
 def log_normal(bell: GaussianApproximation, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A bell's log-density at `z`, and the squared distances from its centre."""
-    distances = (((z - bell.centre) @ np.linalg.inv(bell.factor).T) ** 2).sum(-1)
-    constant = len(bell.centre) * np.log(2 * np.pi) / 2 + np.linalg.slogdet(bell.factor)[1]
+    distances = (((z - bell.mean) @ np.linalg.inv(bell.scale).T) ** 2).sum(-1)
+    constant = len(bell.mean) * np.log(2 * np.pi) / 2 + np.linalg.slogdet(bell.scale)[1]
     return -distances / 2 - constant, distances
 
 

@@ -4,12 +4,13 @@ import numpy as np
 from scipy import special, stats
 
 from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, log_normal
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc import flow, proposals
 from pfjax.inference.mcmc.base import LogPosterior, seeds
 from pfjax.inference.mcmc.covariance import from_draws
 from pfjax.inference.mcmc.diagnostics import Draws
 from pfjax.inference.mcmc.kernel import evaluate, noise_sd
-from pfjax.inference.mcmc.mode import GaussianApproximation, newton_step, span_for
+from pfjax.inference.mcmc.mode import newton_step, span_for
 
 _CHECKS, _REPLICATES, _DEGREES = 2000, 64, 7
 
@@ -35,20 +36,18 @@ def laplace(target: LogPosterior, z: Draws, generator: np.random.Generator) -> E
 
     bell, span = spread, 0.02
     if not target.core.filter.smooth:
-        span = span_for(noise_sd(fresh(np.tile(bell.centre, (_REPLICATES, 1)))))
+        span = span_for(noise_sd(fresh(np.tile(bell.mean, (_REPLICATES, 1)))))
     for _ in range(20 if span < 1 else 3):
         bell, settled = newton_step(common, bell, span, np.full(len(widths), np.inf))
         if settled:
             break
-    top = _log_mean(
-        fresh(np.tile(bell.centre, (_REPLICATES if target.core.filter.random else 1, 1)))
-    )
-    value = top - log_normal(bell, bell.centre)[0]
+    top = _log_mean(fresh(np.tile(bell.mean, (_REPLICATES if target.core.filter.random else 1, 1))))
+    value = top - log_normal(bell, bell.mean)[0]
     # A Student-t with the draws' moments covers a skewed posterior better than the mode's bell.
     law = stats.multivariate_t(np.zeros(len(widths)), df=_DEGREES)
     standard = law.rvs(_CHECKS, random_state=generator).reshape(_CHECKS, -1)
-    log_weights = fresh(spread.centre + standard @ spread.factor.T) - law.logpdf(standard)
-    check = _log_mean(log_weights) + np.linalg.slogdet(spread.factor)[1]
+    log_weights = fresh(spread.mean + standard @ spread.scale.T) - law.logpdf(standard)
+    check = _log_mean(log_weights) + np.linalg.slogdet(spread.scale)[1]
     effective = 1 / (special.softmax(log_weights) ** 2).sum()
     error = np.sqrt((check - value) ** 2 + 1 / effective - 1 / _CHECKS)
     return EvidenceEstimate(float(value), float(error), float(effective))

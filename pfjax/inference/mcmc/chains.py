@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pfjax.errors import ModelError
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc import diagnostics
 from pfjax.inference.mcmc.base import Arrays, Run, Sampler, SampleTask, key_of, seeds
 from pfjax.inference.mcmc.kernel import (
@@ -19,7 +20,7 @@ from pfjax.inference.mcmc.kernel import (
     log_density,
     noise_sd,
 )
-from pfjax.inference.mcmc.mode import GaussianApproximation, find_mode
+from pfjax.inference.mcmc.mode import find_mode
 from pfjax.runtime.progress import Progress
 
 # The purposes of the host's random numbers.
@@ -99,7 +100,7 @@ class ChainSampler(Sampler):
         rough = 0.0 if job.lik.filter.smooth else self._noise(job, start)
         bell = find_mode(density, job.coordinates, start, noise=rough, budget=budget)
         tuning, chains = self.begin(
-            job, self.first_tuning(job, bell), bell, self._noise(job, bell.centre)
+            job, self.first_tuning(job, bell), bell, self._noise(job, bell.mean)
         )
         record = self.kernel(job, tuning).blank()
         record |= {name: chains[name][0] for name in ("position", "log_likelihood", "log_prior")}
@@ -148,12 +149,12 @@ def scatter(
 ) -> Arrays:
     """Chains that start apart, as R-hat needs, at points whose densities are not far too low."""
     generator = job.generator(_START, 2)
-    dimension = len(bell.centre)
-    offsets = generator.standard_normal((job.chains, dimension)) @ bell.factor.T
+    dimension = len(bell.mean)
+    offsets = generator.standard_normal((job.chains, dimension)) @ bell.scale.T
     keys = seeds(generator, job.chains)
 
     def at(sizes: np.ndarray) -> Arrays:
-        chains = kernel.unevaluated(bell.centre + sizes[:, None] * offsets) | extra
+        chains = kernel.unevaluated(bell.mean + sizes[:, None] * offsets) | extra
         return advance(kernel, tuning, chains, keys, 0, 1)[0]
 
     floor = log_density(at(np.zeros(job.chains))) - 2 * dimension - 5

@@ -17,17 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc.base import Arrays, key_of, seeds
-from pfjax.inference.mcmc.mode import GaussianApproximation
 
 _HIDDEN = 48
 
 
 def from_bell(bell: GaussianApproximation) -> Arrays:
-    dimension = len(bell.centre)
-    sd = np.linalg.norm(bell.factor, axis=1)
+    dimension = len(bell.mean)
+    sd = np.linalg.norm(bell.scale, axis=1)
     # Triangular, so that the autoregression runs over the parameters in their own order.
-    root = np.linalg.qr((bell.factor / sd[:, None]).T).R.T
+    root = np.linalg.qr((bell.scale / sd[:, None]).T).R.T
     shapes = {
         "first_bend": (4, dimension),
         "mixing": (dimension, dimension),
@@ -37,8 +37,8 @@ def from_bell(bell: GaussianApproximation) -> Arrays:
         "last_bend": (4, dimension),
     }
     return {
-        "centre": bell.centre,
-        "factor": bell.factor,
+        "centre": bell.mean,
+        "factor": bell.scale,
         "sd": sd,
         "root": root,
         "inverse": np.linalg.inv(root),

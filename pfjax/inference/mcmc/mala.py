@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.covariance import from_draws, recent
 from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, metropolis
-from pfjax.inference.mcmc.mode import GaussianApproximation
 from pfjax.inference.mcmc.proposals import best_size
 
 # Each step's length is the tuned one times one of these, at random.
@@ -37,7 +37,7 @@ class MALA(ChainSampler):
 
     def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
         # Roberts and Rosenthal (1998).
-        return {"factor": bell.factor, "scale": np.float64(1.4 / len(bell.centre) ** (1 / 6))}
+        return {"factor": bell.scale, "scale": np.float64(1.4 / len(bell.mean) ** (1 / 6))}
 
     def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
         tuning, step = state["tuning"], int(state["step"])

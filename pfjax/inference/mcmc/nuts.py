@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.errors import ModelError, PfjaxError, require_count
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.mcmc.base import (
     Arrays,
@@ -22,7 +23,6 @@ from pfjax.inference.mcmc.base import (
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.covariance import from_draws_and_gradients, recent
 from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, is_unsolved, metropolis
-from pfjax.inference.mcmc.mode import GaussianApproximation
 
 # A log-density from which any true one is a divergence.
 _ABOVE_ALL = 1e100
@@ -70,8 +70,8 @@ class NUTS(ChainSampler):
 
     def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
         return {
-            "factor": bell.factor,
-            "step_size": np.float64(0.7 / len(bell.centre) ** 0.25),
+            "factor": bell.scale,
+            "step_size": np.float64(0.7 / len(bell.mean) ** 0.25),
             "adapting": np.bool_(False),
             "holding": np.bool_(False),
             "seed": seeds(job.generator(3), 1)[0],

@@ -6,13 +6,13 @@ from typing import ClassVar
 import numpy as np
 
 from pfjax.errors import PfjaxError
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.mcmc import correlated_noise, flow, proposals
 from pfjax.inference.mcmc.base import Arrays, SampleTask, require_between, seeds
 from pfjax.inference.mcmc.chains import ChainSampler, scatter
 from pfjax.inference.mcmc.covariance import from_draws, recent
 from pfjax.inference.mcmc.kernel import MarkovKernel
-from pfjax.inference.mcmc.mode import GaussianApproximation
 
 # Above this s.d. of the log-likelihood, a chain with fresh noise sticks for long.
 _NOISY = 1.5
@@ -75,7 +75,7 @@ class RandomWalk(ChainSampler):
         chains = scatter(
             job, kernel, tuning, bell, noise=correlated_noise.draw(job, job.generator(3))
         )
-        found = np.array(correlated_noise.tune(job, kernel, tuning, bell.centre, self.correlation))
+        found = np.array(correlated_noise.tune(job, kernel, tuning, bell.mean, self.correlation))
         return tuning | {"correlation": found[0], "measured_correlation": found[1]}, chains
 
     def _correlates(self, job: SampleTask, sd: float) -> bool:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.errors import ModelError, require_count
 from pfjax.inference.coordinates import Coordinates
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc import flow, proposals
 from pfjax.inference.mcmc.base import (
     Arrays,
@@ -26,7 +27,6 @@ from pfjax.inference.mcmc.base import (
 )
 from pfjax.inference.mcmc.covariance import from_draws
 from pfjax.inference.mcmc.kernel import Pace, advance, log_density, noise_sd
-from pfjax.inference.mcmc.mode import GaussianApproximation
 from pfjax.runtime.devices import workers
 from pfjax.runtime.progress import Progress
 

@@ -60,8 +60,8 @@ def test_the_mode_and_curvature_of_an_ill_scaled_gaussian(seed):
         return -(np.linalg.solve(factor, (points - centre).T) ** 2).sum(axis=0) / 2
 
     bell = find_mode(density, free, np.zeros(6), noise=0.0, budget=1000)
-    assert density(bell.centre[None])[0] > -1e-6
-    ratios = np.linalg.svd(np.linalg.solve(factor, bell.factor), compute_uv=False)
+    assert density(bell.mean[None])[0] > -1e-6
+    ratios = np.linalg.svd(np.linalg.solve(factor, bell.scale), compute_uv=False)
     np.testing.assert_allclose(ratios, 1, rtol=1e-4)
 
 
@@ -72,8 +72,8 @@ def test_a_saddle_and_a_wall_still_give_a_covariance():
 
     free = types.SimpleNamespace(lower=np.full(2, -np.inf), upper=np.full(2, np.inf))
     bell = find_mode(density, free, np.zeros(2), noise=0.0, budget=1000)
-    sizes = np.linalg.svd(bell.factor, compute_uv=False)
-    assert np.isfinite(density(bell.centre[None]))
+    sizes = np.linalg.svd(bell.scale, compute_uv=False)
+    assert np.isfinite(density(bell.mean[None]))
     assert 0.05 < sizes.min() <= sizes.max() < 5
 
 

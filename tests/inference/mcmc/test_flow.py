@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import pfjax as pj
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc import flow
-from pfjax.inference.mcmc.mode import GaussianApproximation
 
 standardise, restore = jax.jit(flow.standardise), jax.jit(flow.restore)
 jacobian = jax.jit(jax.jacfwd(lambda law, z: flow.standardise(law, z)[0], argnums=1))
@@ -20,10 +20,10 @@ def test_any_weights_give_an_invertible_map_with_the_stated_jacobian(seed):
     )
     law = flow.from_bell(bell)
     law["weights"] = {name: generator.normal(0, 0.2, x.shape) for name, x in law["weights"].items()}
-    z = bell.centre + bell.factor @ generator.normal(size=4)
+    z = bell.mean + bell.scale @ generator.normal(size=4)
     x, log_slope = standardise(law, z)
     np.testing.assert_allclose(restore(law, x), z, atol=1e-9)
-    constant = np.linalg.slogdet(bell.factor)[1]
+    constant = np.linalg.slogdet(bell.scale)[1]
     assert np.linalg.slogdet(jacobian(law, z))[1] == pytest.approx(float(log_slope) - constant)
 
 
