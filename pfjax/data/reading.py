@@ -10,7 +10,7 @@ import pandas as pd
 
 from pfjax.data.formats.mat import is_mat_file, mat_variables, variables_table
 from pfjax.data.formats.matlab_script import script_variables
-from pfjax.data.formats.text import decode, text_grid
+from pfjax.data.formats.text import clean_text, text_grid
 from pfjax.data.formats.workbooks import workbook_grid
 from pfjax.data.limits import read_bytes
 from pfjax.data.options import Options
@@ -106,9 +106,9 @@ def _read(file: Path, options: Options) -> pd.DataFrame:
     if is_mat_file(content, file):
         variables = mat_variables(content)
     elif file.suffix.lower() == ".m":
-        variables = script_variables(decode(content, options.encoding), file.parent)
+        variables = script_variables(clean_text(content, options.encoding), file.parent)
     else:
-        grid = text_grid(decode(content, options.encoding), options)
+        grid = text_grid(clean_text(content, options.encoding, unmarked_utf16=True), options)
         return to_frame(find_table(grid, options), options)
     table, first = variables_table(variables, options)
     return to_frame(table, dataclasses.replace(options, start=options.start or first))

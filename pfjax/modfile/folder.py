@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pfjax.errors import ModelError
+from pfjax.files.mat import read_mat
 from pfjax.modfile.source import is_file, read_text
 
 MAX_ITEMS = 10_000
@@ -52,20 +53,15 @@ class Folder:
 
 
 def _read_mat(path: Path) -> dict[str, list[Any] | None]:
-    from scipy import io
-
     if not is_file(path):
         raise ModelError(f"Cannot read {path.name}: there is no such file.")
     if path.stat().st_size > _MAX_MAT_BYTES:
         raise ModelError(f"{path.name} is larger than the limit of {_MAX_MAT_BYTES:,} bytes.")
     try:
-        listed = io.whosmat(path)
-        wanted = [name for name, shape, kind in listed if _is_wanted(name, shape, kind)]
-        arrays = io.loadmat(path, variable_names=wanted, squeeze_me=True) if wanted else {}
-        return {name: _items(name, arrays.get(name)) for name, _, _ in listed}
-    # SciPy's reader raises errors of many types on a damaged file.
-    except Exception:
-        raise ModelError(f"{path.name} is not a MATLAB file of version 7 or older.") from None
+        arrays = read_mat(path.read_bytes(), _is_wanted)
+        return {name: _items(name, array) for name, array in arrays.items()}
+    except Exception:  # SciPy and h5py raise many kinds for a damaged file.
+        raise ModelError(f"{path.name} is not a MATLAB file of version 4 to 7.3.") from None
 
 
 def _is_wanted(name: str, shape: tuple[int, ...], kind: str) -> bool:
@@ -78,4 +74,6 @@ def _is_wanted(name: str, shape: tuple[int, ...], kind: str) -> bool:
 def _items(name: str, array: Any) -> list[Any] | None:
     if array is None or np.iscomplexobj(array):
         return None
-    return [str(x).strip() if name == "parameter_names" else float(x) for x in np.ravel(array)]
+    if name == "parameter_names":
+        return ["".join(map(str, np.ravel(label))).strip() for label in array.flat]
+    return [float(x) for x in array.flat]

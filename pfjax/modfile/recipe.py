@@ -6,13 +6,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pfjax
+from pfjax.dsge.finite_elements.solver import FiniteElements
+from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.solver import Solver
 from pfjax.errors import ModelError
 from pfjax.modfile.source import Source
-from pfjax.statespace.shocks import ShockFeature
+from pfjax.statespace.shocks import StochasticVolatility, StudentT
 
 _FORMAT = 1
+# The classes that a recipe may name. Reading one imports and runs no other code.
+_SOLVERS = Perturbation, FiniteElements
+_SHOCK_FEATURES = StochasticVolatility, StudentT
 
 
 @dataclasses.dataclass
@@ -32,13 +36,18 @@ class ModRecipe:
 
     def to_json(self) -> str:
         features = self.shocks if isinstance(self.shocks, list | tuple) else [self.shocks]
-        plain = vars(self) | {
-            "format": _FORMAT,
-            # Runs are shared, and the folder is nobody else's business.
+        plain = {
+            # Runs are shared, so they do not reveal the user's folders.
             "path": Path(self.path).name,
             "source": {"text": self.source.text, "origins": self.source.origins},
             "solver": self.solver and _describe(self.solver),
             "shocks": [_describe(feature) for feature in features if feature is not None],
+            "init": self.init,
+            "observables": self.observables,
+            "params": self.params,
+            "has_steady_function": self.has_steady_function,
+            "files": self.files,
+            "format": _FORMAT,
         }
         return json.dumps(plain, default=_listed)
 
@@ -50,8 +59,8 @@ class ModRecipe:
                 raise ValueError("it is of another format")
             origins = tuple((file, line) for file, line in plain["source"]["origins"])
             plain["source"] = Source(str(plain["source"]["text"]), origins)
-            plain["solver"] = plain["solver"] and _restore(Solver, *plain["solver"])
-            plain["shocks"] = [_restore(ShockFeature, *feature) for feature in plain["shocks"]]
+            plain["solver"] = plain["solver"] and _restore(_SOLVERS, *plain["solver"])
+            plain["shocks"] = [_restore(_SHOCK_FEATURES, *feature) for feature in plain["shocks"]]
             return cls(**plain)
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
             raise ModelError(f"This is not a model that pfjax saved: {error}.") from None
@@ -68,10 +77,9 @@ def _describe(option: Any) -> tuple[str, dict[str, Any]]:
     return type(option).__name__, {name: getattr(option, name) for name in fields}
 
 
-def _restore(base: type, name: str, fields: dict[str, Any]) -> Any:
-    """Only pfjax's own solvers and shock laws can be named."""
-    kind = getattr(pfjax, name, None)
-    if not (isinstance(kind, type) and issubclass(kind, base)):
+def _restore(kinds: tuple[type, ...], name: str, fields: dict[str, Any]) -> Any:
+    kind = next((kind for kind in kinds if kind.__name__ == name), None)
+    if kind is None:
         raise ValueError(f"{name!r} is not one of its options")
     return kind(**{key: tuple(v) if isinstance(v, list) else v for key, v in fields.items()})
 

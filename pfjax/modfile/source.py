@@ -1,23 +1,17 @@
 """A model's text, and the file and line that each part of it came from."""
 
 import bisect
-import codecs
 import dataclasses
 import functools
 import re
 from pathlib import Path
 
 from pfjax.errors import ModelError
+from pfjax.files.text import decode
 
 # For one file, and for the text that the macros make. Published models stay under a tenth of it.
 MAX_CHARACTERS = 5_000_000
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What word processors, PDF viewers and DOS editors leave in a file.
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("\u00a0\u2009\u202f\u3000\x0b\x0c\x1a", " ")
@@ -81,18 +75,9 @@ def read_text(path: Path) -> str:
         raise ModelError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > MAX_CHARACTERS:
         raise ModelError(f"{path} is larger than the limit of {MAX_CHARACTERS:,} bytes.")
-    text = _decode(raw).rstrip("\0")
+    # A byte that DOS appended would leave UTF-16 half a character short. And one invalid byte
+    # makes a file Windows-1252, in which the mark of UTF-8 reads as three letters.
+    text = decode(raw + b"\0" * (len(raw) % 2)).rstrip("\0").removeprefix("ï»¿")
     if "\0" in text:
         raise ModelError(f"{path} is not a text file. Give the .mod file that Dynare runs.")
     return re.sub(r"\r+\n|\r", "\n", text).translate(_LOOKALIKES)
-
-
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, errors="replace")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        # The language itself is ASCII, so a wrong guess can only garble comments and labels.
-        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")

@@ -29,6 +29,11 @@ def test_a_script_gives_what_matlab_would(read, script, expected):
     np.testing.assert_allclose(data["y"], expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "gbk", "shift_jis"])
+def test_a_comment_in_any_encoding_leaves_the_numbers(read, encoding):
+    assert read("% 中文\ny = [1 -2];".encode(encoding), "data.m")["y"].tolist() == [1, -2]
+
+
 def test_dynares_dseries_file_is_dated(read):
     script = (
         "FREQ__ = 4;\nINIT__ = '1959Q2';\nNAMES__ = {'y'; 'r'};\nTEX__ = {'y_{t}'; 'r'};\n"

@@ -70,6 +70,32 @@ def test_separators_encodings_and_marks_combine(read):
         assert_frame_equal(read(text.encode(encoding)), table, obj=text)
 
 
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_a_short_file_keeps_its_one_accent_and_its_signs(read, encoding):
+    # UTF-16 fits only an even number of bytes, so each text comes in both lengths.
+    for name, end in itertools.product(["é", "année", "Größe", "España", "£m", "€/$"], ["", "\n"]):
+        data = read(f"{name};r\n1;2\n3;4{end}".encode(encoding))
+        assert data.to_dict("list") == {name: [1, 3], "r": [2, 4]}
+        data = read(f"# {name}\ny;r\n1\u00a0234,5;\u2013\n\u20133;4{end}".encode(encoding))
+        np.testing.assert_array_equal(data[["y", "r"]], [[1234.5, np.nan], [-3, 4]])
+
+
+@pytest.mark.parametrize("end", [b"\x1a", b"\0", b"\0" * 100, b"# \x81\x8d\n"])
+def test_stray_bytes_at_the_end_are_ignored(read, end):
+    assert_frame_equal(read(TEXT.encode() + end), CLEAN)
+
+
+def test_another_encoding_can_be_named(read):
+    content = TEXT.replace("y", "ВВП").encode("cp1251")
+    np.testing.assert_array_equal(read(content), CLEAN)
+    assert list(read(content, encoding="cp1251")) == ["ВВП", "pi"]
+    for wrong in ("utf-8", "no such codec"):
+        with pytest.raises(pj.DataError, match="cannot be decoded.*encoding="):
+            read(content, encoding=wrong)
+
+
 def test_random_tables_come_back_exactly(read):
     rng, pick = np.random.default_rng(0), random.Random(0).choice
     for _ in range(150):

@@ -1,5 +1,7 @@
+import json
 import math
 
+import h5py
 import numpy as np
 import pytest
 from scipy import io
@@ -105,11 +107,33 @@ def test_a_mode_file_gives_the_start(load_ar, tmp_path, named):
     assert model.params["rho"] == 0.9
 
 
+def test_a_mode_file_of_version_7_3_is_matched_by_its_names(load_ar, tmp_path):
+    with h5py.File(tmp_path / "m_mode.mat", "w", userblock_size=512) as file:
+        labels = []
+        for name in ("mu", "rho"):
+            labels.append(file.create_dataset(f"#refs#/{name}", data=[[ord(c)] for c in name]))
+            labels[-1].attrs["MATLAB_class"] = np.bytes_("char")
+        file["parameter_names"] = np.array([[label.ref for label in labels]], h5py.ref_dtype)
+        file["parameter_names"].attrs["MATLAB_class"] = np.bytes_("cell")
+        file["xparam1"] = [[0.55, 0.44]]
+    with (tmp_path / "m_mode.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    model = load_ar("estimated_params; rho; mu; end; estimation(mode_file=m_mode);")
+    assert model.description.start == {"rho": 0.44, "mu": 0.55}
+
+
 def test_a_mode_file_that_cannot_be_used(load_ar, tmp_path):
     (tmp_path / "damaged.mat").write_text("not a MATLAB file")
     for file, reason in (("absent", "no such file"), ("damaged", "not a MATLAB file")):
         with pytest.warns(pj.PfjaxWarning, match=f"mode_file is not used.*{reason}"):
             load_ar(ESTIMATED + f"estimation(mode_file={file});")
+
+
+def test_a_recipe_has_the_fields_of_its_format(load_ar):
+    assert list(json.loads(load_ar().source.recipe)) == [
+        *("path", "source", "solver", "shocks", "init", "observables", "params"),
+        *("has_steady_function", "files", "format"),
+    ]
 
 
 def test_a_model_is_rebuilt_without_its_files(load_ar, tmp_path):

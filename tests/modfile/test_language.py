@@ -81,6 +81,28 @@ def test_comments_labels_and_encodings(tmp_path, encoding, newline):
     assert check_model(model).residuals.index[0] == "equation 1 'law; of motion' (m.mod, line 10)"
 
 
+SHORTEST = "var y; model; y = 1; end;\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        pytest.param(SHORTEST.encode() + b"// \x81\xff", id="invalid in Windows-1252 too"),
+        pytest.param(SHORTEST.encode("utf-8-sig") + b"// caf\xe9", id="invalid after a mark"),
+        pytest.param(f"/*中文注释*/{SHORTEST}".encode("gbk"), id="Chinese"),
+        pytest.param(f"// \x1a\n{SHORTEST}\x1a".encode(), id="Ctrl-Z"),
+        pytest.param(SHORTEST.encode("utf-16") + b"\x1a", id="Ctrl-Z after UTF-16"),
+        pytest.param(SHORTEST.encode() + b"// \0\0\0", id="padded with NUL"),
+        pytest.param(SHORTEST.replace(" ", "\u00a0").encode("cp1252"), id="non-breaking spaces"),
+        pytest.param(f"// coding: cp037\n{SHORTEST}".encode(), id="a comment that names a codec"),
+    ],
+)
+def test_stray_bytes_change_nothing(tmp_path, content):
+    (tmp_path / "m.mod").write_bytes(content)
+    model = pj.load_mod(tmp_path / "m.mod")
+    assert model.variables == ("y",) and not model.source.skipped
+
+
 def test_declarations_in_passing_and_changes_of_type(load):
     text = """var a; parameters z; change_type(parameters) a; change_type(var) z;
     model; [endogenous='y'] y = a + b|p + e|x; z = 2*y; end; a = 1; b = 2;"""

@@ -1,6 +1,5 @@
 """The variables in a MATLAB or Octave data file, and those among them that are series."""
 
-import io
 import math
 import re
 import struct
@@ -18,6 +17,7 @@ from pfjax.data.tables.date_columns import find_date_column
 from pfjax.data.tables.dates import names_dates
 from pfjax.data.tables.layout import Table
 from pfjax.errors import DataError
+from pfjax.files.mat import read_mat
 
 # Each is an array of floats with two axes, or text.
 Variables = dict[str, Any]
@@ -37,7 +37,7 @@ def mat_variables(content: bytes) -> Variables:
     try:
         if content.startswith(_OCTAVE_TEXT):
             return _octave_text(content.decode("latin-1").replace("\r", ""))
-        return _hdf5(content) if content.startswith(b"MATLAB 7.3") else _classic(content)
+        return _binary(content)
     except DataError:
         raise
     except Exception as error:  # SciPy and h5py raise many kinds for a damaged file.
@@ -91,27 +91,27 @@ def _of_one_length(series: dict[str, np.ndarray], options: Options) -> dict[str,
     return kept
 
 
-def _classic(content: bytes) -> Variables:
-    from scipy.io import loadmat, whosmat
+def _binary(content: bytes) -> Variables:
+    cells = 0
 
-    if content.startswith(b"MATLAB"):
-        _require_modest_inflation(content)
-    # Cells, objects and sparse matrices hold no series, and can claim any size.
-    listed = [entry for entry in whosmat(io.BytesIO(content)) if _is_plain(*entry[1:])]
-    require_shape(sum(math.prod(shape) for _, shape, _ in listed) // 10, 10)
-    loaded = loadmat(io.BytesIO(content), variable_names=[name for name, _, _ in listed])
+    def wanted(name: str, shape: tuple[int, ...], kind: str) -> bool:
+        nonlocal cells
+        # Cells, objects and sparse matrices hold no series, and can claim any size.
+        plain = kind in ("double", "single", "logical", "char") or "int" in kind
+        if not (plain or (kind == "struct" and shape == (1, 1))):
+            return False
+        cells += math.prod(shape)
+        require_shape(cells // 10, 10)
+        return True
+
+    if content.startswith(b"MATLAB") and not content.startswith(b"MATLAB 7.3"):
+        _require_unpacked_size(content)
     variables: Variables = {}
-    for name, _, _ in listed:
-        value = loaded[name]
-        fields = {field: value[field][0, 0] for field in value.dtype.names or ()} or {name: value}
-        variables |= {field: _value(array) for field, array in fields.items()}
+    for name, value in read_mat(content, wanted).items():
+        if value is not None:
+            fields = {field: value[field][0, 0] for field in value.dtype.names or ()}
+            variables |= {key: _value(array) for key, array in (fields or {name: value}).items()}
     return variables
-
-
-def _is_plain(shape: tuple[int, ...], kind: str) -> bool:
-    if kind == "struct":
-        return shape == (1, 1)
-    return kind in ("double", "single", "logical", "char") or "int" in kind
 
 
 def _value(array: Any) -> Any:
@@ -122,7 +122,7 @@ def _value(array: Any) -> Any:
     return array.astype(float) if array.dtype.kind in "fiub" and array.ndim == 2 else None
 
 
-def _require_modest_inflation(content: bytes) -> None:
+def _require_unpacked_size(content: bytes) -> None:
     """Measure what the compressed variables unpack to, without keeping any of it."""
     order = "<" if content[126:128] == b"IM" else ">"
     position, total = 128, 0
@@ -134,26 +134,6 @@ def _require_modest_inflation(content: bytes) -> None:
             total += len(unpacker.decompress(rest, 2**24))
             rest = unpacker.unconsumed_tail
             require_bytes(total, MAX_UNPACKED_BYTES)
-
-
-def _hdf5(content: bytes) -> Variables:
-    import h5py
-
-    variables: Variables = {}
-    cells = 0
-    with h5py.File(io.BytesIO(content), "r") as file:
-        for name in file:
-            # Links and external storage would reach into other files.
-            item = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-            if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
-                continue
-            if item.ndim == 2 and item.dtype.kind in "fiu":
-                cells += max(item.size, math.prod(item.chunks or ()))
-                require_shape(cells // 10, 10)
-                text = item.attrs.get("MATLAB_class") == b"char"
-                values = item[()].T
-                variables[name] = "".join(map(chr, values.flat)) if text else values.astype(float)
-    return variables
 
 
 def _octave_text(text: str) -> Variables:

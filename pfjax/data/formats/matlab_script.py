@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pfjax.data.formats.mat import Variables, is_mat_file, mat_variables
-from pfjax.data.formats.text import decode
+from pfjax.data.formats.text import clean_text
 from pfjax.data.limits import MAX_CELLS, read_bytes
 from pfjax.errors import DataError
 from pfjax.files.matlab_tokens import Token, table_values, tokens
@@ -282,7 +282,7 @@ class _Script:
                 loaded = mat_variables(content)
                 self.spend(sum(np.size(value) for value in loaded.values()))
                 return loaded
-            text = io.StringIO(decode(content, None).replace(",", " "))
+            text = io.StringIO(clean_text(content, None).replace(",", " "))
             return {file.stem: np.loadtxt(text, comments=("%", "#"), ndmin=2)}
         except DataError as error:
             raise ValueError(f"{name} {error}") from None

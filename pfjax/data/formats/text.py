@@ -1,6 +1,5 @@
 """A text file as a grid of cells: its encoding, its comments and its separator."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -8,17 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from pfjax.data.limits import require_shape
 from pfjax.data.options import Options
-from pfjax.data.tables.cells import CellKind, Grid, kind
+from pfjax.data.tables.cells import SPACES, CellKind, Grid, kind
 from pfjax.errors import DataError
+from pfjax.files.text import decode
 
-SPACES = " "
-# The marks of UTF-32 come first, since one of them starts with one of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _COMMENT = re.compile(r"\s*+(?:#(?![A-Z/0]+[!?]|N/?[AV]\b)#*|%+|//)")
 _DECORATION = re.compile(r"\s*+(?:```\w*+|(?=.*[-=]{3})[-=+|: ]{7,}+)\s*+")
 # Between spaces, a cell is a quotation, a date that has a space in it, or a word.
@@ -29,18 +21,20 @@ _SPACED_CELL = re.compile(
 # Eurostat follows a value with letters, as in "102.3 p" for a provisional one.
 _EUROSTAT_CORNER = re.compile(r"\\(?:TIME_PERIOD|time|geo)\s*[\t,;]")
 _EUROSTAT_FLAGS = re.compile(r"(?<=[0-9:]) @?[a-zC]{1,4}(?= *(?:[\t,;]|$))", re.MULTILINE)
+_CONTROLS_AND_NO_DIGITS = re.compile(r"[^0-9\x01-\x08]*+[\x01-\x08][^0-9]*+")
 _SAMPLE_LINES = 100
 
 
-def decode(content: bytes, encoding: str | None) -> str:
+def clean_text(content: bytes, encoding: str | None, *, unmarked_utf16: bool = False) -> str:
     """A file's text, with each line ended by a line feed."""
     try:
-        text = content.decode(encoding or _encoding(content))
+        text = decode(content, encoding, unmarked_utf16=unmarked_utf16)
     except (LookupError, UnicodeError) as error:
         raise DataError(
             f"cannot be decoded ({error}). Name its encoding with encoding= (--encoding)."
         ) from None
-    if "\0" in text.rstrip("\0"):
+    # A binary file that passes for UTF-16 may have no NUL, but it has other control characters.
+    if "\0" in text.rstrip("\0") or _CONTROLS_AND_NO_DIGITS.fullmatch(text):
         raise DataError("is neither text, nor a workbook, nor a .mat file. Save it as CSV.")
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -59,23 +53,6 @@ def text_grid(text: str, options: Options) -> Grid:
     numbered = list(_split(lines, separator))
     rows = [row for _, row in numbered]
     return Grid.of(rows, (line for line, _ in numbered), options.missing, separator=separator)
-
-
-def _encoding(content: bytes) -> str:
-    for mark, name in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return name
-    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
-    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
-    if abs(even - odd) > len(content[:2000]) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    for name in ("utf-8", "cp1252"):
-        try:
-            content.decode(name)
-        except UnicodeDecodeError:
-            continue
-        return name
-    return "latin-1"
 
 
 def _without_comments(lines: list[str], header: int | None) -> list[str]:

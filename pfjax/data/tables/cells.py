@@ -15,6 +15,8 @@ from pfjax.data.tables.dates import parse_date
 
 # Text without its outer spaces, a number that the file stored as one, or None past a line's end.
 Cell = str | float | None
+# The separator that stands for any run of spaces and tabs.
+SPACES = " "
 
 
 class CellKind(enum.IntEnum):

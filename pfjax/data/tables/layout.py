@@ -5,9 +5,8 @@ import re
 
 import numpy as np
 
-from pfjax.data.formats.text import SPACES
 from pfjax.data.options import Options, fold, quote
-from pfjax.data.tables.cells import CellKind, Grid, as_text
+from pfjax.data.tables.cells import SPACES, CellKind, Grid, as_text
 from pfjax.data.tables.date_columns import (
     HEAD_ROWS,
     find_date_column,
@@ -45,7 +44,8 @@ def find_table(grid: Grid, options: Options) -> Table:
     if not (grid.kinds == CellKind.NUMBER).any():
         raise DataError(
             "has no numbers. If it has rows of data, name their separator with separator= "
-            "(--separator), or a workbook's sheet with sheet= (--sheet)."
+            "(--separator), their encoding with encoding= (--encoding), or a workbook's sheet with "
+            "sheet= (--sheet)."
         )
     grid, dates = _with_dates(grid, options)
     series = _number_columns(grid, dates)
