@@ -38,9 +38,17 @@ def test_only_python_blocks_are_taken_and_keep_their_lines():
     assert script(page).splitlines() == ["", "", "x = 1", "", "", "", "", "", "", "y = 2", ""]
 
 
+def test_the_readme_s_python_examples_are_all_run():
+    assert "pj.estimate(" in SCRIPTS["README"]
+    assert "```py\n" not in (ROOT / "README.md").read_text(encoding="utf-8")
+
+
 @pytest.mark.manual
 @pytest.mark.parametrize("page", [page for page, code in SCRIPTS.items() if code.strip()])
-def test_a_page_s_examples_run(page, tmp_path):
+def test_a_page_s_examples_run(page, tmp_path, monkeypatch):
+    # Many pages use the same model, and the first of them compiles it for the others.
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path.parent / "compiled"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
     source, folder = tmp_path / f"page_{Path(page).name}.py", tmp_path / "empty"
     source.write_text(SCRIPTS[page], encoding="utf-8")
     folder.mkdir()

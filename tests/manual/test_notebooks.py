@@ -21,11 +21,15 @@ def test_a_notebook_is_stored_without_outputs(path):
 def test_a_notebook_runs_and_shows_its_plots(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PFJAX_QUICK", "1")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
+    # The manual's pages keep their compiled code in the same folder.
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path.parent / "compiled"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=1800, resources={"metadata": {"path": tmp_path}}).execute()
-    # With its outputs, for a look at them.
+    # Keep a copy with the outputs, so that they can be inspected.
     nbformat.write(notebook, tmp_path / path.name)
-    for cell in notebook.cells:
-        if cell.cell_type == "code" and "pj.plot(" in cell.source:
-            pictures = sum("image/png" in output.get("data", {}) for output in cell.outputs)
-            assert pictures == 1, cell.source
+    plots = [one for one in notebook.cells if one.cell_type == "code" and "pj.plot(" in one.source]
+    assert plots
+    for cell in plots:
+        pictures = sum("image/png" in output.get("data", {}) for output in cell.outputs)
+        assert pictures == 1, cell.source
