@@ -22,10 +22,12 @@ from .dsge.finite_elements.solver import FiniteElements as FiniteElements
 from .dsge.from_equations import from_equations as from_equations
 from .dsge.perturbation.solver import Perturbation as Perturbation
 from .dsge.solve import solve as solve
+from .dsge.solver import Solver as Solver
 from .errors import DataError as DataError
 from .errors import ModelError as ModelError
 from .errors import PfjaxError as PfjaxError
 from .errors import PfjaxWarning as PfjaxWarning
+from .filters.base import Filter as Filter
 from .filters.conditional.nais import NAIS as NAIS
 from .filters.conditional.rao_blackwellised import RaoBlackwellised as RaoBlackwellised
 from .filters.kalman import Kalman as Kalman
@@ -40,6 +42,7 @@ from .inference.comparison.evidence import log_evidence as log_evidence
 from .inference.comparison.hypotheses import likelihood_ratio as likelihood_ratio
 from .inference.comparison.hypotheses import vuong as vuong
 from .inference.likelihood import Likelihood as Likelihood
+from .inference.mcmc.base import Sampler as Sampler
 from .inference.mcmc.mala import MALA as MALA
 from .inference.mcmc.nuts import NUTS as NUTS
 from .inference.mcmc.random_walk import RandomWalk as RandomWalk
@@ -58,6 +61,9 @@ from .statespace.custom.nonlinear import NonlinearModel as NonlinearModel
 from .statespace.custom.volatility import VolatilityModel as VolatilityModel
 from .statespace.shocks import StochasticVolatility as StochasticVolatility
 from .statespace.shocks import StudentT as StudentT
+from .workflow.check import check as check
+from .workflow.estimate import estimate as estimate
 from .workflow.load_run import load_run as load_run
+from .workflow.model_data import model_data as model_data
 
 __version__: str

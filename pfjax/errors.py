@@ -5,23 +5,41 @@ from collections.abc import Iterable
 
 
 class PfjaxError(Exception):
-    """A mistake in a call, a model or a data set."""
+    """A mistake in a call, a model or a data set.
+
+    It is the base of `ModelError` and `DataError`, so catching it catches those too. Its message
+    names the cause and the place, and says what to try.
+
+    Example:
+        >>> try:
+        ...     pj.models.data("grwth")
+        ... except pj.PfjaxError as error:
+        ...     print(error)
+        There is no bundled table 'grwth'. Did you mean 'growth' or 'growth_us'?
+    """
 
 
 class ModelError(PfjaxError):
-    """A model that cannot be read or solved, or that does not suit a method."""
+    """A model cannot be read or solved, or does not suit the method that was asked for.
+
+    A likelihood does not raise it at a point with no solution, but returns `-inf`.
+    `lik.require_finite(params)` raises it there, with the cause.
+    """
 
 
 class DataError(PfjaxError):
-    """Data that cannot be read, or that do not fit the model."""
+    """A data file or a saved run cannot be read, or the data do not fit the model."""
 
 
 class PfjaxWarning(UserWarning):
-    """A result was produced, with a reason to doubt it."""
+    """A result was produced, but there is a reason to doubt it, which the message gives.
+
+    `warnings.simplefilter("error", pj.PfjaxWarning)` makes a script stop at the first such doubt.
+    """
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known names nearest to `name`, or else lists some of them."""
+    """Return a sentence that offers the known names nearest to `name`, or else lists some."""
     by_key = {str(candidate).strip().lower(): str(candidate) for candidate in known}
     near = difflib.get_close_matches(str(name).strip().lower(), by_key, n=3)
     if near:

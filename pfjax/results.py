@@ -25,17 +25,21 @@ _MOST_ROWS, _END_ROWS, _MOST_COLUMNS = 60, 5, 20
 
 
 class Result(abc.ABC):
-    """The base of what the verbs return. `plot` and `export` take any of them."""
+    """The base of what functions such as `irf`, `smooth` and `estimate` return.
+
+    A subclass writes `to_frame`, and gets a table in notebooks and a file from `export`. Its
+    `problems` and `notes`, if it has them, are shown under the table.
+    """
 
     @abc.abstractmethod
     def to_frame(self) -> pd.DataFrame:
-        """The main table."""
+        """Return the main table, as a pandas DataFrame."""
 
     def _title(self) -> str:
         return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(self).__name__)
 
     def remarks(self) -> list[str]:
-        """The sentences that go under the table."""
+        """Return the sentences that go under the table."""
         return [*getattr(self, "problems", ()), *getattr(self, "notes", ())]
 
     def _repr_html_(self) -> str:
@@ -56,24 +60,24 @@ class Result(abc.ABC):
 
 
 def label(name: object) -> str:
-    """A row's or a column's name, whose levels are joined if it has several."""
+    """Return a row's or a column's name as text, with its levels joined if it has several."""
     return " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
 
 
 def printable(text: object) -> str:
-    """The text with its control characters, which could rewrite a screen, shown as escapes."""
+    """Replace control characters, which could rewrite a screen, by their escapes."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def cell(value: object, spec: str) -> str:
-    """A table's entry, with a real number in the format `spec`. What is missing stays blank."""
+    """Format a table's entry, using `spec` for a real number. What is missing stays blank."""
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         return "" if math.isnan(value) else format(value, spec)
     return "" if value is None else printable(value)
 
 
 def text_rows(table: pd.DataFrame, digits: int = 4) -> list[list[str]]:
-    """The headings and then each row, as text. A row starts with its levels of the index."""
+    """Return the headings and then each row, as text. A row starts with its levels of the index."""
     heads = [*(name or "" for name in table.index.names), *map(label, table.columns)]
     specs = [FORMATS.get(column, f".{digits}g") for column in table.columns]
     rows = [list(map(printable, heads))]
@@ -88,7 +92,7 @@ def html_text(text: object) -> str:
 
 
 def html_table(table: pd.DataFrame, *, digits: int = 4, gap: int | None = None) -> str:
-    """`gap` is the place of a row of dots, which stands for those left out."""
+    """Write a table as HTML. `gap` is the place of a row of dots, for rows that were left out."""
     heads, *rows = text_rows(table, digits)
     if gap is not None:
         rows.insert(gap, ["..."] * len(heads))

@@ -1,1 +1,4 @@
-"""The `pfjax` command: it parses, calls and prints."""
+"""The `pfjax` command. Each subcommand parses its flags, calls the library and prints.
+
+Start at `main.py`, which lists the subcommands, and then read one in `commands/`.
+"""

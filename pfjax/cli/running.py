@@ -61,21 +61,6 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-@contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """The texts of pfjax's own warnings, which are printed all the same."""
-    texts, show = [], warnings.showwarning
-
-    def record(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-        if issubclass(category, PfjaxWarning):
-            texts.append(str(message))
-        show(message, category, *place, **more)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = record  # type: ignore[assignment]
-        yield texts
-
-
 def _is_group(annotation: Any) -> bool:
     return isinstance(annotation, type) and dataclasses.is_dataclass(annotation)
 

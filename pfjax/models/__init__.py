@@ -1,4 +1,7 @@
-"""The papers' models, ready to use, and the data that come with them."""
+"""The papers' models, ready to use, and the data that come with them.
+
+Start at `papers.py` for the DSGE models, `inflation/` for the others, and `datasets.py` for data.
+"""
 
 from pfjax.models.datasets import data
 from pfjax.models.inflation.models import ucsv

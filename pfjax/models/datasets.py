@@ -36,7 +36,7 @@ NAMES = tuple(_TABLES)
 
 
 def data(name: str) -> pd.DataFrame:
-    """A bundled table. A model's name gives that model's data.
+    """Return a table that comes with pfjax. A model's name gives that model's data.
 
     Args:
         name: One of these:
@@ -50,6 +50,10 @@ def data(name: str) -> pd.DataFrame:
             "us_inflation": seven rates of inflation in percent a year, 1960Q1-2022Q2.
             "us_phillips": US output, inflation, labour cost and slack, for the same dates.
             "us_quarterly": the 33 published series behind the US tables, 1947Q1-2022Q2.
+
+    Example:
+        >>> pj.models.data("istc_sv").shape
+        (167, 4)
     """
     if name not in NAMES:
         raise DataError(f"There is no bundled table {name!r}. " + suggest(name, NAMES))

@@ -3,54 +3,66 @@
 from pathlib import Path
 from typing import Any
 
-import pfjax
+from pfjax.dsge.perturbation.solver import Perturbation
+from pfjax.modfile.loading import load_mod
 from pfjax.statespace.model import Model
 from pfjax.statespace.shocks import StochasticVolatility
 
 _FOLDER = Path(__file__).parent
+_NAMES = {"growth.mod": "growth", "istc.mod": "istc_sv", "sticky_wages.mod": "sticky_wages"}
 
 
 def growth(**options: Any) -> Model:
-    """The growth model with leisure of Fernández-Villaverde and Rubio-Ramírez (2004).
+    """Load the growth model with leisure of Fernández-Villaverde and Rubio-Ramírez (2004).
 
     It has the paper's benchmark calibration and flat priors, is solved to second order, and starts
     at the steady state. Its data are `data("growth")` and `data("growth_us")`.
 
     Args:
-        options: Those of `load_mod`, such as `solver=` and `init=`.
+        **options: Those of `load_mod`, such as `solver=` and `init=`.
+
+    Example:
+        >>> pj.models.growth().observables
+        ('y', 'l', 'x')
     """
-    return _load("growth.mod", options, solver=pfjax.Perturbation(order=2), init="steady_state")
+    return _load("growth.mod", options, solver=Perturbation(order=2), init="steady_state")
 
 
 def istc_sv(**options: Any) -> Model:
-    """The business cycle model of Fernández-Villaverde and Rubio-Ramírez (2007).
+    """Load the business cycle model of Fernández-Villaverde and Rubio-Ramírez (2007).
 
     It has investment-specific technological change and stochastic volatility in its three shocks,
     is solved to second order, and starts at the steady state. Its data are `data("istc_sv")` and
     `data("istc_sv_2022")`.
 
     Args:
-        options: Those of `load_mod`. `shocks=None` makes the shocks Gaussian.
+        **options: Those of `load_mod`. `shocks=None` makes the shocks Gaussian.
     """
     return _load(
         "istc.mod",
         options,
-        solver=pfjax.Perturbation(order=2),
+        solver=Perturbation(order=2),
         shocks=StochasticVolatility(("e_a", "e_u", "e_d")),
         init="steady_state",
     )
 
 
 def sticky_wages(**options: Any) -> Model:
-    """The linear sticky-price, sticky-wage model of Bauer, Haltom and Rubio-Ramírez (2003).
+    """Load the linear sticky-price, sticky-wage model of Bauer, Haltom and Rubio-Ramírez (2003).
 
     Its data are `data("sticky_wages")`.
 
     Args:
-        options: Those of `load_mod`, such as `shocks=` and `init=`.
+        **options: Those of `load_mod`, such as `shocks=` and `init=`.
     """
     return _load("sticky_wages.mod", options)
 
 
+def name_of(model: Model) -> str | None:
+    """Return the name of the bundled file from which a model was loaded, if it was."""
+    path = getattr(getattr(model, "source", None), "path", None)
+    return _NAMES.get(path.name) if path and path.parent == _FOLDER.absolute() else None
+
+
 def _load(file: str, options: dict[str, Any], **defaults: Any) -> Model:
-    return pfjax.load_mod(_FOLDER / file, **(defaults | options))
+    return load_mod(_FOLDER / file, **(defaults | options))

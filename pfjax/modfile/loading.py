@@ -1,5 +1,6 @@
 """`load_mod`: a Dynare file, as a model."""
 
+import dataclasses
 import math
 import os
 import warnings
@@ -10,7 +11,7 @@ from typing import Any
 from pfjax.dsge.model import DSGE, build_model
 from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.solver import Solver
-from pfjax.errors import ModelError, PfjaxWarning, suggest
+from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, suggest
 from pfjax.modfile.blocks.estimation import read_mode
 from pfjax.modfile.folder import Folder
 from pfjax.modfile.macro import processor
@@ -18,6 +19,7 @@ from pfjax.modfile.reader import Reader
 from pfjax.modfile.recipe import ModFile, ModRecipe
 from pfjax.modfile.source import is_file, read_text
 from pfjax.modfile.translation import SteadyFunction, translate_file
+from pfjax.statespace.model import Model
 from pfjax.statespace.shocks import ShockFeature
 
 
@@ -85,6 +87,25 @@ def rebuild(recipe: str, *, steady_state: SteadyFunction | None = None) -> DSGE:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PfjaxWarning)
         return _build(saved, steady_state, [], use_files=False)
+
+
+def reload(model: Model, **options: Any) -> Model:
+    """Return a model with other options of `load_mod`, built from the text that it keeps."""
+    if not options:
+        return model
+    name, source = model.description.name, getattr(model, "source", None)
+    if isinstance(source, ModFile) and not (
+        "defines" in options or source._recipe.has_steady_function
+    ):
+        options["params"] = source._recipe.params | options.get("params", {})
+        return _build(dataclasses.replace(source._recipe, **options), None, [], use_files=False)
+    if isinstance(model, DSGE) and options.keys() == {"solver"}:
+        return model.with_solver(options["solver"])
+    if isinstance(source, ModFile):
+        raise PfjaxError(f"{name} is loaded already. Give its {', '.join(options)} to load_mod.")
+    raise PfjaxError(
+        f"{name} is not a Dynare model, so the options for its {', '.join(options)} do not apply."
+    )
 
 
 def _build(

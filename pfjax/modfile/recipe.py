@@ -98,6 +98,10 @@ class ModFile:
         return dataclasses.replace(self, _recipe=dataclasses.replace(self._recipe, solver=solver))
 
     @property
+    def path(self) -> Path:
+        return Path(self._recipe.path)
+
+    @property
     def text(self) -> str:
         """The file with its macros expanded."""
         return self._recipe.source.text

@@ -2,9 +2,9 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,41 +21,52 @@ Params = Mapping[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """How a model asks for its data to be treated, as Dynare's `estimation` command does."""
+    """How a model asks for its data to be treated, as Dynare's `estimation` command does.
+
+    Attributes:
+        presample: The number of first rows that are conditioned on, and not scored.
+        prefilter: Whether to demean the data and drop the model's means.
+        take_logs: Whether the model is log-linear, and so describes the logs of the data.
+        datafile: The file that holds the data, if the model names one.
+        read_options: The keywords of `read_data` for that file.
+        first_obs, nobs: The first row of that file to use, counted from 1, and the number of rows.
+    """
 
     presample: int = 0
     prefilter: bool = False
-    # The model is log-linear and the data are levels, whose logs it describes.
     take_logs: bool = False
     datafile: Path | None = None
-    # Options of `read_data` for that file.
     read_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    # Counted from 1. These two apply to `datafile` alone.
     first_obs: int = 1
     nobs: int | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Description:
-    """A model's names and default values. It is compared by identity, so JAX can hold it static."""
+    """A model's names and default values. It is compared by identity, so JAX can hold it static.
+
+    Attributes:
+        params: Each parameter's default value.
+        volatilities: The shocks that have a log-volatility, in the order of the rows of `h`.
+        priors: NumPyro distributions, by parameter.
+        bounds: Bounds that hold in estimation besides those of the priors. They do not rescale the
+            priors' densities.
+        start: Where estimation starts, for the names where that is not their value in `params`.
+        fewest_dates: Maximum likelihood is refused on fewer dates with data than this.
+        fingerprint: A digest of all that defines the likelihood besides the parameters and data.
+    """
 
     name: str
     variables: tuple[str, ...]
     shocks: tuple[str, ...]
     observables: tuple[str, ...]
     params: Mapping[str, float]
-    # The shocks with a log-volatility, in the order of the rows of `h`.
     volatilities: tuple[str, ...] = ()
-    # NumPyro distributions.
     priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    # Limits that hold in estimation besides those of the priors, whose densities they leave as is.
     bounds: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
-    # Where estimation starts, for the names where that is not their value in `params`.
     start: Mapping[str, float] = dataclasses.field(default_factory=dict)
     sample: Sample = Sample()
-    # Maximum likelihood is refused on fewer dates with data than this.
     fewest_dates: int = 0
-    # A digest of all that defines the likelihood besides the parameters and the data.
     fingerprint: str = ""
 
 
@@ -78,24 +89,54 @@ class CarriedStates(NamedTuple):
 
 
 class Model(eqx.Module):
-    """A family of state spaces, indexed by named parameters. Its fields are arrays or static."""
+    """The base of all models: a family of state spaces, indexed by named parameters.
+
+    A subclass gives a `description` and writes `state_space`. It is an Equinox module, so each of
+    its fields must be an array or static.
+
+    Attributes:
+        description: The names, the default values and the priors.
+        default_estimator: What `estimate` does with priors unless it is told: "posterior", or "ml"
+            to ignore them.
+        has_components: Whether `components` applies, so that `estimate` writes their table.
+    """
 
     description: eqx.AbstractVar[Description]
+    default_estimator: ClassVar[str] = "posterior"
+    has_components: ClassVar[bool] = False
 
     @abc.abstractmethod
     def state_space(self, params: Mapping[str, Array]) -> StateSpace:
-        """The state space at a complete point. It is pure JAX: a failure sets `.status`."""
+        """Return the state space at a point that has every parameter.
+
+        It must be pure JAX, so it cannot raise. A failure sets the result's `status`.
+        """
 
     def explain(self, params: Mapping[str, Array], status: Status) -> str:
-        """The cause of a failure at a concrete point, and what to try. It may use the host."""
+        """Say why the model fails at a point, and what to try. It is never compiled."""
         return f"{self.description.name}: {status.name.lower().replace('_', ' ')} at this point."
 
+    def default_data(self) -> Any:
+        """Return the table on which to estimate the model if the user gives none, or None."""
+        return None
+
+    def columns_in(self, columns: Sequence[str]) -> dict[str, str]:
+        """Map each observable to the one of a table's `columns` in which `estimate` seeks it."""
+        return {name: name for name in self.observables}
+
+    def fitted_to(self, table: Any, *, estimating: bool) -> "Model":
+        """Return the model that `estimate` and the command use for a table of its observables.
+
+        A model may take its series from the table, and its starting values if it is `estimating`.
+        """
+        return self
+
     def for_data(self, data: Any) -> "Model":
-        """The model that a likelihood of this table uses, if its series depend on the table."""
+        """Return the model that `Likelihood` uses for a table, if its series depend on that."""
         return self
 
     def named(self, data: Any) -> Any:
-        """A user's table, with its columns under the observables' names if others will do."""
+        """Give a table's columns the observables' names, if other names will do for this model."""
         return data
 
     def check_data(self, table: Any) -> None:
@@ -134,7 +175,7 @@ class Model(eqx.Module):
         return self.description.shocks
 
     def complete(self, params: Params | None) -> dict[str, Array]:
-        """`params` as float64 scalars, with the model's values for the names left out."""
+        """Return `params` as float64 scalars, with the model's values for the names left out."""
         given = {} if params is None else params
         if hasattr(given, "params") and not hasattr(given, "items"):
             raise ModelError(f"params must be a dict: pass the {type(given).__name__}'s .params.")
@@ -149,7 +190,7 @@ class Model(eqx.Module):
         return point
 
     def attempt(self, params: Params | None) -> StateSpace:
-        """The state space at `params`, compiled, whatever its status."""
+        """Return the state space at `params` from compiled code, whether or not it is solved."""
         return _state_space(self, self.complete(params))
 
     def require_solved(self, space: StateSpace, point: Mapping[str, Array]) -> None:
@@ -159,7 +200,7 @@ class Model(eqx.Module):
             raise ModelError(self.explain(point, status))
 
     def solved(self, params: Params | None) -> StateSpace:
-        """The state space at a concrete point, or a `ModelError` that says why there is none."""
+        """Return the state space at `params`, or raise a `ModelError` that says why it fails."""
         space = self.attempt(params)
         self.require_solved(space, self.complete(params))
         return space

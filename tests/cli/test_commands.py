@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import pfjax as pj
-from pfjax.cli.output import files, terminal
+from pfjax.cli.output import terminal
+from pfjax.workflow import outputs
 
 
 def exact(y, rho=0.7, sd=0.5):
@@ -126,5 +127,5 @@ def test_names_stay_text_in_the_terminal(capsys):
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
     table = pd.DataFrame({"=1+1": [-1.5], "note": ["@x"]}, pd.Index(["-cmd"], name="+a"))
-    files.write_csv(table, tmp_path / "table.csv", overwrite=False)
+    outputs.write_csv(table, tmp_path / "table.csv", overwrite=False)
     assert (tmp_path / "table.csv").read_text() == "'+a,'=1+1,note\n'-cmd,-1.5,'@x\n"

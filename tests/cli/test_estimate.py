@@ -1,5 +1,6 @@
 import contextlib
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import optimize, special
 from scipy.stats import norm
 
 import pfjax as pj
-from pfjax.workflow import estimate
+from pfjax.cli.commands import estimate
 
 COMMAND = "estimate ar.mod --data y.csv --sampler random-walk --draws 1000 --chains 2"
 
@@ -28,7 +29,7 @@ def test_a_run_is_interrupted_resumed_saved_and_used(run, series, monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(estimate, "progress", lambda _: contextlib.nullcontext(interrupt))
+        patch.setattr(estimate, "progress", lambda: contextlib.nullcontext(interrupt))
         assert "Repeat the command" in run(COMMAND, 130).stderr
     assert not Path("ar.nc").exists()
     assert "another run" in run(COMMAND + " --seed 1", 2).stderr
@@ -62,11 +63,6 @@ def test_a_run_is_interrupted_resumed_saved_and_used(run, series, monkeypatch):
     assert evidence["probability"] == pytest.approx(0.5)
 
 
-def test_particles_grow_with_the_variance_at_the_mode():
-    counts = [estimate.particles_for(sd) for sd in (0, 0.7, 1.4, 2.8, 100, np.inf, np.nan)]
-    assert counts == [32, 32, 128, 512, 8192, 8192, 8192]
-
-
 @pytest.mark.slow
 def test_a_nonlinear_model_is_annealed_and_sampled_with_few_particles(run):
     result = run("estimate growth --free rho --anneal 64 --draws 300 --chains 2 --json")
@@ -90,4 +86,32 @@ def test_a_model_with_no_priors_gets_maximum_likelihood(run, series):
     assert result["estimates"]["rho"]["estimate"] == pytest.approx(best.x[0], abs=1e-5)
     with xr.open_dataset(result["files"]["run"]) as saved:
         assert saved["estimate"].to_numpy() == pytest.approx(best.x, abs=1e-5)
-    assert "--params ml_estimates.csv" in run("irf ml.nc", 4).stderr
+    os.remove("ml.mod"), os.remove("y.csv")
+    rho, sd = best.x
+    responses = run("irf ml.nc --periods 3 --json")["responses"]["e"]["y"]
+    assert list(responses.values()) == pytest.approx(sd * rho ** np.arange(3), abs=1e-4)
+    means = run("forecast ml.nc --periods 2 --json")["mean"]["y"]
+    assert list(means.values()) == pytest.approx(
+        series.iloc[-1] * rho ** np.array([1, 2]), abs=1e-4
+    )
+    shocks = list(run("smooth ml.nc --json")["shocks"]["e"].values())
+    assert shocks[1:] == pytest.approx((series - rho * series.shift()).iloc[1:].tolist(), abs=1e-4)
+
+
+def test_the_call_gives_the_numbers_and_the_files_of_the_command(run):
+    run(COMMAND + " --draws 100 --seed 3 --first 2001Q1 --transform demean")
+    options = {"sampler": "random-walk", "draws": 100, "chains": 2, "seed": 3, "output": "call"}
+    with pytest.warns(pj.PfjaxWarning, match="not converged"):
+        called = pj.estimate("ar.mod", "y.csv", first="2001Q1", transform="demean", **options)
+    np.testing.assert_array_equal(called.values, pj.load_run("ar.nc").values)
+    for ending in "_estimates.csv", "_shocks.csv":
+        assert Path(f"call{ending}").read_bytes() == Path(f"ar{ending}").read_bytes()
+    assert Path("call.html").exists()
+
+
+def test_the_help_lists_what_the_call_takes(run):
+    from pfjax.models import catalogue
+    from pfjax.workflow import estimator, filter_choice
+
+    words = re.findall(r"[\w-]+", run("estimate --help").stdout)
+    assert {*filter_choice.FILTERS, *estimator.SAMPLERS, *catalogue.DYNARE} <= set(words)

@@ -1,0 +1,1 @@
+"""The subcommands, each named after its function. `estimate.py` shows the pattern."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import pfjax as pj
 from pfjax.cli.flags.common import AsJson
 from pfjax.cli.flags.model import ModelFlags
 from pfjax.cli.output.terminal import print_json, say, show
@@ -13,7 +14,6 @@ from pfjax.errors import ModelError
 
 if TYPE_CHECKING:
     from pfjax.dsge.checking import ModelCheck
-    from pfjax.statespace.model import Model
 
 _SKIPPED_SHOWN = 20
 
@@ -24,64 +24,53 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Show a model's sizes, steady state, residuals and eigenvalues, and any fault in it."""
-    from pfjax.dsge.checking import check_model
-
-    model = flags.load()
-    params = flags.params(model)
-    checked = check_model(model, params)
-    remarks = _remarks(model, model.params | params, checked)
+    checked = pj.check(**flags.keywords())
     if as_json:
-        print_json(_summary(model, checked) | {"remarks": remarks})
+        print_json(_summary(checked))
     else:
-        _print_tables(model, checked)
-        _print_skipped(_skipped(model), every)
+        _print_tables(checked)
+        _print_skipped(checked.skipped, every)
         say()
-        for remark in remarks:
+        for remark in checked.notes:
             say(remark)
     if checked.problem:
         raise ModelError(checked.problem)
 
 
-def _skipped(model: Any) -> tuple[tuple[str, str], ...]:
-    return model.source.skipped
-
-
-def _summary(model: Model, checked: ModelCheck) -> dict[str, Any]:
-    roots = checked.eigenvalues
+def _summary(checked: ModelCheck) -> dict[str, Any]:
     return {
-        "model": model.description.name,
+        "model": checked.name,
         "sizes": checked.sizes,
         "steady_state": checked.steady_state,
         "residuals": checked.residuals,
-        "eigenvalues": {"modulus": abs(roots), "real": roots.real, "imaginary": roots.imag},
+        "eigenvalues": _eigenvalues(checked),
         "unstable": checked.unstable,
         "forward": checked.forward,
         "nonstationary": checked.nonstationary,
-        "skipped": [{"place": place, "text": text} for place, text in _skipped(model)],
+        "skipped": [{"place": place, "text": text} for place, text in checked.skipped],
         "problem": checked.problem,
+        "remarks": checked.notes,
     }
 
 
-def _print_tables(model: Any, checked: ModelCheck) -> None:
+def _eigenvalues(checked: ModelCheck) -> dict[str, Any]:
+    roots = checked.eigenvalues
+    return {"modulus": abs(roots), "real": roots.real, "imaginary": roots.imag}
+
+
+def _print_tables(checked: ModelCheck) -> None:
     import pandas as pd
 
-    sizes = ", ".join(f"{name} {count}" for name, count in checked.sizes.items())
-    say(f"{model.description.name}: {sizes}", style="bold")
-    steady = checked.steady_state.rename_axis("variable").to_frame("value")
-    long_names = [model.source.long_names.get(name, "") for name in steady.index]
-    if any(long_names):
-        steady["long name"] = long_names
+    say(checked._title(), style="bold")
     say()
-    solved = len(checked.eigenvalues) or not checked.problem
-    title = "Steady state" if solved else "Steady state, or the nearest point found"
-    show(steady, title=title, formats={"value": ".8g"})
+    count = len(checked.eigenvalues)
+    nearest = "" if count or not checked.problem else ", or the nearest point found"
+    show(checked.to_frame(), title=f"Steady state{nearest}", formats={"value": ".8g"})
     say()
-    residuals = checked.residuals.to_frame("residual")
-    show(residuals, title="Residuals", formats={"residual": ".2g"})
-    if len(roots := checked.eigenvalues):
-        parts = {"modulus": abs(roots), "real": roots.real, "imaginary": roots.imag}
+    show(checked.residuals.to_frame("residual"), title="Residuals", formats={"residual": ".2g"})
+    if count:
         say()
-        show(pd.DataFrame(parts, index=range(1, len(roots) + 1)), title="Eigenvalues")
+        show(pd.DataFrame(_eigenvalues(checked), range(1, count + 1)), title="Eigenvalues")
 
 
 def _print_skipped(skipped: tuple[tuple[str, str], ...], every: bool) -> None:
@@ -93,26 +82,3 @@ def _print_skipped(skipped: tuple[tuple[str, str], ...], every: bool) -> None:
         say(f"{place}: {text}")
     if not every and len(skipped) > _SKIPPED_SHOWN:
         say(f"... and {len(skipped) - _SKIPPED_SHOWN} more, which --all lists.")
-
-
-def _remarks(model: Model, params: dict[str, float], checked: ModelCheck) -> list[str]:
-    """The verdict on a model that solves, and what would stop its estimation."""
-    if checked.problem:
-        return []
-    remarks = [
-        f"There is a unique stable solution (Blanchard-Kahn): {checked.unstable} eigenvalue(s) "
-        f"above 1 in modulus, for {checked.forward} forward-looking variable(s)."
-    ]
-    if checked.nonstationary:
-        names = ", ".join(checked.nonstationary)
-        remarks.append(f"These have a unit root: {names}. Estimate with --init diffuse.")
-    observables = model.observables
-    sources = sum(params.get(f"stderr_{name}", 0) != 0 for name in (*model.shocks, *observables))
-    if not observables:
-        remarks.append("To estimate the model, name its observed variables with `varobs`.")
-    elif sources < len(observables):
-        remarks.append(
-            f"The likelihood is singular: {len(observables)} observables, but only {sources} "
-            "shocks and measurement errors with a variance. Add some, or observe fewer series."
-        )
-    return remarks

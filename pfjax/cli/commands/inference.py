@@ -1,31 +1,21 @@
 """The commands that take a model to its data: `loglik`, `smooth`, `forecast` and `compare`."""
 
-import statistics
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
 import pfjax as pj
-from pfjax.cli.flags.common import (
-    AsJson,
-    CsvOutput,
-    Overwrite,
-    Periods,
-    Seed,
-    among,
-    names,
-    numbers,
-    option,
-    pairs,
-)
+from pfjax.cli.flags.common import AsJson, CsvOutput, Overwrite, Periods, Seed, option
 from pfjax.cli.flags.data import DataFlags
-from pfjax.cli.flags.filter import FilterFlags, describe, heading
+from pfjax.cli.flags.filter import FilterFlags
 from pfjax.cli.flags.model import ModelFlags
-from pfjax.cli.output import files
 from pfjax.cli.output.summaries import deliver
 from pfjax.cli.output.terminal import note, print_json, say
 from pfjax.errors import ModelError, PfjaxError
+from pfjax.workflow.arguments import among, names, numbers, pairs
+from pfjax.workflow.heading import describe, heading
+from pfjax.workflow.outputs import require_free
 
 # The fields of a smoother's result that hold each kind's means and standard deviations.
 _SMOOTHED = {
@@ -37,7 +27,7 @@ _SMOOTHED = {
 
 
 def loglik(
-    source: ModelFlags,
+    model: ModelFlags,
     data: DataFlags,
     filtering: FilterFlags,
     runs: Annotated[
@@ -47,24 +37,22 @@ def loglik(
     as_json: AsJson = False,
 ) -> None:
     """Print the log-likelihood at one point, with its Monte Carlo error."""
-    import jax
+    from pfjax.workflow.filter_choice import value_and_sd
 
+    source = model.source()
     lik = filtering.likelihood(source, data)
-    params, key = source.params(lik.model), jax.random.key(seed)
-    others = [jax.random.fold_in(key, run) for run in range(1, runs if lik.filter.random else 1)]
-    values = [lik.require_finite(params, own) for own in (key, *others)]
-    error = statistics.stdev(values) if others else None if lik.filter.random else 0.0
+    value, error = value_and_sd(lik, source.values(lik.model), seed, runs)
     if as_json:
-        print_json(describe(lik) | {"log_likelihood": values[0], "log_likelihood_sd": error})
+        print_json(describe(lik) | {"log_likelihood": value, "log_likelihood_sd": error})
         return
     note(heading(lik))
-    say(f"Log-likelihood: {values[0]:.6f}")
-    if others:
+    say(f"Log-likelihood: {value:.6f}")
+    if lik.filter.random and runs > 1:
         say(f"Monte Carlo error (s.d. over {runs} keys): {error:.2g}")
 
 
 def smooth(
-    source: ModelFlags,
+    model: ModelFlags,
     data: DataFlags,
     filtering: FilterFlags,
     show: Annotated[
@@ -78,9 +66,10 @@ def smooth(
     as_json: AsJson = False,
 ) -> None:
     """Estimate the shocks and the variables at each date, given all the data."""
-    files.require_free([output], overwrite=overwrite)
+    require_free([output], overwrite=overwrite)
+    source = model.source()
     lik = filtering.likelihood(source, data)
-    smoothed = pj.smooth(lik, source.params_or_posterior(lik.model), key=seed)
+    smoothed = pj.smooth(lik, source.values_or_run(lik.model), key=seed)
     tables = {
         name: getattr(smoothed, field)
         for kind, fields in _SMOOTHED.items()
@@ -102,7 +91,7 @@ def smooth(
 
 
 def forecast(
-    source: ModelFlags,
+    model: ModelFlags,
     data: DataFlags,
     filtering: FilterFlags,
     periods: Periods = 8,
@@ -122,16 +111,17 @@ def forecast(
     as_json: AsJson = False,
 ) -> None:
     """Forecast from the end of the sample, with bands."""
-    files.require_free([output], overwrite=overwrite)
+    require_free([output], overwrite=overwrite)
     if not 0 < level < 1:
         raise PfjaxError(f"--level must lie between 0 and 1, such as 0.9, not {level}.")
     paths = {name: _path(name, listed) for name, listed in pairs("--given", given).items()}
+    source = model.source()
     lik = filtering.likelihood(source, data)
     known = dict.fromkeys([*lik.model.observables, *lik.model.variables])
     shown = among("--variables", variables, list(known), default=lik.model.observables)
     found = pj.forecast(
         lik,
-        source.params_or_posterior(lik.model),
+        source.values_or_run(lik.model),
         periods=periods,
         given=paths or None,
         using=names(using) if using else None,
@@ -162,7 +152,7 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Compare estimated models by their marginal likelihoods."""
-    files.require_free([output], overwrite=overwrite)
+    require_free([output], overwrite=overwrite)
     if len(set(runs)) < 2:
         raise PfjaxError("compare needs two or more different runs, as in: compare a.nc b.nc")
     found: dict[str, Any] = {str(path): pj.load_run(path) for path in runs}

@@ -4,24 +4,15 @@ from pathlib import Path
 from typing import Annotated
 
 import pfjax as pj
-from pfjax.cli.flags.common import (
-    AsJson,
-    CsvOutput,
-    Overwrite,
-    Periods,
-    Seed,
-    Variables,
-    among,
-    names,
-    option,
-)
+from pfjax.cli.flags.common import AsJson, CsvOutput, Overwrite, Periods, Seed, Variables, option
 from pfjax.cli.flags.model import ModelFlags
-from pfjax.cli.output import files
 from pfjax.cli.output.summaries import deliver
+from pfjax.workflow.arguments import among, names
+from pfjax.workflow.outputs import require_free
 
 
 def simulate(
-    source: ModelFlags,
+    flags: ModelFlags,
     periods: Annotated[
         int | None, option(help="By default 100, or the rows of --shocks.", min=1, metavar="N")
     ] = None,
@@ -39,12 +30,13 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Simulate one history, in levels, from the deterministic steady state."""
-    files.require_free([output], overwrite=overwrite)
+    require_free([output], overwrite=overwrite)
+    source = flags.source()
     model = source.load()
     shown = among("--variables", variables, model.observables if observed else model.variables)
     table = pj.simulate(
         model,
-        source.params(model),
+        source.values(model),
         periods=periods or (None if shocks else 100),
         shocks=pj.read_data(shocks) if shocks else None,
         key=seed,
@@ -62,7 +54,7 @@ def simulate(
 
 
 def irf(
-    source: ModelFlags,
+    flags: ModelFlags,
     periods: Periods = 20,
     shocks: Annotated[str | None, option(help="The shocks. By default all.", metavar="A,B")] = None,
     size: Annotated[float, option(help="The impulse, in standard deviations.", metavar="X")] = 1.0,
@@ -75,14 +67,15 @@ def irf(
     """Compute impulse responses: exact for a linear model, and else generalised."""
     import pandas as pd
 
-    files.require_free([output], overwrite=overwrite)
+    require_free([output], overwrite=overwrite)
+    source = flags.source()
     model = source.load()
     shown = among(
         "--variables", variables, [*dict.fromkeys([*model.variables, *model.observables])]
     )
     responses = pj.irf(
         model,
-        source.params_or_posterior(model),
+        source.values_or_run(model),
         periods=periods,
         shocks=names(shocks) if shocks else None,
         size=size,

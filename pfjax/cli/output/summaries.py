@@ -6,14 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pfjax.cli.flags.filter import describe
-from pfjax.cli.output.files import write_csv
 from pfjax.cli.output.terminal import note, print_json, say, show
+from pfjax.workflow.heading import describe
+from pfjax.workflow.outputs import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pfjax.inference.likelihood import Likelihood
     from pfjax.inference.mcmc.posterior import Posterior
     from pfjax.inference.optimize.maximum import Maximum
 
@@ -22,18 +21,13 @@ _FORMATS = {"MCSE": ".2g", "ESS": ".0f", "R-hat": ".3f", "sd": ".3g", "stderr": 
 _MOST_ROWS_SHOWN = 2000
 
 
-def estimates(result: Maximum | Posterior) -> pd.DataFrame:
-    return result.to_frame().rename_axis("parameter")
-
-
-def print_estimates(
-    lik: Likelihood, result: Any, written: Mapping[str, Path], *, as_json: bool
-) -> None:
+def print_estimates(result: Any, written: Mapping[str, Path], *, as_json: bool) -> None:
+    """Print a posterior or a maximum with its verdict, and the files that were written."""
     facts = _of_posterior(result) if hasattr(result, "draws") else _of_maximum(result)
-    table = estimates(result)
+    table = result.to_frame().rename_axis("parameter")
     if as_json:
         body = {"converged": result.converged, "estimates": table.T, "params": result.params}
-        print_json(describe(lik) | facts | body | {"files": written})
+        print_json(describe(result.likelihood()) | facts | body | {"files": written})
         if not result.converged:
             note("Warning: the run has not converged.", style="yellow")
         return

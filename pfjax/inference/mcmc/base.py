@@ -84,6 +84,8 @@ class Sampler(abc.ABC):
 
     # Chains that have not converged go on, up to this many times the default number of draws.
     stretch: ClassVar[int] = 2
+    # Whether it begins at the given start, so that `estimate` should search for the mode first.
+    uses_start: ClassVar[bool] = True
 
     @abc.abstractmethod
     def lengths(self, dimension: int) -> tuple[int, int]:

@@ -6,6 +6,7 @@ BlackJAX's own loop evaluates the likelihood anew at each stage, so only its par
 """
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +50,7 @@ class SMC(Sampler):
             particles have moved far enough.
     """
 
+    uses_start: ClassVar[bool] = False
     ess: float = 0.6
     steps: int = 60
 

@@ -16,7 +16,7 @@ _FAR = 4.6
 
 
 def us_phillips() -> pd.DataFrame:
-    """US inflation and output, and two regressors as gaps from their own last ten years."""
+    """Return US inflation and output, and two regressors as gaps from their own last ten years."""
     us, inflation = us_series.table("us_quarterly"), us_series.table("inflation")
     real_cost = 100 * np.log(us["COMPNFB"] * us["HOANBS"] / (us["OUTNFB"] * us["IPDNBS"]))
     drivers = pd.DataFrame({"cost": real_cost, "slack": us["UNRATE"]})
@@ -33,13 +33,16 @@ def as_table(data: object, role: str) -> pd.DataFrame:
 
 
 def values(column: pd.Series) -> Float[np.ndarray, " n"]:
-    """The finite numbers of a column. `Likelihood` names any cell that is not one."""
+    """Return the finite numbers of a column. `Likelihood` names any cell that is not one."""
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return numbers[np.isfinite(numbers)]
 
 
 def rough_log_variance(column: pd.Series) -> float:
-    """That of each shock early in the sample, if trend and noise moved equally."""
+    """Guess the shocks' log-variance from the first 40 changes in a series.
+
+    If the trend's shock and the transitory one have the same variance, a change has three times it.
+    """
     changes = np.diff(values(column))
     for window in changes[:40], changes:
         if len(window) > 1 and np.var(window) > 0:
@@ -69,7 +72,11 @@ def check_series(column: pd.Series, *, rate: bool) -> None:
 
 
 def _is_level(y: Float[np.ndarray, " n"]) -> bool:
-    """A level drifts up, or else is large beside changes that persist. A rate's changes reverse."""
+    """Judge whether a series is a price level.
+
+    A level drifts upwards, or is large beside its changes, which persist. The changes in a rate of
+    inflation tend to reverse.
+    """
     if len(y) < 8 or np.min(y) <= 0:
         return False
     changes = np.diff(y)
@@ -80,6 +87,7 @@ def _is_level(y: Float[np.ndarray, " n"]) -> bool:
 
 
 def warn_of_units(column: pd.Series, start: float, name: str) -> None:
+    """Warn if a series' variance is far from the one at which the model starts."""
     rough = rough_log_variance(column)
     if abs(rough - start) > _FAR:
         warnings.warn(

@@ -30,7 +30,7 @@ class InflationMatrices(NamedTuple):
 
 
 def start_name(latent: str) -> str:
-    """`h_y` starts at `h_y0`, and `h_y_food` at `h_y0_food`."""
+    """Name the first value of a log-variance: `h_y0` for `h_y`, and `h_y0_food` for `h_y_food`."""
     parts = latent.split("_", 2)
     return "_".join(["_".join(parts[:2]) + "0", *parts[2:]])
 
@@ -40,7 +40,7 @@ def _sigma_name(latent: str) -> str:
 
 
 def _walks(p: Point, latent: Sequence[str], pairs: int = 1) -> dict[str, Any]:
-    """Random walks. In each of the first `pairs` pairs, the steps have the correlation `rho`."""
+    """Make each log-variance a random walk. The steps in the first `pairs` pairs are correlated."""
     paired = np.zeros((len(latent), len(latent)))
     paired[: 2 * pairs, : 2 * pairs] = np.kron(np.eye(pairs), [[0, 1], [1, 0]])
     return {
@@ -73,7 +73,7 @@ def with_proper_start(equations: InflationMatrices, mean: float, sd: float) -> I
 def univariate(
     sigma_y: float, sigma_pi: float, rho: float, starts: Sequence[float], **arma: float
 ) -> InflationMatrices:
-    """UC, or with `phi` or `theta` its ARMA extension."""
+    """Build UC, or with `phi` or `theta` the model whose transitory component is ARMA(1, 1)."""
 
     def matrices(p: Point) -> dict[str, Any]:
         walks = _walks(p, ["h_y", "h_pi"]) | {"impact": [[1.0, 0.0]]}
@@ -95,7 +95,7 @@ def univariate(
 
 
 def triangle(regressors: Float[np.ndarray, "T 2"], starts: Sequence[float]) -> InflationMatrices:
-    """UC-TVP: labour cost moves the next trend, and slack the next transitory component."""
+    """Build UC-TVP, where labour cost moves the next trend and slack the next transitory part."""
     sigmas = {"h_y": 0.47, "h_pi": 0.07, "h_cost": 0.1, "h_slack": 0.1}
     loadings = np.zeros((len(regressors), 4, 4))
     loadings[:, 0, 2], loadings[:, 1, 3] = regressors.T
@@ -123,7 +123,7 @@ def triangle(regressors: Float[np.ndarray, "T 2"], starts: Sequence[float]) -> I
 
 
 def similar_cycles(starts: Sequence[float], output_start: float) -> InflationMatrices:
-    """MUC-SC: output and inflation, with cycles of one damping factor and one frequency."""
+    """Build MUC-SC, where the cycles of output and inflation share their damping and frequency."""
     sigmas = {"h_y": 0.39, "h_pi": 0.21, "h_gap": 0.2, "h_growth": 0.1, "l": 0.1}
     cycles = ["gap", "gap_star", "eps", "eps_star"]
 
@@ -153,13 +153,16 @@ def similar_cycles(starts: Sequence[float], output_start: float) -> InflationMat
 
 
 def _sector_shocks(suffixes: Sequence[str]) -> dict[str, str]:
-    """From log-variances to shocks, with each transitory one beside its trend's."""
+    """Map each log-variance to its shock, with each transitory one beside its trend's."""
     kinds = {"h_y": "eps", "h_pi": "eta"}
     return {h + suffix: shock + suffix for suffix in suffixes for h, shock in kinds.items()}
 
 
 def factor(series: Sequence[str], starts: Float[np.ndarray, "p 2"]) -> InflationMatrices:
-    """MUC-F. Only each series' whole trend has an identified level, so those are the states."""
+    """Build MUC-F, where each sector loads on a common trend and a common transitory shock.
+
+    The data identify only the level of each series' whole trend, so those are the states.
+    """
     own = [f"_{name}" for name in series]
     shocks, size = _sector_shocks(["", *own]), len(series)
 
@@ -181,7 +184,7 @@ def factor(series: Sequence[str], starts: Float[np.ndarray, "p 2"]) -> Inflation
 
 
 def equicorrelated(series: Sequence[str], starts: Float[np.ndarray, "p 2"]) -> InflationMatrices:
-    """MUC-SEC: one stochastic correlation among the trends' shocks, and one among the others."""
+    """Build MUC-SEC, with one stochastic correlation among trend shocks, and one among the rest."""
     own = [f"_{name}" for name in series]
     shocks, size = _sector_shocks(own), len(series)
     sigmas = dict(zip([*shocks, "l_y", "l_pi"], [0.35, 0.18] * size + [0.1, 0.1], strict=True))

@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import json
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
 
+from pfjax.data import us_series
 from pfjax.errors import DataError, ModelError, suggest
 from pfjax.models.inflation.data import (
     as_table,
@@ -44,34 +46,43 @@ _SECTORS = (
     *("clothing", "gasoline", "other_nondurables", "housing", "utilities", "health", "transport"),
     *("recreation", "restaurants", "finance", "other_services", "nonprofits"),
 )
+_US_SECTORS = ["pce", "pce_durables", "pce_nondurables", "pce_services"]
 _MOST_SERIES = 60
 # With fewer dates, the volatility of a volatility is not told from zero or from its bound.
 _FEWEST_DATES = 20
+# The fields of a recipe that saved runs hold.
+_SAVED = ("name", "series", "scales", "regressors", "first_date", "check", "trend_start")
 
 
 @dataclasses.dataclass(frozen=True)
 class InflationRecipe:
-    """All that defines one of the models, as plain values."""
+    """All that defines one of the models, as plain values. `ucsv` describes most of them.
+
+    Attributes:
+        series: The names of the observables.
+        scales: Each series' rough log-variance, if the model was given data.
+        first_date: The date of the regressors' first row, if they are dated.
+    """
 
     name: str
     series: tuple[str, ...]
-    # Each series' rough log-variance, if the model was given data.
     scales: tuple[float, ...] | None
     regressors: tuple[tuple[float, float], ...] | None
-    # The date of the regressors' first row, if they are dated.
     first_date: str | None
     check: bool
     trend_start: tuple[float, float] | None = None
 
     @property
     def recipe(self) -> str:
-        """As text, for a saved run."""
-        return json.dumps({"ucsv": dataclasses.asdict(self)})
+        """The JSON text that a saved run holds, and that `rebuild` turns back into the model."""
+        return json.dumps({"ucsv": {name: getattr(self, name) for name in _SAVED}})
 
 
 class InflationModel(VolatilityModel):
-    """A `VolatilityModel` that knows what kind of data it is for."""
+    """A `VolatilityModel` of inflation, which takes its series and its scale from the data."""
 
+    # The paper estimates these models by maximum likelihood. Their priors serve only on request.
+    default_estimator: ClassVar[str] = "ml"
     source: InflationRecipe = eqx.field(static=True)
 
     def __init__(self, source: InflationRecipe) -> None:
@@ -93,6 +104,41 @@ class InflationModel(VolatilityModel):
 
     def recipe(self) -> str:
         return self.source.recipe
+
+    def default_data(self) -> pd.DataFrame:
+        if self.source.name in _SECTORAL:
+            return us_series.table("inflation")[_US_SECTORS]
+        return (
+            us_phillips() if self.source.name == "MUC-SC" else us_series.table("inflation")[["pce"]]
+        )
+
+    def columns_in(self, columns: Sequence[str]) -> dict[str, str]:
+        wanted, source = self.observables, self.source
+        # A model that was given a table has taken the names of its series from it.
+        if set(wanted) <= set(columns) or (source.scales is not None and len(wanted) > 1):
+            return super().columns_in(columns)
+        if source.name in _SECTORAL:
+            return {name: name for name in columns}
+        if len(columns) == len(wanted):
+            return dict(zip(wanted, columns, strict=True))
+        if len(wanted) == 1:
+            raise DataError(
+                f"{source.name} takes one series, and the data have {len(columns)}: "
+                f"{', '.join(columns[:12])}. Choose one with column=, as in "
+                f"--column {wanted[0]}={columns[0]}."
+            )
+        return super().columns_in(columns)
+
+    def fitted_to(self, table: pd.DataFrame, *, estimating: bool) -> "InflationModel":
+        source = self.source
+        shaped_by_data = source.name == "UC-TVP" or source.name in _SECTORAL
+        if source.scales is not None or not (estimating or shaped_by_data):
+            return self
+        rows, first = source.regressors, source.first_date
+        dates = pd.period_range(first, periods=len(rows)) if rows and first else None
+        regressors = pd.DataFrame(rows, dates) if rows else None
+        options: dict[str, Any] = {"check": source.check, "trend_start": source.trend_start}
+        return ucsv(source.name, data=table, regressors=regressors, **options)
 
     def for_data(self, data: Any) -> "InflationModel":
         source = self.source
@@ -137,7 +183,15 @@ def ucsv(
     trend_start: tuple[float, float] | None = None,
     check: bool = True,
 ) -> InflationModel:
-    """Inflation as a random-walk trend plus a transitory part, both with stochastic volatility.
+    """Build a model of inflation as a trend plus a transitory part, with stochastic volatility.
+
+    These are the unobserved-components models of Li and Koopman. The simplest, "UC", is
+
+        y[t] = pi[t] + exp(h_y[t] / 2) eps[t],      pi[t+1] = pi[t] + exp(h_pi[t] / 2) eta[t].
+
+    The log-variances `h_y` and `h_pi` are random walks that start at `h_y0` and `h_pi0`. Their
+    steps have the standard deviations `sigma_y` and `sigma_pi`, and the correlation `rho`. The
+    other models add ARMA terms, regressors with time-varying coefficients, an output gap, or sectors.
 
     Args:
         name: "UC", "UC-AR", "UC-MA", "UC-ARMA" or "UC-TVP", for a table of one column, whatever
@@ -150,6 +204,14 @@ def ucsv(
         trend_start: The mean and s.d. of each trend at the first date. By default the trends start
             diffuse, which only `NAIS` and `RaoBlackwellised` allow.
         check: Whether to refuse a series that is constant, very short, or a price level.
+
+    Returns:
+        A `VolatilityModel`, with loose priors and with bounds for its parameters.
+
+    Example:
+        >>> model = pj.models.ucsv("UC", data=pj.models.data("ucsv"))
+        >>> model.observables, model.params["sigma_y"]
+        (('pce',), 0.34)
     """
     if name not in NAMES:
         raise ModelError(f"There is no inflation model {name!r}. " + suggest(name, NAMES))
@@ -172,7 +234,7 @@ _model = functools.lru_cache(maxsize=64)(InflationModel)
 
 
 def rebuild(recipe: str) -> InflationModel:
-    """The model of `InflationRecipe.recipe`."""
+    """Make the model again from the text of `InflationRecipe.recipe`."""
 
     def frozen(value: Any) -> Any:
         return tuple(map(frozen, value)) if isinstance(value, list) else value
@@ -258,7 +320,10 @@ def _equations(source: InflationRecipe) -> InflationMatrices:
 
 
 def _bounds(name: str, value: float) -> tuple[float, float]:
-    """The limits in estimation. A starting variance may go to zero, and would never arrive."""
+    """Return a parameter's bounds in estimation.
+
+    A starting log-variance is bounded too, or a search would follow it towards minus infinity.
+    """
     if name.startswith("sigma_"):
         return 0.0, 2.0
     if name.startswith(("h_", "l0", "l_")):
@@ -270,7 +335,7 @@ def _bounds(name: str, value: float) -> tuple[float, float]:
 
 
 def _prior(name: str, value: float) -> Any:
-    """Loose priors for `sample`. They also name what `maximize` estimates."""
+    """Return a loose prior for `sample`. Having one also makes `maximize` estimate the name."""
     from numpyro import distributions
 
     if name.startswith("sigma_"):

@@ -7,7 +7,7 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -105,6 +105,7 @@ class VolatilityModel(Model):
         bounds: `(lower, upper)` limits in estimation, by parameter.
     """
 
+    has_components: ClassVar[bool] = True
     description: Description = eqx.field(static=True)
     matrices: Matrices = eqx.field(static=True)
     scaling: Scaling
