@@ -135,7 +135,7 @@ class InflationModel(VolatilityModel):
         if source.scales is not None or not (estimating or shaped_by_data):
             return self
         rows, first = source.regressors, source.first_date
-        dates = pd.period_range(first, periods=len(rows)) if rows and first else None
+        dates = pd.period_range(pd.Period(first), periods=len(rows)) if rows and first else None
         regressors = pd.DataFrame(rows, dates) if rows else None
         options: dict[str, Any] = {"check": source.check, "trend_start": source.trend_start}
         return ucsv(source.name, data=table, regressors=regressors, **options)
@@ -191,7 +191,7 @@ def ucsv(
 
     The log-variances `h_y` and `h_pi` are random walks that start at `h_y0` and `h_pi0`. Their
     steps have the standard deviations `sigma_y` and `sigma_pi`, and the correlation `rho`. The
-    other models add ARMA terms, regressors with time-varying coefficients, an output gap, or sectors.
+    other models add ARMA terms, regressors with time-varying coefficients, output, or sectors.
 
     Args:
         name: "UC", "UC-AR", "UC-MA", "UC-ARMA" or "UC-TVP", for a table of one column, whatever
