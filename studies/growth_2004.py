@@ -1,8 +1,9 @@
-"""The application of Fernández-Villaverde and Rubio-Ramírez (2004): the growth model, globally.
+"""Replicate Fernández-Villaverde and Rubio-Ramírez (2004), who estimate a global solution.
 
-Run it as `python -m studies.growth_2004`. For both calibrations and for the US it prints the
-estimates (tables 3.3 to 3.5), the marginal likelihoods of the linear and the nonlinear model, the
-filters' convergence (tables 3.6 to 3.8) and the distribution of their weights.
+Run it as `python -m studies.growth_2004`. It estimates the growth model on simulated data at two
+calibrations, and on US data. For each case it prints the estimates (the paper's tables 3.3 to 3.5),
+the marginal likelihoods of the linear and the nonlinear model, and the precision of the particle
+filters (tables 3.6 to 3.8). docs/growth-2004.md discusses the results.
 """
 
 import argparse
@@ -29,7 +30,7 @@ PAPER_MEANS = {
     "extreme": [0.357, 0.95, 50.0, 0.4, 0.02, 0.989, 0.035, 1.58e-4, 1.12e-3, 8.65e-4],
     "us": [0.39, 0.953, 1.733, 0.325, 0.006, 0.997, 0.022, 0.041, 0.034, 0.037],
 }
-# The log-likelihood's s.d. in tables 3.6 to 3.8. The last two are not at the posterior mean.
+# The s.d. of the log-likelihood in tables 3.6 to 3.8. Only the first is at the posterior mean.
 PAPER_PARTICLES = (10_000, 20_000, 30_000, 40_000, 50_000, 60_000)
 PAPER_SD = {
     "benchmark": [6.4107, 2.8298, 1.5415, 0.99, 0.7168, 0.6353],
@@ -40,11 +41,19 @@ PERIODS, GUIDED = 100, 16
 
 
 class Size(NamedTuple):
+    """How much work the study does.
+
+    Attributes:
+        chains, warmup, draws: The settings of the nonlinear model's sampler.
+        annealing: The number of evaluations in the search for the maximum.
+        runs: The number of keys over which each filter's precision is measured.
+        bootstrap, guided: The numbers of particles at which those filters are compared.
+    """
+
     chains: int
     warmup: int
     draws: int
     annealing: int
-    # Of each filter, for the convergence tables.
     runs: int
     bootstrap: tuple[int, ...]
     guided: tuple[int, ...]
@@ -59,10 +68,14 @@ def show(title: str, table: pd.DataFrame) -> None:
 
 
 def estimate(case: str, liks: dict[str, Any], size: Size) -> dict[str, Any]:
-    """Both posteriors. As in the paper, the search starts at the truth or at the linear fit."""
+    """Sample the posteriors of the linear and the nonlinear model, and print how they compare.
+
+    As in the paper, the search for the nonlinear model's maximum starts at the true values for
+    simulated data, and at the linear model's estimates for US data.
+    """
     sample = functools.partial(pj.sample, method=pj.RandomWalk(), key=1)
     start = TRUTHS.get(case, dict(zip(NAMES, PAPER_MEANS["us"], strict=True)))
-    # Draws of the linear model are cheap, so it always gets enough.
+    # The linear model's draws are cheap, so even a quick run takes the full number.
     linear = sample(liks["linear"], draws=10_000, warmup=6000, start=start)
     annealing = pj.Annealing(evaluations=size.annealing)
     start = TRUTHS.get(case, linear.params)
@@ -85,14 +98,18 @@ def estimate(case: str, liks: dict[str, Any], size: Size) -> dict[str, Any]:
 
 @eqx.filter_jit
 def one_pass(filter: Any, space: Any, y: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log-likelihood and the last date's log-weights, of a model that is solved already."""
+    """Run a filter on a solved model, and return the log-likelihood and the last log-weights."""
     kernel = filter.kernel(space, y, False)
     result = loop.run(kernel, filter.plan(*kernel.draws), key)
     return result.log_likelihood, result.last.log_weights
 
 
 def convergence(case: str, lik: Any, params: dict[str, float], size: Size) -> dict[str, np.ndarray]:
-    """Prints the log-likelihood's spread over keys. Gives each filter's weights, largest first."""
+    """Print the mean and the s.d. over keys of each filter's log-likelihood.
+
+    Returns:
+        Each filter's normalised weights at the last date of its first run, largest first.
+    """
     space, y = lik.problem(params)
     filters = [*map(pj.Bootstrap, size.bootstrap), *map(pj.Guided, size.guided)]
     paper, rows, weights = dict(zip(PAPER_PARTICLES, PAPER_SD[case], strict=True)), {}, {}
@@ -102,13 +119,13 @@ def convergence(case: str, lik: Any, params: dict[str, float], size: Size) -> di
         values = np.array([value for value, _ in passes])
         name = f"{type(filter).__name__}({filter.particles})"
         weights[name] = np.sort(softmax(np.nan_to_num(passes[0][1], nan=-np.inf)))[::-1]
-        held = np.append(0, weights[name].cumsum())
+        total = np.append(0, weights[name].cumsum())
         rows[name] = {
             "mean": values.mean(),
             "sd": values.std(ddof=1),
             "paper's sd": paper.get(filter.particles, np.nan),
             **{
-                f"weight of top {share:.0%}": np.interp(share, np.linspace(0, 1, len(held)), held)
+                f"weight of top {share:.0%}": np.interp(share, np.linspace(0, 1, len(total)), total)
                 for share in (0.01, 0.1, 0.5)
             },
         }
@@ -117,6 +134,7 @@ def convergence(case: str, lik: Any, params: dict[str, float], size: Size) -> di
 
 
 def weights_figure(case: str, weights: dict[str, np.ndarray]) -> Figure:
+    """Draw the share of the total weight that each filter's heaviest particles hold."""
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     for name, values in weights.items():

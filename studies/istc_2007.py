@@ -1,6 +1,8 @@
-"""The application of Fernández-Villaverde and Rubio-Ramírez (2007), on the bundled US data.
+"""Replicate Fernández-Villaverde and Rubio-Ramírez (2007) on the bundled US data.
 
-Run it as `python -m studies.istc_2007`. It prints tables 1 and 2, and draws figures 1 to 6.
+Run it as `python -m studies.istc_2007`. It estimates a business cycle model with and without
+stochastic volatility, prints the paper's tables 1 and 2, and draws its figures 1 to 6.
+docs/istc-2007.md discusses the results.
 """
 
 import argparse
@@ -22,7 +24,7 @@ SERIES = {
     "logl": "Hours",
     "dlogp": "Investment price growth",
 }
-# Table 1. Its last three rows are variances, so their roots are given here.
+# The paper's table 1. Its last three rows are variances, so their square roots are given here.
 PAPER = {
     **{"rho": 0.9982, "beta": 0.9992, "psi": 1.9564, "theta": 0.0076, "zeta": 7e-10, "alpha": 0.37},
     **{"stderr_e_a": 0.005, "stderr_e_u": 0.042, "stderr_e_d": 0.014},
@@ -34,7 +36,14 @@ PAPER_LOG_LIKELIHOODS = {"linear": 1313.748, "quadratic": 1429.637, "volatility"
 
 
 def estimate(quick: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The three versions. The nonlinear ones are annealed, as in the paper, and then climbed."""
+    """Maximise the likelihoods of the linear, the quadratic and the volatility model.
+
+    The two nonlinear models are searched by simulated annealing, as in the paper. Unless `quick`,
+    L-BFGS then finishes the search with a smooth filter.
+
+    Returns:
+        The likelihoods and their maxima, each as a dict by the model's name.
+    """
     data = pj.models.data("istc_sv")
     linear = pj.Likelihood(pj.models.istc_sv(solver=pj.Perturbation(1), shocks=None), data)
     liks, fits = {"linear": linear}, {"linear": pj.maximize(linear, pj.LBFGS())}
@@ -44,7 +53,7 @@ def estimate(quick: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         fit = pj.maximize(lik, pj.Annealing(evaluations=400 if quick else None), stderr=False)
         print(f"\n{name}: annealing reaches {fit.log_likelihood:.2f}", flush=True)
         if not quick:
-            # Annealing stops short on the curved ridge of beta, psi and alpha. Gradients follow it.
+            # Annealing stops short on the ridge in beta, psi and alpha, which L-BFGS can follow.
             smooth = lik.with_filter(pj.ImportanceSampler(draws))
             starts = [fit.params, fits["linear"].params]
             fit = pj.maximize(smooth, pj.LBFGS(starts=2), start=starts)
@@ -54,10 +63,11 @@ def estimate(quick: bool) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def tables(liks: dict[str, Any], fits: dict[str, Any]) -> None:
+    """Print the estimates, the log-likelihoods and the test for stochastic volatility."""
     columns = {name: pd.Series(fit.params) for name, fit in fits.items()}
     columns |= {"s.e.": pd.Series(fits["volatility"].stderr), "paper": pd.Series(PAPER)}
     print("\nTable 1\n" + pd.DataFrame(columns).loc[list(PAPER)].to_string(float_format="%.4g"))
-    # The value that a search found is too high, so the likelihoods get fresh keys.
+    # The value that a search finds under its own key is too high, so new keys are used here.
     rows = {
         name: (error.log_likelihood, error.sd / np.sqrt(100), PAPER_LOG_LIKELIHOODS[name])
         for name, lik in liks.items()
@@ -75,6 +85,7 @@ def panels(title: str, rows: int, columns: int) -> tuple[Figure, list]:
 
 
 def draw(axes: Any, mean: pd.Series, sd: pd.Series | None = None, **style: Any) -> None:
+    """Plot a series against its dates, with a band of one s.d. to each side if `sd` is given."""
     dates = mean.index.to_timestamp()
     axes.plot(dates, mean, linewidth=1, **style)
     axes.xaxis.set_major_locator(YearLocator(10))
@@ -83,6 +94,7 @@ def draw(axes: Any, mean: pd.Series, sd: pd.Series | None = None, **style: Any) 
 
 
 def figures(lik: Any, params: dict[str, float], draws: int) -> list[Figure]:
+    """Draw the paper's six figures, from `draws` smoothed paths at the estimates `params`."""
     settings = {"key": 2, "draws": draws}
     fit, smoothed = pj.diagnose(lik, params, **settings), pj.smooth(lik, params, **settings)
     print(f"\nFit\n{fit.fit}")

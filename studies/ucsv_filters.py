@@ -1,8 +1,9 @@
-"""Table 2 of Li and Koopman: the importance sampler against particle filters.
+"""Compare the importance sampler with particle filters, as in table 2 of Li and Koopman (2018).
 
     python -m studies.ucsv_filters [--quick] [--series N]
 
-On each simulated series of 300 dates, at its estimates, every filter runs under many keys.
+The script simulates series of 300 dates and estimates the model on each. At those estimates it runs
+every filter under 20 keys, and prints the variance of its log-likelihood and its time.
 """
 
 import argparse
@@ -14,8 +15,8 @@ import pandas as pd
 import pfjax as pj
 from studies.ucsv_monte_carlo import model, simulated
 
-# Each filter, with the paper's variance and relative time. The paper's particle filters integrate
-# the trend out, as RaoBlackwellised does; Auxiliary and Tempered here draw it.
+# Each filter comes with the paper's variance and relative time. The paper's particle filters
+# integrate the trend out, as RaoBlackwellised does, but our Auxiliary and Tempered simulate it.
 FILTERS = {
     "NAIS(50)": (pj.NAIS(50), None, None),
     "NAIS(200)": (pj.NAIS(200), None, None),
@@ -33,6 +34,8 @@ QUICK = ("NAIS(200)", "the paper's density, 200", "bootstrap, 1,000", "Auxiliary
 
 
 def measure(liks: list[pj.Likelihood], points: list[dict], keys: int) -> dict[str, float]:
+    """Average the log-likelihood, its variance over keys and its CPU time over the series."""
+    # The first call compiles, so it is not timed.
     liks[0](points[0], 0).block_until_ready()
     start = time.process_time()
     pairs = zip(liks, points, strict=True)

@@ -1,8 +1,9 @@
-"""Tables 4 and 5 of Li and Koopman: estimates and out-of-sample forecasts for US inflation.
+"""Estimate and forecast US inflation, as in tables 4 and 5 of Li and Koopman (2018).
 
     python -m studies.ucsv_inflation [--quick] [--models UC UC-MA ...] [--sectors FILE]
 
-The data are PCE inflation, 1960Q1-2017Q2. The paper has 17 sectors, and three are bundled.
+The data are PCE inflation from 1960Q1 to 2017Q2. The paper's sector models have 17 sectors. Ours
+have the three that are bundled, unless --sectors names a file with others.
 """
 
 import argparse
@@ -14,7 +15,8 @@ import pfjax as pj
 from pfjax.analysis.forecasting.evaluate_forecasts import ForecastEvaluation
 
 HORIZONS = (1, 4, 8, 12)
-# sigma_pi, sigma_y, rho and the tail index; then the RMSE ratios and the gains in log score.
+# The paper gives three things for each model: sigma_pi, sigma_y, rho and the tail index; its RMSE
+# relative to UC at each horizon; and its gain in log score over UC at each horizon.
 PAPER = {
     "UC": ((0.09, 0.34, 0.46, 12.76), (1, 1, 1, 1), (0, 0, 0, 0)),
     "UC-AR": ((0.17, 0.35, 0.37, 14.24), (0.95, 0.96, 0.97, 0.98), (0.28, 0.29, 0.21, 0.10)),
@@ -28,6 +30,7 @@ PAPER = {
 
 
 def table_for(name: str, sectors: pd.DataFrame) -> pd.DataFrame:
+    """Select the series that the model `name` describes."""
     us = pj.models.data("us_phillips").loc[:"2017Q2"]
     if name in ("MUC-F", "MUC-SEC"):
         return us[["inflation"]].join(sectors)
@@ -35,7 +38,8 @@ def table_for(name: str, sectors: pd.DataFrame) -> pd.DataFrame:
 
 
 def study(name: str, data: pd.DataFrame, refit: int) -> tuple[list[float], ForecastEvaluation]:
-    # The starting variances are set from the first 40 dates, which every window has.
+    """Estimate one model, and return its row of table 4 and the scores of its forecasts."""
+    # The starting variances are set from the first 40 dates, so no forecast sees later data.
     lik = pj.Likelihood(pj.models.ucsv(name, data=data), data)
     fit = pj.maximize(lik, key=0)
     print(f"\n{name}: {fit!r}", flush=True)
@@ -48,6 +52,7 @@ def study(name: str, data: pd.DataFrame, refit: int) -> tuple[list[float], Forec
 
 
 def beside(ours: dict[str, list], part: int, columns: tuple) -> str:
+    """Format our figures beside the paper's, which are the entry `part` of each row of `PAPER`."""
     tables = {"pfjax": ours, "paper": {name: PAPER[name][part] for name in ours}}
     frames = {source: pd.DataFrame(rows, columns).T for source, rows in tables.items()}
     return pd.concat(frames, axis=1).round(2).to_string()

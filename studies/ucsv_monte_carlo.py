@@ -1,8 +1,9 @@
-"""Table 1 of Li and Koopman: simulated maximum likelihood on simulated inflation.
+"""Repeat the Monte Carlo study in table 1 of Li and Koopman (2018).
 
     python -m studies.ucsv_monte_carlo [--quick] [--replications N] [--dates T ...]
 
-The replications of each sample size are estimated in one batch.
+The script simulates inflation from known parameters, and estimates them by simulated maximum
+likelihood. It prints the estimates' means and s.d., and how often each diagnostic test rejects.
 """
 
 import argparse
@@ -40,7 +41,12 @@ PAPER = pd.DataFrame(
 
 
 def model(*, diffuse: bool = True) -> pj.VolatilityModel:
-    """UC with stationary log-variances. Filters that draw the trend need a proper start."""
+    """Build the model UC with stationary AR(1) log-variances.
+
+    Args:
+        diffuse: Whether the trend has a diffuse start. If not, it starts with a variance of 25,
+            which suits the filters that simulate the trend.
+    """
 
     def matrices(p: dict[str, Any]) -> dict[str, Any]:
         mean, phi, sigma = (
@@ -58,7 +64,7 @@ def model(*, diffuse: bool = True) -> pj.VolatilityModel:
             "h_sd": sigma,
         } | ({} if diffuse else {"initial_state_cov": 25.0})
 
-    limits = {"mean": (-10.0, 5.0), "phi": (0.0, 0.995), "sigma": (0.0, 1.5)}
+    bounds = {"mean": (-10.0, 5.0), "phi": (0.0, 0.995), "sigma": (0.0, 1.5)}
     return pj.VolatilityModel(
         matrices,
         TRUTH,
@@ -67,17 +73,19 @@ def model(*, diffuse: bool = True) -> pj.VolatilityModel:
         disturbances=["eps", "eta"],
         log_variances={"h_y": "eps", "h_pi": "eta"},
         init="diffuse" if diffuse else "given",
-        bounds={name: limits[name.split("_")[0]] for name in TRUTH},
+        bounds={name: bounds[name.split("_")[0]] for name in TRUTH},
         name="UC with autoregressive log-variances",
     )
 
 
 def simulated(model: pj.VolatilityModel, dates: int, count: int) -> list[pd.DataFrame]:
+    """Simulate `count` data sets of `dates` rows. The length serves as the seed."""
     keys = jax.random.split(jax.random.key(dates), count)
     return [pj.simulate(model, periods=dates, key=key, observed=True, burn_in=50) for key in keys]
 
 
 def replicate(dates: int, replications: int, weights: int) -> pd.Series:
+    """Compute the table's column for one sample size, checking `weights` weights for each fit."""
     uc = model()
     datasets = simulated(uc, dates, replications)
     lik = pj.Likelihood(uc, datasets[0], filter=pj.NAIS(200))
@@ -95,7 +103,7 @@ def replicate(dates: int, replications: int, weights: int) -> pd.Series:
     )
     sigmas = [table[name].agg(how) for name in ("sigma_pi", "sigma_y") for how in ("mean", "std")]
     rates = (table[["p_normal", "p_uncorrelated", "p_homoskedastic", "p"]] < 0.05).mean()
-    # An index can be infinite, so this is the median where the paper gives the mean.
+    # A tail index can be infinite, so this is the median where the paper gives the mean.
     return pd.Series([*sigmas, table["index"].median(), *rates], PAPER.index)
 
 
@@ -106,7 +114,7 @@ def main() -> None:
     parser.add_argument("--dates", type=int, nargs="+", default=list(PAPER), choices=list(PAPER))
     flags = parser.parse_args()
     sizes, replications = ([100], 8) if flags.quick else (flags.dates, flags.replications)
-    # The table counts the failures that these would announce one by one.
+    # The output counts the failed searches and tests, so a warning for each would add nothing.
     warnings.simplefilter("ignore", pj.PfjaxWarning)
     ours = pd.DataFrame({dates: replicate(dates, replications, 20_000) for dates in sizes})
     print(pd.concat({"pfjax": ours, "paper": PAPER[sizes]}, axis=1).round(2).to_string())
