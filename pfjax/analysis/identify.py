@@ -21,8 +21,8 @@ from scipy import linalg
 from pfjax.analysis.common import arguments, spaces
 from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.coordinates import free_names, usual_names
+from pfjax.inference.curvature import linked, named
 from pfjax.inference.likelihood import Likelihood
-from pfjax.inference.optimize.standard_errors import linked, named
 from pfjax.results import Result
 from pfjax.statespace.model import Model
 from pfjax.statespace.space import Now, StateSpace

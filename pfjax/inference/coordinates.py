@@ -1,9 +1,7 @@
-"""The estimated parameters as one vector of unconstrained coordinates.
+"""Which parameters are estimated, and their map to a vector of unconstrained coordinates.
 
-Limits on a vector, and the map between it and unconstrained coordinates.
-
-A value is `lower + (upper - lower) * sigmoid(z)` between two limits, `lower + exp(z)` or
-`upper - exp(-z)` beside one, and `z` itself with none. So it always rises with its coordinate.
+`choose_coordinates` settles the free parameters, their bounds, their priors and their start. Both
+searches and samplers then move in coordinates z that range over all real numbers.
 """
 
 import dataclasses
@@ -24,88 +22,109 @@ Vectors = Float[Array | np.ndarray, "*batch d"]
 
 
 class Bounds(NamedTuple):
-    """Its methods compute in NumPy if all their inputs are NumPy arrays, and else in JAX."""
+    """Lower and upper bounds on a vector, and the map to it from unconstrained coordinates z.
+
+    A value is lower + (upper - lower) sigmoid(z) between two bounds, lower + exp(z) or
+    upper - exp(-z) beside one, and z itself with none. So it always rises with its coordinate.
+    The maps compute in NumPy if all their inputs are NumPy arrays, and else in JAX.
+
+    Attributes:
+        lower, upper: The bounds, which are infinite where there are none.
+    """
 
     lower: Float[Any, " d"]
     upper: Float[Any, " d"]
 
     @property
     def bounded(self) -> Any:
+        """Which entries have at least one finite bound."""
         return (self.lower > -np.inf) | (self.upper < np.inf)
 
+    def contain(self, values: np.ndarray) -> bool:
+        """Say whether all the values lie within their bounds or on them."""
+        return bool(np.all((values >= self.lower) & (values <= self.upper)))
+
     def constrain(self, z: Vectors) -> Any:
+        """Map unconstrained coordinates to values."""
         xp, below, above, lower, upper = self._parts(z)
-        # Measured from the nearer limit, so that rounding never carries a value across it.
+        # A value is measured from its nearer bound, so that rounding never carries it across.
         share = xp.exp(-xp.logaddexp(0.0, xp.where(z < 0, -z, z)))
         between = xp.where(z < 0, lower + (upper - lower) * share, upper - (upper - lower) * share)
         gap = xp.exp(xp.where(below == above, 0.0, xp.where(below, z, -z)))
         return xp.select([below & above, below, above], [between, lower + gap, upper - gap], z)
 
     def unconstrain(self, values: Vectors) -> Any:
+        """Map values to unconstrained coordinates, which are infinite on a bound."""
         xp, below, above, lower, upper = self._parts(values)
         from_lower = xp.log(xp.where(below, values - lower, 1.0))
         from_upper = xp.log(xp.where(above, upper - values, 1.0))
         return xp.where(below | above, from_lower - from_upper, values)
 
-    def log_slopes(self, z: Vectors) -> Any:
-        """The log of each value's derivative in its coordinate."""
+    def log_derivatives(self, z: Vectors) -> Any:
+        """Compute the log of each value's derivative in its coordinate."""
         xp, below, above, lower, upper = self._parts(z)
         width = xp.where(below & above, upper - lower, 1.0)
         between = xp.log(width) - xp.logaddexp(0.0, z) - xp.logaddexp(0.0, -z)
         return xp.select([below & above, below, above], [between, z, -z], 0.0)
 
     def typical(self, values: np.ndarray) -> np.ndarray:
-        """A large move of each value. Limits such as [0, 1e12] say nothing of its scale."""
+        """Return a typical large move of each value: max(1, |value|), or its range if less."""
         return np.minimum(self.upper - self.lower, np.maximum(1.0, np.abs(values)))
 
     def nearest(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each value's nearer limit, infinite if it has none, and the sign away from it."""
+        """Return each value's nearer bound (infinite if none), and the sign of a move inward."""
         low = values - self.lower <= self.upper - values
         return np.where(low, self.lower, self.upper), np.where(low, 1.0, -1.0)
 
     def inside(self, values: np.ndarray) -> np.ndarray:
-        """The same values, but for those on a limit, which get finite coordinates."""
-        limit, inward = self.nearest(values)
-        return np.where(values == limit, values + 1e-12 * inward * self.typical(values), values)
+        """Move any value that is on a bound just inside, so that its coordinate is finite."""
+        bound, inward = self.nearest(values)
+        return np.where(values == bound, values + 1e-12 * inward * self.typical(values), values)
 
     def _parts(self, array: Vectors) -> tuple[Any, Any, Any, Any, Any]:
-        """Which limits exist, and the limits with zero for the rest, so no derivative is NaN."""
+        """Return which bounds exist, and the bounds with zero for the rest, which avoids NaN."""
         xp: Any = np if all(isinstance(x, np.ndarray) for x in (array, self.lower)) else jnp
         below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
         return xp, below, above, xp.where(below, self.lower, 0.0), xp.where(above, self.upper, 0.0)
 
 
-_NATURAL_LIMITS = {
+# A parameter whose name begins with one of these keeps to that range.
+_NATURAL_BOUNDS = {
     "stderr_": (0.0, math.inf),
     "corr_": (-1.0, 1.0),
     "vol_rho_": (-1.0, 1.0),
     "vol_sd_": (0.0, math.inf),
     "df_": (2.0, math.inf),
 }
-# As shares of a parameter's range: how near a limit is on it, and how far such a start is moved.
-_ON_LIMIT = 1e-10
+# As shares of a parameter's range: how near a bound counts as on it, and how far in a start moves.
+_ON_BOUND = 1e-10
 _JUST_INSIDE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
 class _Priors:
-    """Held static and compared by identity, since not every distribution is a sound pytree."""
+    """Keeps priors static and compared by identity, since not every one is a valid pytree."""
 
     laws: tuple[Any, ...]
 
 
 class Coordinates(eqx.Module):
-    """The map between a vector and a model's parameters. Make one with `choose_coordinates`."""
+    """The map between a vector and a model's parameters. Make one with `choose_coordinates`.
+
+    Attributes:
+        names: The free parameters, in the vector's order.
+        lower, upper: Their bounds, within their priors' supports.
+        origin: The complete point at which estimation starts. The other parameters stay there.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     lower: Float[np.ndarray, " d"]
     upper: Float[np.ndarray, " d"]
-    # The complete point at which estimation starts. The names that are not free stay there.
     origin: dict[str, Any]
     _priors: _Priors = eqx.field(static=True)
 
     @property
-    def box(self) -> Bounds:
+    def bounds(self) -> Bounds:
         return Bounds(self.lower, self.upper)
 
     @property
@@ -126,38 +145,38 @@ class Coordinates(eqx.Module):
 
     @jax.jit
     def constrain(self, z: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
-        """The free parameters in their own units."""
-        return self.box.constrain(z)
+        """Map coordinates to the free parameters in their own units."""
+        return self.bounds.constrain(z)
 
     @jax.jit
     def unconstrain(self, values: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
-        """The coordinates of values inside their limits; infinite on a limit."""
-        return self.box.unconstrain(values)
+        """Map the free parameters to their coordinates, which are infinite on a bound."""
+        return self.bounds.unconstrain(values)
 
     @jax.jit
-    def log_slopes(self, z: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
-        """The log of each parameter's derivative in its coordinate."""
-        return self.box.log_slopes(z)
+    def log_derivatives(self, z: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        """Compute the log of each parameter's derivative in its coordinate."""
+        return self.bounds.log_derivatives(z)
 
     def log_jacobian(self, z: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
-        """What turns a log-density of the parameters into one of the coordinates."""
-        return jnp.sum(self.log_slopes(z), axis=-1)
+        """Compute the term that turns a log-density of parameters into one of coordinates."""
+        return jnp.sum(self.log_derivatives(z), axis=-1)
 
     def point(self, z: Float[Array, " d"]) -> dict[str, Array]:
-        """The complete point that `Likelihood.core` takes."""
+        """Map coordinates to the complete point that `Likelihood.core` takes."""
         return self.point_at(self.constrain(z))
 
     def point_at(self, values: Float[Any, " d"]) -> dict[str, Array]:
-        """The complete point, from the free parameters in their own units."""
+        """Complete the free parameters, in their own units, with the others' fixed values."""
         return self.origin | {name: values[index] for index, name in enumerate(self.names)}
 
     def log_prior(self, z: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
-        """The parameters' log prior density, without the Jacobian. No prior counts as flat."""
+        """Compute the log prior at coordinates `z`, without the Jacobian."""
         return self.log_prior_at(self.constrain(z))
 
     @jax.jit
     def log_prior_at(self, values: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
-        """The same from the parameters' own units. It is finite or `-inf`."""
+        """Compute the log prior, which is finite or `-inf`. A missing prior counts as flat."""
         total = jnp.zeros(values.shape[:-1])
         for index, law in enumerate(self._priors.laws):
             if law is not None:
@@ -172,11 +191,15 @@ def choose_coordinates(
     priors: Mapping[str, Any] | None = None,
     start: Params | None = None,
 ) -> Coordinates:
-    """The coordinates of `free`, by default the names with priors, with a checked start.
+    """Settle the free parameters with their bounds and priors, and check their start.
 
-    `priors` replaces the model's. A free parameter starts at its value in `start`, else at the
-    model's start for estimation, else at its value in the model; on a limit, it is moved just
-    inside. The others stay at their values in `start`, else in the model.
+    Args:
+        model: The model whose parameters are estimated.
+        free: The names to estimate. By default those with priors.
+        priors: NumPyro distributions by name, in place of the model's.
+        start: Values by name. A free parameter that is not there starts at the model's start for
+            estimation, or else at its value in the model. A start on a bound is moved just inside.
+            The other parameters stay at their values here, or else in the model.
     """
     description = model.description
     priors = description.priors if priors is None else priors
@@ -185,21 +208,21 @@ def choose_coordinates(
     names = free_names(description, priors if free is None else free)
     point = {name: np.float64(value) for name, value in model.complete(start).items()}
     given = {} if start is None else start
-    limits = [_limits(name, priors.get(name), description) for name in names]
-    for name, (lower, upper) in zip(names, limits, strict=True):
+    ranges = [_range(name, priors.get(name), description) for name in names]
+    for name, (lower, upper) in zip(names, ranges, strict=True):
         value = point[name] if name in given else description.start.get(name, point[name])
         point[name] = _inside(name, float(value), lower, upper, has_prior=name in priors)
-    lowers, uppers = np.array(limits).T
+    lowers, uppers = np.array(ranges).T
     return Coordinates(names, lowers, uppers, point, _Priors(tuple(map(priors.get, names))))
 
 
 def usual_names(model: Model) -> tuple[str, ...]:
-    """The names with priors; in a model written for maximum likelihood, those with bounds."""
+    """Return the names with priors, or those with bounds if the model has no priors."""
     return tuple(model.description.priors or model.description.bounds)
 
 
 def free_names(description: Description, free: str | Iterable[str]) -> tuple[str, ...]:
-    """The names to estimate, checked."""
+    """Check the names to estimate, and return them as a tuple."""
     if not isinstance(free, Iterable):
         raise PfjaxError(f"free must be a list of parameters' names, not {free!r}.")
     names = (free,) if isinstance(free, str) else tuple(free)
@@ -216,15 +239,15 @@ def free_names(description: Description, free: str | Iterable[str]) -> tuple[str
     return names
 
 
-def _limits(name: str, prior: Any, description: Description) -> tuple[float, float]:
-    """Where the prior's support, the model's bounds and the natural limits all hold."""
+def _range(name: str, prior: Any, description: Description) -> tuple[float, float]:
+    """Intersect the prior's support, the model's bounds and the name's natural bounds."""
     ranges = [description.bounds.get(name, (-math.inf, math.inf))]
     if prior is not None:
         ranges.append(_support(name, prior))
     # A model whose own `df_firms` is 0.99 means something else by the name.
     ranges += [
         (lower, upper)
-        for prefix, (lower, upper) in _NATURAL_LIMITS.items()
+        for prefix, (lower, upper) in _NATURAL_BOUNDS.items()
         if name.startswith(prefix) and lower <= description.params[name] <= upper
     ]
     lowers, uppers = zip(*ranges, strict=True)
@@ -249,10 +272,11 @@ def _support(name: str, prior: Any) -> tuple[float, float]:
 
 
 def _inside(name: str, value: float, lower: float, upper: float, *, has_prior: bool) -> np.float64:
+    """Refuse a start that is outside its bounds, and move one that is on them just inside."""
     if not math.isfinite(value):
         raise ModelError(f"The start of {name!r} is {value}. Give it a number in start=.")
     span = upper - lower if math.isfinite(upper - lower) else max(1.0, abs(value))
-    # A limit computed from a prior's mean and s.d. may miss its round number by rounding.
+    # A bound computed from a prior's mean and s.d. may miss its round number by rounding.
     rounding = 1e-14 * abs(value)
     if not lower - rounding <= value <= upper + rounding:
         raise ModelError(
@@ -261,8 +285,8 @@ def _inside(name: str, value: float, lower: float, upper: float, *, has_prior: b
         )
     # Bounds such as [0, 1e12] stand for no bound, and say nothing of the parameter's scale.
     span = min(span, max(1.0, abs(value)))
-    if value - lower <= _ON_LIMIT * span:
+    if value - lower <= _ON_BOUND * span:
         value = lower + _JUST_INSIDE * span
-    elif upper - value <= _ON_LIMIT * span:
+    elif upper - value <= _ON_BOUND * span:
         value = upper - _JUST_INSIDE * span
     return np.float64(value)

@@ -24,7 +24,7 @@ from pfjax.statespace.status import Status
 
 
 class ArrayLikelihood(eqx.Module):
-    """A likelihood without its dates: a pytree, so compiled code can take it as an argument."""
+    """A `Likelihood` without its dates. It is a pytree, so compiled code can take it."""
 
     model: Model
     filter: Filter
@@ -33,20 +33,22 @@ class ArrayLikelihood(eqx.Module):
     prefilter: bool = eqx.field(static=True)
 
     def problem(self, point: Mapping[str, Array]) -> tuple[StateSpace, Float[Array, "T p"]]:
-        """The state space at a complete point, and the data that its filter takes."""
+        """Solve the model at a complete point, and return that with the data to filter."""
         space = self.model.state_space(point)
         return space, self.data_for(space)
 
     def data_for(self, space: StateSpace) -> Float[Array, "T p"]:
+        """Return the data as the filter takes them under this solution."""
         if not self.prefilter:
             return self.y
-        # Demeaned data describe deviations, so they are moved to the model's own centre.
+        # Demeaned data describe deviations, so the model's own centre is added back.
         return self.y - jnp.nanmean(self.y, axis=0) + space.centre(self.y.shape[0])
 
     def __call__(self, point: Mapping[str, Array], randomness: Randomness) -> Float[Array, ""]:
         return self.of_space(self.model.state_space(point), randomness)
 
     def of_space(self, space: StateSpace, randomness: Randomness) -> Float[Array, ""]:
+        """Filter a solved model. The result is `-inf` if the solution or the filter failed."""
         value = self.filter.log_likelihood(space, self.data_for(space), randomness, self.presample)
         return jnp.where((space.status == Status.OK) & jnp.isfinite(value), value, -jnp.inf)
 
@@ -64,16 +66,37 @@ def _noise(
 
 
 class Likelihood:
-    """The log-likelihood of `data` under `model`, with all its constants.
+    """The log-likelihood log p(y[1..T] | params) of data under a model, with all its constants.
 
-    `lik(params, key)` is a scalar, to which `jax.jit`, `jax.vmap` and `jax.grad` apply. One key
-    gives the same draws at every `params`. A point with no solution gives `-inf`.
+    Call it as `lik(params, key)`. The result is a scalar to which `jax.jit`, `jax.vmap` and
+    `jax.grad` apply, and it is `-inf` at a point with no solution. Pass it to `maximize` or
+    `sample` to estimate the model, and to `filter`, `smooth` or `forecast` to study the data. It
+    gives a `PfjaxWarning` if the data seem to be in other units than the model.
 
     Args:
-        data: A table with a column for each observable, and NaN where a cell is missing.
-        filter: By default `Kalman` where it is exact, else the particle filter that suits best.
-        presample: The number of first rows that are conditioned on, not scored.
-        prefilter: Whether to demean the data and drop the model's means.
+        model: A model from `load_mod` or `pfjax.models`, or one written in Python.
+        data: A table with a row for each date and a column named after each observable, and NaN
+            where a value is missing. Other columns are ignored.
+        filter: How the likelihood is evaluated. By default it is `Kalman` where that is exact, and
+            else the simulation filter that best suits the model.
+        presample: The number of first rows that are conditioned on, and not scored. The default is
+            that of the model file's `estimation` command, or else 0.
+        prefilter: Whether to demean the data and drop the model's means. The default is that of the
+            `estimation` command, or else False.
+    Attributes:
+        data: The observables in the model's order, as they are scored.
+        core: The same likelihood as a pytree, for compiled code.
+    Example:
+        Four independent observations with unit variance have -2 log(2 pi) - 1 at their mean.
+
+        >>> model = pj.LinearModel(
+        ...     lambda p: dict(transition=0.0, design=1.0, state_cov=1.0, obs_intercept=p["mu"]),
+        ...     {"mu": 0.5},
+        ...     observables=["y"],
+        ... )
+        >>> lik = pj.Likelihood(model, pd.DataFrame({"y": [1.0, 2.0, 2.0, 3.0]}))
+        >>> lik.filter, round(float(lik({"mu": 2.0})), 3)
+        (Kalman(), -4.676)
     """
 
     def __init__(
@@ -106,10 +129,12 @@ class Likelihood:
 
     @property
     def model(self) -> Model:
+        """The model, with any settings that it takes from the data."""
         return self.core.model
 
     @property
     def filter(self) -> Filter:
+        """The filter that was given or chosen."""
         return self.core.filter
 
     def __call__(
@@ -119,22 +144,32 @@ class Likelihood:
         *,
         noise: dict[str, Array] | None = None,
     ) -> Float[Array, ""]:
+        """Evaluate the log-likelihood.
+
+        Args:
+            params: Values by name. A parameter that is left out keeps the model's value.
+            key: A JAX key or a seed, which a random filter needs. One key gives the same draws at
+                every `params`.
+            noise: The arrays that `noise(key)` returns, in place of a key.
+        Returns:
+            A JAX scalar, which is `-inf` at a point with no solution. `require_finite` says why.
+        """
         if self.filter.random:
-            # The solver is compiled already, and a second call is little beside a particle filter.
+            # This reuses the compiled solver. A second call costs little beside a particle filter.
             return _of_space(self.core, self.model.attempt(params), self.randomness(key, noise))
         return _evaluate(self.core, self.model.complete(params), None)
 
     def noise(self, key: Key) -> dict[str, Array]:
-        """A key's draws as standard normal arrays: `lik(params, noise=lik.noise(key))`."""
+        """Return a key's draws as standard normal arrays, to pass as `lik(params, noise=...)`."""
         return _noise(self.core, self.model.complete(None), as_key(key))
 
     def with_data(self, data: pd.DataFrame) -> "Likelihood":
-        """The same likelihood on other data. Data of the same shape need no new compilation."""
+        """Return the same likelihood on other data. The same shape needs no new compilation."""
         other = copy.copy(self)
         other.data = _table(self.model, data, self.core.presample)
         y, chosen = jnp.asarray(other.data.to_numpy()), self.filter
         if not np.array_equal(other.data.isna(), self.data.isna()):
-            # Whether a filter suits depends on which cells are there.
+            # Whether a filter suits depends on which values are missing.
             space, description = self.model.attempt(None), self.model.description
             require_data_dates(space, len(y), description.name)
             chosen = chosen.prepare(space, y, description)
@@ -142,14 +177,14 @@ class Likelihood:
         return other
 
     def with_filter(self, filter: Filter) -> "Likelihood":
-        """The same model and data under another filter."""
+        """Return the likelihood of the same model and data under another filter."""
         space, other = self.model.attempt(None), copy.copy(self)
         prepared = filter.prepare(space, self.core.y, self.model.description)
         other.core = dataclasses.replace(self.core, filter=prepared)
         return other
 
     def randomness(self, key: Any, noise: dict[str, Array] | None = None) -> Randomness:
-        """What the filter draws from, checked."""
+        """Check that a random filter has either a key or noise, and return that, or else None."""
         if not self.filter.random:
             return None
         if (key is None) == (noise is None):
@@ -160,12 +195,12 @@ class Likelihood:
         return as_key(key) if noise is None else noise
 
     def problem(self, params: Params | None) -> tuple[StateSpace, Float[Array, "T p"]]:
-        """The state space and the data at a concrete point; a `ModelError` if it is unsolved."""
+        """Return the state space and the data at a point, or raise a `ModelError` if unsolved."""
         space = self.model.solved(params)
         return space, _data_for(self.core, space) if self.core.prefilter else self.core.y
 
     def require_finite(self, params: Params | None = None, key: Key | None = None) -> float:
-        """The log-likelihood at a concrete point, or a `ModelError` that says why it is `-inf`."""
+        """Return the log-likelihood as a float, or raise a `ModelError` to say why it is -inf."""
         value = float(self(params, key))
         if value == -jnp.inf:
             space, y = self.problem(params)
@@ -180,6 +215,7 @@ class Likelihood:
 
 
 def require_likelihood(given: Any, verb: str) -> None:
+    """Refuse anything but a `Likelihood` as the first argument of `verb`."""
     if not isinstance(given, Likelihood):
         raise PfjaxError(
             f"{verb} needs a model with its data: pass Likelihood(model, data), "

@@ -1,7 +1,4 @@
-"""A user's table, as the array of a model's observables.
-
-A warning when data are in other units than the model, as with percent against fractions.
-"""
+"""Checks of a user's table against a model: its columns, its dates and its units."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,9 +14,17 @@ from pfjax.statespace.model import Description
 from pfjax.statespace.space import Now, StateSpace
 from pfjax.statespace.status import Status
 
+# The data's s.d. may differ from the model's by this factor before their units are doubted.
+# Starting values can be wrong by a factor of several, and percent against fractions is 100.
+_SCALE_RATIO = 20.0
+# The means may differ by this many s.d., of the data or of the model, whichever is larger.
+_LEVEL_GAP = 12.0
+# The size of the simulation behind that comparison, and the fewest values that it needs.
+_PATHS, _DATES, _FEWEST_VALUES = 16, 200, 8
+
 
 def observed_table(data: pd.DataFrame, description: Description) -> pd.DataFrame:
-    """The observables' columns as floats, in the model's order and under the model's names."""
+    """Select the observables' columns as floats, in the model's order and under its names."""
     observables = description.observables
     if not observables:
         raise ModelError(f"{description.name} has no observables. Name them, as with `varobs`.")
@@ -45,14 +50,14 @@ def observed_table(data: pd.DataFrame, description: Description) -> pd.DataFrame
 
 
 def date_labels(index: pd.Index) -> list[str]:
-    """How a message names each row."""
+    """Return the name of each row for use in messages."""
     if pd.api.types.is_integer_dtype(index):
         return [f"row {label}" for label in index]
     return [str(label) for label in index]
 
 
 def _find(name: str, columns: Sequence[object]) -> int:
-    """The position of the column `name`, or else of the one that differs only in case or spaces."""
+    """Find the column `name`, or else the one that differs from it only in case or spaces."""
     for key in (str, lambda label: "".join(str(label).split()).casefold()):
         found = [position for position, label in enumerate(columns) if key(label) == key(name)]
         if len(found) == 1:
@@ -76,6 +81,7 @@ def _numbers(column: pd.Series, name: str) -> np.ndarray:
 
 
 def _refuse(bad: np.ndarray | pd.DataFrame, table: pd.DataFrame, reason: str) -> None:
+    """Raise a `DataError` that names the first value that is `bad`, if there is one."""
     for row, column in np.argwhere(np.asarray(bad))[:1]:
         raise DataError(
             f"Column {table.columns[column]!r} at {date_labels(table.index)[row]}: "
@@ -84,7 +90,7 @@ def _refuse(bad: np.ndarray | pd.DataFrame, table: pd.DataFrame, reason: str) ->
 
 
 def _check_dates(index: pd.Index) -> None:
-    """A filter takes each row to follow the one before, so a dated table must agree."""
+    """Refuse dates that fall or skip, since a filter takes each row to follow the one before."""
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
         for row in np.flatnonzero(np.diff(index.asi8) <= 0)[:1]:
             raise DataError(
@@ -100,24 +106,20 @@ def _check_dates(index: pd.Index) -> None:
             )
 
 
-# Starting values can be wrong by a factor of several. Percent against fractions is 100.
-_SCALE_RATIO = 20.0
-# In standard deviations, of the data or of the model, whichever is larger.
-_LEVEL_GAP = 12.0
-_PATHS, _DATES, _FEWEST_CELLS = 16, 200, 8
-
-
 def warn_of_units(
     space: StateSpace, data: pd.DataFrame, description: Description, *, levels: bool
 ) -> None:
-    """Compare the data with samples that the model makes at its own values."""
+    """Warn if the data's scale is far from that of samples simulated at the model's own values.
+
+    That catches mistakes such as percent against fractions. With `levels`, it compares means too.
+    """
     values = data.to_numpy()[:_DATES]
     diffuse = space.initial.diffuse is not None and space.initial.diffuse.size
     if (
         int(space.status) != Status.OK
         or diffuse
         or space.has_density
-        or len(values) < _FEWEST_CELLS
+        or len(values) < _FEWEST_VALUES
     ):
         return
     random, sizes = np.random.default_rng(0), (space.shocks.size, space.initial.root.shape[1])
@@ -146,7 +148,7 @@ def warn_of_units(
 
 @jax.jit
 def _samples(space: StateSpace, starts: Array, draws: Array) -> Float[Array, "T p N"]:
-    """Half start at rest, and half from the initial law, which may be far wider on purpose."""
+    """Simulate half of the paths from rest, and half from the initial law, which may be wide."""
     drawn = space.initial.mean[:, None] + space.initial.root @ starts
     volatility = jnp.zeros((len(space.shocks.volatility.positions), draws.shape[2]))
 
@@ -159,7 +161,8 @@ def _samples(space: StateSpace, starts: Array, draws: Array) -> Float[Array, "T 
 
 
 def _doubt(series: np.ndarray, simulated: Float[np.ndarray, "T N"], levels: bool) -> str | None:
-    if len(series) < _FEWEST_CELLS or not np.all(np.abs(simulated) < 1e30):
+    """Say how a series' s.d. or mean is at odds with the simulated paths, or return None."""
+    if len(series) < _FEWEST_VALUES or not np.all(np.abs(simulated) < 1e30):
         return None
     sd, model_sd = series.std(), float(np.median(simulated[:, :_PATHS].std(axis=0)))
     if model_sd > 0 and not 1 / _SCALE_RATIO < sd / model_sd < _SCALE_RATIO:

@@ -1,4 +1,4 @@
-"""A run's model, filter and priors as plain JSON, and the way back from it."""
+"""A run's record: its model, filter, priors and versions as plain JSON."""
 
 import dataclasses
 import functools
@@ -32,8 +32,14 @@ def identity_of(lik: Likelihood) -> dict[str, Any]:
     }
 
 
+def describe_run(lik: Likelihood, priors: Mapping[str, Any]) -> Record:
+    """Write the part of a record that maxima and posteriors share."""
+    described = {"priors": describe_priors(priors, lik.model), "versions": versions()}
+    return describe_likelihood(lik) | described
+
+
 def describe_likelihood(lik: Likelihood) -> Record:
-    description = lik.model.description
+    """Record enough to recognise the likelihood, and to rebuild it if its model has a recipe."""
     settings = {
         field.name: value
         for field in dataclasses.fields(lik.filter)
@@ -41,9 +47,8 @@ def describe_likelihood(lik: Likelihood) -> Record:
     }
     return {
         "model": {
-            "name": description.name,
+            "name": lik.model.description.name,
             "digest": digest(identity_of(lik)["model"]),
-            # The text from which a Dynare model is read again.
             "recipe": lik.model.recipe(),
         },
         "filter": {"name": type(lik.filter).__name__, "settings": settings},
@@ -53,7 +58,7 @@ def describe_likelihood(lik: Likelihood) -> Record:
 
 
 def describe_priors(priors: Mapping[str, Any], model: Model) -> Record:
-    """Each prior's family, whether it is the model's own, and its arguments if they define it."""
+    """Record each prior's family and arguments, and whether it is the model's own."""
     return {
         name: {
             "family": type(law).__name__,
@@ -65,7 +70,7 @@ def describe_priors(priors: Mapping[str, Any], model: Model) -> Record:
 
 
 def restore_priors(record: Record, model: Model | None) -> dict[str, Any]:
-    """Those of a run's priors that are NumPyro's own families, or else the model's."""
+    """Rebuild the priors that are NumPyro's own families, or else take them from the model."""
     from numpyro import distributions
 
     own, found = {} if model is None else model.priors, {}
@@ -80,6 +85,7 @@ def restore_priors(record: Record, model: Model | None) -> dict[str, Any]:
 
 
 def _arguments(law: Any) -> dict[str, float] | None:
+    """Return the numbers from which NumPyro builds this very distribution, if there are any."""
     if not type(law).__module__.startswith("numpyro."):
         return None
     try:
@@ -90,6 +96,7 @@ def _arguments(law: Any) -> dict[str, float] | None:
 
 
 def versions() -> dict[str, str]:
+    """List the versions that can change a result, and the kind of device."""
     libraries = ("jax", "jaxlib", "blackjax", "numpyro", "numpy")
     return {
         "pfjax": pfjax.__version__,

@@ -26,13 +26,26 @@ from pfjax.runtime.devices import from_every_process, is_key
 
 _FORMAT = "pfjax checkpoint 1"
 _HEADER = "__header__"
+# The time between saves.
 SECONDS_APART = 10.0
+# What reading a damaged or foreign file can raise.
+_UNREADABLE = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    TypeError,
+    MemoryError,
+    RuntimeError,
+    zipfile.BadZipFile,
+)
 
 
 class Checkpoint:
-    """Where a run keeps its state. With no `path` it keeps nothing, so callers need no branch.
+    """The file in which a long run keeps its state, and from which it resumes.
 
     Args:
+        path: The file. With None nothing is kept, so callers need no branch.
         identity: All that decides the result, under names that a message can use, such as
             `{**identity_of(lik), "key": key}`. A file made for another is refused.
     """
@@ -76,7 +89,7 @@ class Checkpoint:
         return state
 
     def load(self, like: PyTree = None) -> PyTree | None:
-        """The saved state, or None if there is none yet.
+        """Return the saved state, or None if there is none yet.
 
         Nested dicts of arrays come back as they are. Any other pytree needs `like`, a pytree of
         the same structure; the shapes of its leaves do not matter.
@@ -84,7 +97,14 @@ class Checkpoint:
         self._check_agreement()
         if self.path is None:
             return None
-        header, leaves = self._read() if self.path.exists() else self._check_writable()
+        header, leaves = self._read(self.path) if self.path.exists() else (None, [])
+        # A path that cannot be written is refused now, before there is any work to lose.
+        folder = self.path.parent
+        if header is None and not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise PfjaxError(
+                f"Cannot write the checkpoint {self.path}: the folder {folder} does not exist or "
+                "is read-only."
+            )
         seen = from_every_process(np.uint32(zlib.crc32(digest(leaves).encode())))
         if (seen != seen[0]).any():
             raise PfjaxError(f"The processes see different files at {self.path}. Share its folder.")
@@ -117,7 +137,7 @@ class Checkpoint:
         self._saved_at = time.monotonic()
 
     def _check_agreement(self) -> None:
-        """Processes share the work of one call. With different calls they would mix their rows."""
+        """Refuse processes that make different calls, since they would mix their results."""
         if jax.process_count() > 1:
             digests = self._digests()
             seen = from_every_process(np.array([int(x[:8], 16) for x in digests.values()]))
@@ -144,10 +164,10 @@ class Checkpoint:
         with replacing(path) as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
 
-    def _read(self) -> tuple[dict[str, Any], list[Any]]:
-        assert self.path is not None
+    def _read(self, path: Path) -> tuple[dict[str, Any], list[Any]]:
+        """Read the header and the arrays. A damaged file or another call's is refused."""
         try:
-            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 if any(entry.compress_type for entry in archive.zip.infolist()):
                     raise ValueError("it is compressed")
                 header = json.loads(archive[_HEADER].tobytes())
@@ -173,25 +193,3 @@ class Checkpoint:
                 "remove the file to start afresh, or name another file."
             )
         return header, leaves
-
-    def _check_writable(self) -> tuple[None, list[Any]]:
-        """Find a wrong path now, and not when there is work to lose."""
-        assert self.path is not None
-        if not (self.path.parent.is_dir() and os.access(self.path.parent, os.W_OK)):
-            raise PfjaxError(
-                f"Cannot write the checkpoint {self.path}: the folder {self.path.parent} does not "
-                "exist or is read-only."
-            )
-        return None, []
-
-
-_UNREADABLE = (
-    OSError,
-    EOFError,
-    ValueError,
-    KeyError,
-    TypeError,
-    MemoryError,
-    RuntimeError,
-    zipfile.BadZipFile,
-)

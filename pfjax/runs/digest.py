@@ -11,10 +11,10 @@ from pfjax.runtime.devices import is_key
 
 
 def digest(value: Any) -> str:
-    """A hash that is the same in every process, of arrays, text, containers and other pytrees.
+    """Hash arrays, text, containers and other pytrees by SHA-256, alike in every process.
 
-    Of a pytree such as an Equinox module or a NumPyro law it reads the type and the leaves. Pass
-    its `repr` too if static fields matter.
+    Of a pytree such as an Equinox module or a NumPyro distribution, it reads only the type and the
+    leaves. Pass its `repr` too if its static fields matter.
     """
     if isinstance(value, Mapping):
         parts = [f"{name}={digest(value[name])}" for name in sorted(value)]
@@ -35,4 +35,5 @@ def digest(value: Any) -> str:
 
 
 def as_numbers(leaf: Any) -> np.ndarray:
+    """Convert an array to NumPy, and a random key to its raw numbers."""
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)

@@ -14,6 +14,7 @@ _DIMENSIONS = ("chain", "draw")
 
 
 def write_draws(group: h5netcdf.Group, draws: xr.Dataset) -> None:
+    """Write each variable over (chain, draw), and list their true names in an attribute."""
     group.dimensions = {name: draws.sizes[name] for name in _DIMENSIONS}
     for name in _DIMENSIONS:
         write_variable(group, name, (name,), np.arange(draws.sizes[name]))
@@ -31,7 +32,7 @@ def read_draws(group: h5netcdf.Group) -> xr.Dataset:
 
 
 def write_table(group: h5netcdf.Group, table: pd.DataFrame) -> None:
-    """A variable for each column, over `date`. Attributes keep what pandas knows of the labels."""
+    """Write each column as a variable over `date`, and pandas's labels as JSON attributes."""
     group.dimensions = {"date": len(table)}
     write_variable(
         group, "date", ("date",), np.array([str(label) for label in table.index], object)
@@ -49,7 +50,7 @@ def read_table(group: h5netcdf.Group) -> pd.DataFrame:
 
 
 def _legal(name: Any, reserved: tuple[str, ...] = _DIMENSIONS) -> str:
-    """A variable's name, with the characters that netCDF forbids escaped as in a URL."""
+    """Make a variable's name, escaping as in a URL the characters that netCDF forbids."""
     text = quote(str(name), safe="[](),")
     return text + "%" if text in (*reserved, "", ".") else text
 
@@ -62,10 +63,11 @@ def _column_names(columns: pd.Index) -> list[str]:
 
 
 def write_variable(group: h5netcdf.Group, name: str, dimensions: tuple, values: np.ndarray) -> None:
+    """Write numbers and Booleans as they are, and anything else as text."""
     if values.dtype.kind in "fiu":
         group.create_variable(name, dimensions, data=values)
     elif values.dtype.kind == "b":
-        # xarray's convention, since netCDF has no Boolean type.
+        # This is xarray's convention, since netCDF has no Boolean type.
         group.create_variable(name, dimensions, data=values.astype("i1")).attrs["dtype"] = "bool"
     else:
         text = np.array([str(value) for value in values], object)
@@ -81,6 +83,7 @@ def read_variable(group: h5netcdf.Group, name: str) -> np.ndarray:
 
 
 def _describe(index: pd.Index) -> dict[str, Any]:
+    """Turn an index into JSON, from which `_restore` rebuilds it with its kind of dates."""
     if isinstance(index, pd.MultiIndex):
         return {"levels": [_describe(index.get_level_values(n)) for n in range(index.nlevels)]}
     found: dict[str, Any] = {"name": None if index.name is None else str(index.name)}

@@ -6,29 +6,29 @@ from numpyro import distributions
 import pfjax as pj
 from pfjax.inference.coordinates import Bounds, choose_coordinates
 
-BOX = Bounds(np.array([-np.inf, 2, -np.inf, 0.1]), np.array([np.inf, np.inf, -3, 0.3]))
+BOUNDS = Bounds(np.array([-np.inf, 2, -np.inf, 0.1]), np.array([np.inf, np.inf, -3, 0.3]))
 
 
 def test_the_map_is_the_same_in_numpy_and_jax_and_has_an_inverse():
     z = np.random.default_rng(0).normal(0, 4, (50, 4))
-    values = BOX.constrain(z)
+    values = BOUNDS.constrain(z)
     assert isinstance(values, np.ndarray)
-    np.testing.assert_allclose(jax.jit(Bounds.constrain)(BOX, z), values, rtol=1e-14)
-    np.testing.assert_allclose(BOX.unconstrain(values), z, atol=1e-8)
+    np.testing.assert_allclose(jax.jit(Bounds.constrain)(BOUNDS, z), values, rtol=1e-14)
+    np.testing.assert_allclose(BOUNDS.unconstrain(values), z, atol=1e-8)
 
 
-def test_log_slopes_are_those_of_the_map():
+def test_log_derivatives_are_those_of_the_map():
     z = np.vstack([np.zeros(4), np.random.default_rng(1).normal(0, 4, (20, 4))])
-    slopes = jax.jit(jax.grad(lambda z: BOX.constrain(z).sum()))(z)
-    np.testing.assert_allclose(BOX.log_slopes(z), np.log(slopes), atol=1e-12)
+    derivatives = jax.jit(jax.grad(lambda z: BOUNDS.constrain(z).sum()))(z)
+    np.testing.assert_allclose(BOUNDS.log_derivatives(z), np.log(derivatives), atol=1e-12)
 
 
-def test_rounding_never_crosses_a_limit():
-    values = BOX.constrain(np.array([[-100.0], [100.0]]) * np.ones(4))
-    assert np.all((values >= BOX.lower) & (values <= BOX.upper))
+def test_rounding_never_crosses_a_bound():
+    values = BOUNDS.constrain(np.array([[-100.0], [100.0]]) * np.ones(4))
+    assert np.all((values >= BOUNDS.lower) & (values <= BOUNDS.upper))
 
 
-def test_limits_are_where_prior_and_bounds_both_hold(ar):
+def test_the_range_is_where_prior_and_bounds_both_hold(ar):
     priors = {"rho": distributions.Uniform(0, 2), "stderr_y": distributions.Normal()}
     coordinates = choose_coordinates(ar.model, priors=priors, start={"rho": 1.0})
     assert coordinates.lower.tolist() == [0, 0]

@@ -1,4 +1,4 @@
-"""Draws from a posterior, with what is needed to judge, use and repeat them."""
+"""`Posterior`, the result of `sample`: the draws, their diagnostics and their saved layout."""
 
 import dataclasses
 import functools
@@ -25,16 +25,22 @@ _STUCK_SHARE, _STUCK_DRAWS = 0.2, 50
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Estimates):
-    """The result of `sample` or `load_run`.
+    """Draws from a posterior distribution, as `sample` and `load_run` return them.
+
+    Printing it shows each parameter's summary and whether the chains have converged. Pass it in
+    place of a dict of parameters to `irf`, `smooth` or `forecast`, and their bands will include
+    parameter uncertainty. Like a `Maximum`, it has `priors`, `likelihood()` and `save(path)`.
 
     Attributes:
-        draws: A variable for each sampled parameter, over `(chain, draw)`.
-        stats: Over the same: `log_likelihood` as the chain stored it, `log_prior`, `lp` (their
-            sum), `acceptance_rate`, `unsolved`, and a method's own.
+        draws: An xarray Dataset with a variable for each sampled parameter, over `(chain, draw)`.
+        stats: A Dataset over the same dimensions. It has `log_likelihood` as the chain stored it,
+            `log_prior`, their sum `lp`, `acceptance_rate`, `unsolved`, and any of the method's own.
         data: The observables, as the likelihood scored them.
-        record: The model, the settings, the seed, the versions and what the sampler measured.
+        record: The model, the settings, the key, the versions and what the sampler measured.
         tables: Further tables that are saved with the run, such as smoothed shocks.
-        lik: The likelihood, if it is at hand. `likelihood()` also makes a loaded run's again.
+        lik: The likelihood, if it is at hand. `likelihood()` also rebuilds that of a loaded run.
+        given_priors: The priors as they were passed. A loaded run has None; read `priors`.
+        rebuild: A function that rebuilds the likelihood. `load_run` sets it.
     """
 
     draws: xr.Dataset
@@ -67,7 +73,11 @@ class Posterior(Estimates):
         return self.record["start"] | {name: float(self.draws[name].mean()) for name in self.names}
 
     def points(self, count: int) -> dict[str, np.ndarray]:
-        """`count` complete points, evenly spaced through the chains: each name's `count` values."""
+        """Thin the draws to `count` points, evenly spaced through the chains.
+
+        Returns:
+            An array of `count` values for each of the model's parameters, sampled or not.
+        """
         require_count("count", count)
         flat = np.concatenate(self.values)
         rows = flat[((np.arange(count) + 0.5) * len(flat) / count).astype(int)]
@@ -96,20 +106,26 @@ class Posterior(Estimates):
 
     @property
     def acceptance(self) -> float:
+        """The mean acceptance rate over all the kept steps."""
         return float(self.stats["acceptance_rate"].mean())
 
     @property
     def unsolved(self) -> int:
-        """The proposals rejected for having no solution or no likelihood, warm-up included."""
+        """How many proposals had no solution or no likelihood, the warm-up's included."""
         return int(self.stats["unsolved"].sum()) + self.record["measured"]["unsolved_before"]
 
     @property
     def converged(self) -> bool:
+        """Whether the draws pass every check, so that `problems` is empty."""
         return not self.problems
 
     @functools.cached_property
     def problems(self) -> tuple[str, ...]:
-        """Each reason to doubt the draws, with what to try."""
+        """A sentence for each reason to doubt the draws, and for what to try.
+
+        The checks are for stuck chains, a high R-hat, too few effective draws, and divergences in
+        more than 1% of the trajectories.
+        """
         table, length = self._summary, self.draws.sizes["draw"]
         found = [
             f"Chain {chain} is stuck: it stayed at one point for {stay} of its {length} draws."
@@ -136,11 +152,18 @@ class Posterior(Estimates):
         return tuple(found)
 
     def to_frame(self) -> pd.DataFrame:
-        """By parameter: moments, quantiles, the mean's Monte Carlo error, ESS and R-hat."""
+        """Summarise the draws, with a row for each sampled parameter.
+
+        Returns:
+            The columns `mean`, `sd`, `5%`, `median` and `95%`; the mean's Monte Carlo error `mcse`;
+            the effective numbers of draws in the bulk and the tails, `ess` and `ess_tail`; and
+            `r_hat`, which is near 1 if the chains agree. The last three are those of Vehtari,
+            Gelman, Simpson, Carpenter and Bürkner (2021).
+        """
         return self._summary.copy()
 
     def remarks(self) -> list[str]:
-        """The sentences that go under the table."""
+        """Return the sentences that are printed under the table. The verdict comes last."""
         target = "the exact posterior" if self.exact else "an APPROXIMATE posterior"
         lines = [f"The sampler targets {target}. Acceptance rate: {self.acceptance:.2f}."]
         if self.log_likelihood_sd:

@@ -13,9 +13,9 @@ import pandas as pd
 from pfjax.errors import DataError, PfjaxError, PfjaxWarning
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.optimize import objective
-from pfjax.inference.optimize.maximize import MaximizeTask, Method, Starts
+from pfjax.inference.optimize.base import Optimizer
+from pfjax.inference.optimize.maximize import MaximizeTask, Starts
 from pfjax.inference.optimize.maximum import Maximum
-from pfjax.inference.optimize.objective import BatchEvaluator, EvaluationLog
 from pfjax.results import Result
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.keys import Key, as_key
@@ -27,11 +27,16 @@ DataSets = Iterable[pd.DataFrame] | Mapping[Any, pd.DataFrame]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Maxima(Result):
-    """A `Maximum` for each data set, by position. It is None where the search could not start."""
+    """The result of `maximize_many`: a sequence with a `Maximum` for each data set.
+
+    Attributes:
+        fits: The maxima, by position, with None where a search could not start.
+        labels: The data sets' keys if they came as a dict, and else their positions.
+        failures: By label, the reason why a search could not start.
+    """
 
     fits: tuple[Maximum | None, ...]
     labels: pd.Index
-    # By label, why a search could not start.
     failures: dict[Any, str]
 
     def __len__(self) -> int:
@@ -50,10 +55,11 @@ class Maxima(Result):
 
     @property
     def stderr(self) -> pd.DataFrame:
+        """The standard errors, with a row for each data set."""
         return self._table(lambda fit: fit.stderr)
 
     def to_frame(self) -> pd.DataFrame:
-        """The estimates, each maximum's log-likelihood, and whether its search converged."""
+        """Tabulate each data set's estimates and log-likelihood, and whether it converged."""
         return self.params.assign(
             log_likelihood=[fit.log_likelihood if fit else np.nan for fit in self],
             converged=[bool(fit and fit.converged) for fit in self],
@@ -69,7 +75,7 @@ class Maxima(Result):
 def maximize_many(
     lik: Likelihood,
     datasets: DataSets,
-    method: Method | None = None,
+    method: Optimizer | None = None,
     *,
     key: Key | None = None,
     start: Starts = None,
@@ -81,19 +87,42 @@ def maximize_many(
     memory: float | str | None = None,
     progress: Reporter | None = None,
 ) -> Maxima:
-    """`maximize` on each of a list or a dict of tables, with one compilation.
+    """Run `maximize` on each of many data sets, as for a Monte Carlo study or rolling windows.
 
-    `key` is one key for all, or one for each. A data set whose search cannot start or does not
-    converge is reported, and the others go on.
+    One compilation serves all the data sets, even if their lengths differ, and with `LBFGS` their
+    searches share each batch of evaluations. A search that cannot start or does not converge gives
+    a `PfjaxWarning`, and the others go on.
+
+    Args:
+        lik: The model and its filter. Each data set takes the place of its data.
+        datasets: A list or a dict of tables.
+        key: One key or seed for all the data sets, or a list or an array with one for each.
+        method, start, free, priors, posterior, stderr, checkpoint, memory, progress: As for
+            `maximize`. They apply to every data set.
+    Returns:
+        A `Maxima`, whose item `i` is that data set's `Maximum`, or None if its search could not
+        start. Its `params`, `stderr` and `to_frame()` have a row for each data set.
+    Example:
+        >>> model = pj.LinearModel(
+        ...     lambda p: dict(transition=0.0, design=1.0, state_cov=1.0, obs_intercept=p["mu"]),
+        ...     {"mu": 0.5},
+        ...     observables=["y"],
+        ... )
+        >>> data = pd.DataFrame({"y": [1.0, 2.0, 2.0, 3.0]})
+        >>> windows = {"half": data[:2], "all": data}
+        >>> pj.maximize_many(pj.Likelihood(model, data), windows, free=["mu"]).params.round(4)
+               mu
+        half  1.5
+        all   2.0
     """
     require_likelihood(lik, "maximize_many")
     labels, liks = _on_each(lik, datasets)
     keys = _keys(0 if key is None else key)
     _common_length({"data sets": len(liks), "keys": len(keys)}, fixed=len(liks))
-    job = MaximizeTask(
+    task = MaximizeTask(
         lik, method, start, free, priors, posterior, stderr, checkpoint, memory, progress
     )
-    results = job.run(liks, keys * (len(liks) // len(keys)))
+    results = task.run(liks, keys * (len(liks) // len(keys)))
     pairs = list(zip(labels, results, strict=True))
     failures = {label: one for label, one in pairs if isinstance(one, PfjaxError)}
     if len(failures) == len(liks):
@@ -119,14 +148,30 @@ def evaluate_many(
     memory: float | str | None = None,
     progress: Reporter | None = None,
 ) -> pd.Series:
-    """The log-likelihood at many points, on many data sets or under many keys.
+    """Evaluate the log-likelihood at many points, on many data sets or under many keys.
 
-    Those given in numbers are paired in order, and one given alone serves for all.
+    The work is spread over all cores and devices, with one compilation. Several points, data sets
+    or keys are paired in order, and a single one serves for every evaluation.
 
     Args:
-        points: A table with a row for each point, a dict of arrays, or a list of dicts.
-        datasets: A list or a dict of tables, in place of the likelihood's own.
-        memory: A limit on the evaluations at work at once, in bytes or as text such as "2 GB".
+        lik: The model with its data and its filter.
+        points: A table with a row for each point, a dict of arrays, or a list of dicts. A parameter
+            that is left out keeps the model's value.
+        datasets: A list or a dict of tables, in place of the likelihood's own data.
+        key: A key or a seed, or a list or an array of them. A random filter needs one.
+        memory, progress: As for `maximize`.
+    Returns:
+        A Series of log-likelihoods, labelled as the points or the data sets are. A point with no
+        solution gives `-inf`.
+    Example:
+        >>> model = pj.LinearModel(
+        ...     lambda p: dict(transition=0.0, design=1.0, state_cov=1.0, obs_intercept=p["mu"]),
+        ...     {"mu": 0.5},
+        ...     observables=["y"],
+        ... )
+        >>> lik = pj.Likelihood(model, pd.DataFrame({"y": [1.0, 2.0, 2.0, 3.0]}))
+        >>> pj.evaluate_many(lik, {"mu": [1.0, 2.0, 3.0]}).round(3).tolist()
+        [-6.676, -4.676, -6.676]
     """
     require_likelihood(lik, "evaluate_many")
     table = _points(lik.model, points)
@@ -144,8 +189,8 @@ def evaluate_many(
     target = objective.SearchTarget(
         lik.core, tuple(table), parts[0][0], None, jax.random.key_impl(keys[0])
     )
-    journal, limit = EvaluationLog(Checkpoint(None, {})), objective.as_bytes(memory)
-    evaluator = BatchEvaluator(jax.device_put(target), journal, count, limit, progress)
+    log = objective.EvaluationLog(Checkpoint(None, {}))
+    evaluator = objective.BatchEvaluator(target, log, count, memory, progress)
     evaluator.begin("evaluating", count)
     indexes = [labels, table.index] if len(table) == 1 else [table.index]
     index = next((one for one in indexes if len(one) == count), None)
@@ -153,7 +198,7 @@ def evaluate_many(
 
 
 def _points(model: Model, points: Any) -> pd.DataFrame:
-    """A row for each point, and a column for each of the model's parameters, in its order."""
+    """Complete the points, as a table with a column for each parameter in the model's order."""
     if isinstance(points, Mapping) and any(np.ndim(values) for values in points.values()):
         try:
             points = pd.DataFrame({name: np.asarray(values) for name, values in points.items()})
@@ -189,7 +234,7 @@ def _on_each(lik: Likelihood, datasets: DataSets) -> tuple[pd.Index, list[Likeli
 
 
 def _keys(key: Any) -> list[jax.Array]:
-    """One key, or each of an array or a list of them."""
+    """Turn one key, or an array or a list of them, into a list."""
     raw = getattr(key, "dtype", None) == np.uint32
     several = isinstance(key, list | tuple | range) or getattr(key, "ndim", 0) > raw
     return [as_key(one) for one in (key if several else [key])]

@@ -1,67 +1,68 @@
 """Limited-memory BFGS from many starts at once, for likelihoods that are smooth.
 
-Each climb is a generator that yields a point and is sent the value and slope there, so one
-compiled function serves all of them in one batch. Optax's L-BFGS would compile the likelihood
-again inside its line search, and SciPy's stops at a point with no solution.
+Each local search is a generator that yields a point and is sent the value and the gradient there,
+so one compiled function serves all of them in one batch. Optax's L-BFGS would compile the
+likelihood again inside its line search, and SciPy's stops at a point with no solution.
 """
 
 import collections
 import dataclasses
 import math
-from collections.abc import Generator, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Generator, Iterator, Sequence
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 
 from pfjax.errors import PfjaxError, require_count
 from pfjax.inference.coordinates import Bounds
-from pfjax.inference.optimize.objective import (
-    Objective,
-    Points,
-    Vector,
-    split_slopes,
-    value_and_slope,
-)
-from pfjax.inference.optimize.standard_errors import conditional_sd
+from pfjax.inference.curvature import Points, Vector, conditional_sd
+from pfjax.inference.likelihood import Likelihood
+from pfjax.inference.optimize.base import LocalMaximum, Optimizer
+from pfjax.inference.optimize.objective import Objective, split_gradients, value_and_gradient
 
-# The longest move of a bounded coordinate. A longer one may land where every slope is zero.
+# The longest move of a bounded coordinate. A longer one may land where the gradient vanishes.
 _LONGEST_MOVE = 2.0
-# exp(z) must not overflow or vanish.
+# The largest bounded coordinate z, so that exp(z) neither overflows nor vanishes.
 _FARTHEST = 300.0
+# The most iterations in one round of a search on a surrogate.
+_ITERATIONS_A_ROUND = 25
 
 
-class LocalMaximum(NamedTuple):
-    """Where a climb ended."""
+class _Iterate(NamedTuple):
+    """A point in unconstrained coordinates, with the value and the gradient in those."""
 
-    point: Vector
-    value: float
-    # False if it ran out of iterations.
-    finished: bool
-
-
-class _Place(NamedTuple):
     z: Vector
     value: float
-    slope: Vector
+    gradient: Vector
 
 
 Reply = tuple[float, Vector]
-Climb = Generator[Vector, Reply, LocalMaximum]
+LocalSearch = Generator[Vector, Reply, LocalMaximum]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LBFGS:
-    """Quasi-Newton climbs on the exact gradient, in unconstrained coordinates.
+class LBFGS(Optimizer):
+    """The limited-memory BFGS method, a quasi-Newton search on the exact gradient.
+
+    Each step moves along B g, where g is the gradient in unconstrained coordinates, and B is an
+    estimate of the inverse of the negative Hessian, built from recent steps and the changes in g
+    over them (Liu and Nocedal, 1989). The line search backs away from points with no solution. It
+    needs a smooth filter, such as `Kalman` or `NAIS`, and is the default method for one.
 
     Args:
-        starts: The given start, and others drawn around it. By default 8, or 1 for a simulated
-            likelihood, whose evaluations cost more.
-        iterations: The most that one climb takes.
-        history: The steps from which the curvature is estimated.
-        tolerance: A climb ends when three steps in a row gain less than this.
-        hessian: From differences of the exact gradient, or by differentiating twice. They agree
-            to about seven digits, and the second needs a compilation of its own.
+        starts: The number of local searches, which are evaluated together. Those beyond the starts
+            given to `maximize` are drawn around the first. By default there are 8, or only those
+            given if there are several of them or if the likelihood is simulated.
+        iterations: The most steps that one local search takes.
+        history: The number of recent steps from which B is built.
+        tolerance: A local search ends when three steps in a row each gain no more than this.
+        hessian: For the standard errors, "differences" differences the exact gradient, and
+            "autodiff" differentiates twice. They agree to about seven digits, and the second needs
+            a compilation of its own.
+    Example:
+        >>> pj.LBFGS(starts=32)  # Pass it as maximize(lik, method), to look for other maxima.
+        LBFGS(starts=32)
     """
 
     starts: int | None = None
@@ -69,6 +70,9 @@ class LBFGS:
     history: int = 60
     tolerance: float = 1e-8
     hessian: Literal["differences", "autodiff"] = "differences"
+
+    needs_gradient = True
+    name = "L-BFGS"
 
     def __post_init__(self) -> None:
         require_count("starts", 1 if self.starts is None else self.starts)
@@ -83,100 +87,125 @@ class LBFGS:
         changed = (f for f in dataclasses.fields(self) if getattr(self, f.name) != f.default)
         return f"LBFGS({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in changed)})"
 
-    def search(self, objectives: Sequence[Objective], starts: Points) -> list[list[LocalMaximum]]:
-        """For each objective, the ends of its climbs. All the climbs share each batch.
+    def with_defaults(self, lik: Likelihood, starts: int) -> Self:
+        count = self.starts or (1 if lik.filter.random or starts > 1 else 8)
+        return dataclasses.replace(self, starts=max(count, starts))
 
-        `starts` has a first axis of objectives if each has its own.
-        """
-        count = max(self.starts or 1, starts.shape[-2])
-        each = np.broadcast_to(starts, (len(objectives), *starts.shape[-2:]))
-        climbs = []
-        for objective, starts in zip(objectives, each, strict=True):
-            box, first = objective.box, objective.box.unconstrain(starts[0])
-            widest = np.where(box.bounded, 1.0, box.typical(starts[0]))
-            sd = conditional_sd(objective, starts[0]) / np.exp(box.log_slopes(first))
-            scale = np.minimum(sd, widest)
-            # Far enough to reach another peak, which is many standard errors away.
-            jumps = objective.rng.normal(size=(count - len(starts), len(first)))
+    def batch_size(self, data_sets: int) -> int:
+        return data_sets * (self.starts or 1)
+
+    def for_surrogate(self, gain: float) -> tuple[Self, Self] | None:
+        if self.starts not in (None, 1):
+            return None
+        iterations = min(self.iterations, _ITERATIONS_A_ROUND)
+        brief = dataclasses.replace(self, iterations=iterations, tolerance=gain / 20)
+        return brief, dataclasses.replace(self, tolerance=max(self.tolerance, gain / 1e4))
+
+    def search(self, objective: Objective, starts: Points) -> LocalMaximum:
+        """Search from the given starts alone, and return the highest end."""
+        (ends,) = dataclasses.replace(self, starts=1).search_many([objective], starts[None])
+        return max(ends, key=lambda end: end.value)
+
+    def search_many(
+        self, objectives: Sequence[Objective], starts: np.ndarray
+    ) -> Iterator[list[LocalMaximum]]:
+        """Draw the further starts, and run all objectives' local searches in shared batches."""
+        count = max(self.starts or 1, starts.shape[1])
+        searches = []
+        for objective, own in zip(objectives, starts, strict=True):
+            bounds, first = objective.bounds, objective.bounds.unconstrain(own[0])
+            widest = np.where(bounds.bounded, 1.0, bounds.typical(own[0]))
+            sd = conditional_sd(objective.gradients, bounds, own[0])
+            scale = np.minimum(sd / np.exp(bounds.log_derivatives(first)), widest)
+            # These go far enough to reach another maximum, which is many standard errors away.
+            jumps = objective.rng.normal(size=(count - len(own), len(first)))
             others = first + jumps * np.minimum(30 * scale, widest)
-            for z in [*box.unconstrain(starts), *others]:
-                climbs.append((objective, self._climb(box, z, first, scale)))
-        summits = _in_step(climbs)
-        return [summits[first : first + count] for first in range(0, len(summits), count)]
+            for z in [*bounds.unconstrain(own), *others]:
+                searches.append((objective, self._local_search(bounds, z, first, scale)))
+        ends = _run_together(searches)
+        for index in range(0, len(ends), count):
+            yield ends[index : index + count]
 
-    def _climb(self, box: Bounds, z: Vector, haven: Vector, scale: Vector) -> Climb:
-        """From `z`, or if that has no likelihood from a point nearer to `haven`."""
+    def _local_search(
+        self, bounds: Bounds, z: Vector, fallback_start: Vector, scale: Vector
+    ) -> LocalSearch:
+        """Search from `z`, or from nearer to `fallback_start` if `z` has no likelihood."""
         for share in (1.0, 0.5, 0.25, 0.1, 0.01, 0.0):
-            here = yield from _visit(box, haven + share * (z - haven))
+            here = yield from _evaluate(bounds, fallback_start + share * (z - fallback_start))
             if here.value > -np.inf:
                 break
         history: collections.deque = collections.deque(maxlen=self.history)
         small_gains = 0
         for _ in range(self.iterations):
-            there = yield from _line_search(box, here, _direction(here.slope, history, scale))
-            gain = there.value - here.value
-            small_gains = small_gains + 1 if gain <= self.tolerance else 0
+            there = yield from _line_search(bounds, here, _direction(here.gradient, history, scale))
+            small_gains = small_gains + 1 if there.value - here.value <= self.tolerance else 0
             if small_gains == 3 or (there is here and not history):
-                return LocalMaximum(box.inside(box.constrain(there.z)), there.value, True)
-            step, change = (there.z - here.z) / scale, (here.slope - there.slope) * scale
+                return LocalMaximum(bounds.inside(bounds.constrain(there.z)), there.value)
+            step, change = (there.z - here.z) / scale, (here.gradient - there.gradient) * scale
             if there is here:
                 history.clear()
             elif step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
                 history.append((step, change))
             here = there
-        return LocalMaximum(box.inside(box.constrain(here.z)), here.value, False)
+        return LocalMaximum(bounds.inside(bounds.constrain(here.z)), here.value, finished=False)
 
 
-def _in_step(climbs: Sequence[tuple[Objective, Climb]]) -> list[LocalMaximum]:
-    evaluator = climbs[0][0].evaluator
-    waiting = {index: next(climb) for index, (_, climb) in enumerate(climbs)}
-    summits = {}
+def _run_together(searches: Sequence[tuple[Objective, LocalSearch]]) -> list[LocalMaximum]:
+    """Advance all searches by one evaluation at a time, as one batch, until each has ended."""
+    evaluator = searches[0][0].evaluator
+    waiting = {index: next(search) for index, (_, search) in enumerate(searches)}
+    ends = {}
     while waiting:
-        rows = [climbs[index][0].rows([point])[0] for index, point in waiting.items()]
-        values, slopes = split_slopes(evaluator.run(value_and_slope, rows))
-        for index, value, slope in zip(list(waiting), values, slopes, strict=True):
+        rows = [searches[index][0].rows([point])[0] for index, point in waiting.items()]
+        values, gradients = split_gradients(evaluator.run(value_and_gradient, rows))
+        for index, value, gradient in zip(list(waiting), values, gradients, strict=True):
             try:
-                waiting[index] = climbs[index][1].send((value, slope))
+                waiting[index] = searches[index][1].send((value, gradient))
             except StopIteration as end:
-                summits[index] = end.value
+                ends[index] = end.value
                 del waiting[index]
-    return [summits[index] for index in range(len(climbs))]
+    return [ends[index] for index in range(len(searches))]
 
 
-def _visit(box: Bounds, z: Vector) -> Generator[Vector, Reply, _Place]:
-    z = np.where(box.bounded, np.clip(z, -_FARTHEST, _FARTHEST), z)
-    value, slope = yield box.constrain(z)
-    return _Place(z, value, slope * np.exp(box.log_slopes(z)))
+def _evaluate(bounds: Bounds, z: Vector) -> Generator[Vector, Reply, _Iterate]:
+    """Ask for the value at `z`, and carry the gradient over to unconstrained coordinates."""
+    z = np.where(bounds.bounded, np.clip(z, -_FARTHEST, _FARTHEST), z)
+    value, gradient = yield bounds.constrain(z)
+    return _Iterate(z, value, gradient * np.exp(bounds.log_derivatives(z)))
 
 
-def _direction(slope: Vector, history: Sequence[tuple[Vector, Vector]], scale: Vector) -> Vector:
-    """The quasi-Newton step. `history` is in units of `scale`, where curvatures are about one."""
+def _direction(gradient: Vector, history: Sequence[tuple[Vector, Vector]], scale: Vector) -> Vector:
+    """Compute the quasi-Newton step. `history` is in units of `scale`, with curvatures near one."""
     if not history:
-        return slope * scale**2 / max(1, len(slope) / 2)
+        return gradient * scale**2 / max(1, len(gradient) / 2)
     steps, changes = (np.array(part) for part in zip(*history, strict=True))
     # SciPy starts from the identity, so the units are changed to suit the last step's curvature.
     unit = np.sqrt(steps[-1] @ changes[-1] / (changes[-1] @ changes[-1]))
     inverse = LbfgsInvHessProduct(steps / unit, changes * unit)
-    return inverse.matvec(slope * scale * unit) * scale * unit
+    return inverse.matvec(gradient * scale * unit) * scale * unit
 
 
-def _line_search(box: Bounds, here: _Place, direction: Vector) -> Generator[Vector, Reply, _Place]:
-    """A point that meets the weak Wolfe conditions, by bracketing, which `-inf` does not upset.
+def _line_search(
+    bounds: Bounds, here: _Iterate, direction: Vector
+) -> Generator[Vector, Reply, _Iterate]:
+    """Find a step that meets the weak Wolfe conditions, by bracketing, which tolerates `-inf`.
 
-    Failing that it gives the last point that was higher, or else `here` itself.
+    The value must rise by 1e-4 of what the gradient predicts, and the directional derivative must
+    fall to 0.9 of its first size. Failing that, it returns the last point that met the first
+    condition, or else `here` itself.
     """
-    rate = here.slope @ direction
-    longest = _LONGEST_MOVE / np.max(np.abs(direction) * box.bounded, initial=1e-12)
+    rate = here.gradient @ direction
+    longest = _LONGEST_MOVE / np.max(np.abs(direction) * bounds.bounded, initial=1e-12)
     best, low, high, step = here, 0.0, np.inf, min(1.0, longest)
     for _ in range(20):
         if not (step - low) * rate > 1e-14 * (1 + abs(here.value)):
             break
-        there = yield from _visit(box, here.z + step * direction)
+        there = yield from _evaluate(bounds, here.z + step * direction)
         if there.value < here.value + 1e-4 * step * rate:
             high = step
         else:
             best, low = there, step
-            if there.slope @ direction <= 0.9 * rate or step == longest:
+            if there.gradient @ direction <= 0.9 * rate or step == longest:
                 break
         step = min(4 * step, longest) if high == np.inf else low + (high - low) / (2 if low else 4)
     return best

@@ -1,9 +1,9 @@
-"""Maximum likelihood and the posterior's mode."""
+"""`maximize`: maximum likelihood and the posterior mode."""
 
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -13,20 +13,20 @@ import pandas as pd
 from pfjax.errors import DataError, ModelError, PfjaxError, PfjaxWarning
 from pfjax.inference import records
 from pfjax.inference.coordinates import Coordinates, choose_coordinates, usual_names
+from pfjax.inference.curvature import Points
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.optimize.annealing import Annealing
+from pfjax.inference.optimize.base import Optimizer
 from pfjax.inference.optimize.lbfgs import LBFGS
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.inference.optimize.objective import (
     BatchEvaluator,
     EvaluationLog,
     Objective,
-    Points,
     SearchTarget,
-    as_bytes,
     padded_data,
 )
-from pfjax.inference.optimize.surrogate import SurrogateSearch, held_filter
+from pfjax.inference.optimize.surrogate import SurrogateSearch
 from pfjax.inference.optimize.termination import (
     SearchResult,
     conclude,
@@ -38,13 +38,12 @@ from pfjax.runtime.keys import Key, key_or_zero
 from pfjax.runtime.progress import Reporter
 from pfjax.statespace.model import Params
 
-Method = Annealing | LBFGS
 Starts: TypeAlias = Params | Maximum | Sequence[Params] | pd.DataFrame | None
 
 
 def maximize(
     lik: Likelihood,
-    method: Method | None = None,
+    method: Optimizer | None = None,
     *,
     key: Key | None = None,
     start: Starts = None,
@@ -56,28 +55,51 @@ def maximize(
     memory: float | str | None = None,
     progress: Reporter | None = None,
 ) -> Maximum:
-    """The parameters that maximise the likelihood, within their priors' supports and their bounds.
+    """Find the maximum likelihood estimates or the posterior mode, with their standard errors.
 
-    A parameter on a bound or in a flat direction is named in the result, and stops nothing.
+    It maximises log p(y | theta), or log p(y | theta) + log p(theta) with `posterior=True`. Either
+    way, each parameter stays within its bounds and its prior's support. The covariance of the
+    estimates is the inverse of the negative Hessian, which for a particle filter is measured by a
+    regression. A parameter on a bound or in a flat direction is named in the result, and the
+    others keep their standard errors. A search that does not converge gives a `PfjaxWarning`.
 
     Args:
-        method: By default `LBFGS()` if the filter is smooth, and else `Annealing()`.
-        key: It gives the search's common random numbers. By default, that of seed 0.
-        start: Values to start from, and to hold the other parameters at. A list or a table gives
-            several starts.
-        free: The names to estimate; by default those with priors, or if none has one, bounds.
+        lik: The model with its data and its filter.
+        method: `LBFGS()`, `Annealing()` or an `Optimizer` of your own. The default is `LBFGS()` if
+            the filter is smooth or offers a smooth surrogate, and else `Annealing()`.
+        key: A JAX key or a seed, 0 by default. A random filter uses it at every point of the search
+            (common random numbers), and it seeds the search's own draws.
+        start: A dict of values, or an earlier `Maximum`. The free parameters start there, and the
+            others stay there. A list of dicts or a table gives several starts.
+        free: The names to estimate. By default those with priors, or if none has one, with bounds.
         priors: NumPyro distributions by name, in place of the model's.
         posterior: Whether to add the log prior, in the parameters' own units, as Dynare does.
-        stderr: Whether to measure the peak's curvature.
+        stderr: Whether to measure the curvature at the maximum, for the standard errors.
         checkpoint: A file from which the same call resumes if it is stopped.
-        memory: A limit on the evaluations at work at once, in bytes or as text such as "2 GB".
-        progress: It is called with a `Progress` after each batch of evaluations.
+        memory: The most that the evaluations at work may take, in bytes or as text such as "2 GB".
+        progress: A function that is called after each batch of evaluations, with an object that has
+            `stage`, `done`, `total` and `best`.
+    Returns:
+        A `Maximum`, with `params`, `stderr`, `covariance`, `log_likelihood`, `converged` and
+        `notes`. Its `save(path)` writes a file that `load_run` opens.
+    Example:
+        The mean of four observations with unit variance has a standard error of 1/2.
+
+        >>> model = pj.LinearModel(
+        ...     lambda p: dict(transition=0.0, design=1.0, state_cov=1.0, obs_intercept=p["mu"]),
+        ...     {"mu": 0.5},
+        ...     observables=["y"],
+        ... )
+        >>> lik = pj.Likelihood(model, pd.DataFrame({"y": [1.0, 2.0, 2.0, 3.0]}))
+        >>> fit = pj.maximize(lik, free=["mu"])
+        >>> round(fit.params["mu"], 4), round(fit.stderr["mu"], 4), fit.converged
+        (2.0, 0.5, True)
     """
     require_likelihood(lik, "maximize")
-    job = MaximizeTask(
+    task = MaximizeTask(
         lik, method, start, free, priors, posterior, stderr, checkpoint, memory, progress
     )
-    (fit,) = job.run([lik], [key_or_zero(key)])
+    (fit,) = task.run([lik], [key_or_zero(key)])
     if isinstance(fit, PfjaxError):
         raise fit
     if not fit.converged:
@@ -90,7 +112,7 @@ class MaximizeTask:
     """The arguments of `maximize` that all the data sets of a batch share."""
 
     lik: Likelihood
-    method: Method | None
+    method: Optimizer | None
     start: Starts
     free: str | Iterable[str] | None
     priors: Mapping[str, Any] | None
@@ -101,106 +123,83 @@ class MaximizeTask:
     progress: Reporter | None
 
     def run(self, liks: Sequence[Likelihood], keys: Sequence[Any]) -> list[Maximum | PfjaxError]:
-        """For each likelihood its maximum, or else why its search cannot start."""
+        """Return each likelihood's maximum, or else the reason why its search cannot start."""
         coordinates, starts = self._starts()
-        fits = self._fits(liks, keys, coordinates, starts)
+        method, label, rounds = self._method(starts)
         priors = coordinates.priors if self.posterior else {}
-        shared = records.describe_likelihood(self.lik) | {
-            "priors": records.describe_priors(priors, self.lik.model),
-            "versions": records.versions(),
+        identity = records.identity_of(self.lik) | {
+            "data": [records.identity_of(lik)["data"] for lik in liks],
+            "key": list(keys),
+            "method": [*method.identity(starts.shape[1]), self.stderr],
+            "free parameters": (coordinates.names, coordinates.lower, coordinates.upper),
+            "start": (coordinates.origin, starts),
+            "priors": priors,
         }
-        return [
-            fit
-            if isinstance(fit, PfjaxError)
-            else dataclasses.replace(
-                fit,
-                data=lik.data,
-                record=shared | {"key": np.asarray(jax.random.key_data(key)).tolist()},
-                lik=lik,
-                given_priors=priors,
-            )
-            for fit, lik, key in zip(fits, liks, keys, strict=True)
-        ]
-
-    def _fits(
-        self,
-        liks: Sequence[Likelihood],
-        keys: Sequence[Any],
-        coordinates: Coordinates,
-        starts: Points,
-    ) -> list[Maximum | PfjaxError]:
-        held = held_filter(self.lik, self.method, len(starts))
-        method, label = self._method(len(starts), in_rounds=held is not None)
-        identity = self._identity(liks, keys, coordinates, starts, method)
-        with EvaluationLog(Checkpoint(self.checkpoint, identity)) as journal:
-            usual = (
-                method.chains if isinstance(method, Annealing) else len(liks) * (method.starts or 1)
-            )
-            target = self._target(coordinates, keys[0])
-            rounds = None if held is None else SurrogateSearch(target, held)
-            target = target if rounds is None else rounds.held_target
-            evaluator = BatchEvaluator(target, journal, usual, as_bytes(self.memory), self.progress)
+        record = records.describe_run(self.lik, priors)
+        with EvaluationLog(Checkpoint(self.checkpoint, identity)) as log:
+            target, usual = self._target(coordinates, keys[0], rounds), method.batch_size(len(liks))
+            evaluator = BatchEvaluator(target, log, usual, self.memory, self.progress)
             objectives = [
-                Objective(evaluator, coordinates.box, y, key)
+                Objective(evaluator, coordinates.bounds, y, key)
                 for y, key in zip(padded_data(liks), keys, strict=True)
             ]
-            if rounds is not None:
+            if rounds:
                 rounds.refit(objectives, [starts[0]] * len(objectives))
-            faults = [
-                _fault(lik, objective, coordinates, method)
-                for lik, objective in zip(liks, objectives, strict=True)
-            ]
-            sound = [one for one, fault in zip(objectives, faults, strict=True) if fault is None]
-            if rounds is not None and isinstance(method, LBFGS):
-                fits = rounds.maxima(method, sound, coordinates, label, stderr=self.stderr)
-                return [fault or next(fits) for fault in faults]
-            endings = iter(self._search(method, sound, starts))
-            return [
-                fault or conclude(objective, coordinates, next(endings), label)
-                for objective, fault in zip(objectives, faults, strict=True)
-            ]
+            pairs = list(zip(liks, objectives, strict=True))
+            fits: list[Any] = [_refusal(lik, one, coordinates, method) for lik, one in pairs]
+            sound = [index for index, refusal in enumerate(fits) if refusal is None]
+            chosen = [objectives[index] for index in sound]
+            if rounds:
+                results = rounds.run(chosen, starts[0], stderr=self.stderr)
+            else:
+                results = self._search(method, chosen, starts)
+            for index in sound:
+                lik, objective = pairs[index]
+                fit = conclude(objective, coordinates, next(results), label)
+                if rounds and rounds.surrogate.bound:
+                    fit = rounds.with_own_value(fit, objective)
+                own = record | {"key": objective.key_data.tolist()}
+                fits[index] = dataclasses.replace(
+                    fit, data=lik.data, record=own, lik=lik, given_priors=priors
+                )
+        return fits
 
     def _search(
-        self, method: Method, objectives: Sequence[Objective], starts: Points
-    ) -> Iterable[SearchResult]:
-        if isinstance(method, LBFGS):
-            objectives[0].evaluator.begin("L-BFGS")
-            for objective, ends in zip(objectives, method.search(objectives, starts), strict=True):
-                yield finish_with_hessian(objective, method, ends, stderr=self.stderr)
-            return
+        self, method: Optimizer, objectives: Sequence[Objective], starts: Points
+    ) -> Iterator[SearchResult]:
+        """Run the method on each objective, and finish by the Hessian wherever there is one."""
+        found = method.search_many(objectives, np.tile(starts, (len(objectives), 1, 1)))
         for objective in objectives:
-            point, value, covariance = method.search(objective, starts)
-            if objective.smooth and objective.slopes([point])[0][0] > -np.inf:
-                yield from self._search(LBFGS(starts=1), [objective], point[None])
+            objective.evaluator.begin(method.name)
+            ends = next(found)
+            best = max(ends, key=lambda end: end.value)
+            if method.needs_gradient:
+                yield finish_with_hessian(objective, method, ends, stderr=self.stderr)
+            elif objective.smooth and objective.gradients([best.point])[0][0] > -np.inf:
+                refining = LBFGS(starts=1, hessian=method.hessian)
+                yield from self._search(refining, [objective], best.point[None])
             else:
-                yield finish_with_regression(
-                    objective, point, value, covariance, stderr=self.stderr
-                )
+                yield finish_with_regression(objective, best, stderr=self.stderr)
 
-    def _method(self, given_starts: int, *, in_rounds: bool) -> tuple[Method, str]:
-        """The method with its defaults filled in, and how the result names it."""
-        filter, method = self.lik.filter, self.method
-        if in_rounds:
-            return method or LBFGS(), f"{method or LBFGS()!r}, in rounds"
-        name, reason = type(filter).__name__, ""
-        if method is None:
-            method = LBFGS() if filter.smooth else Annealing()
-            reason = f", chosen since {name} is {'' if filter.smooth else 'not '}smooth"
-        if isinstance(method, Annealing):
-            method = dataclasses.replace(method, chains=max(method.chains, given_starts))
-            return method, f"{method!r}{' and then L-BFGS' if filter.smooth else ''}{reason}"
-        if not isinstance(method, LBFGS):
-            raise PfjaxError(f"The method must be LBFGS() or Annealing(), not {method!r}.")
-        if not filter.smooth:
+    def _method(self, starts: Points) -> tuple[Optimizer, str, SurrogateSearch | None]:
+        """Return the method with its defaults, its description, and its surrogate search if any."""
+        smooth, method, reason = self.lik.filter.smooth, self.method, ""
+        if not isinstance(method, Optimizer | None):
             raise PfjaxError(
-                f"LBFGS needs a likelihood that is smooth in the parameters, and {name}'s jumps "
-                "wherever it resamples. Use Annealing(), or a smooth filter such as Kalman()."
+                f"The method must be LBFGS(), Annealing() or another Optimizer, not {method!r}."
             )
-        count = method.starts or (1 if filter.random or given_starts > 1 else 8)
-        method = dataclasses.replace(method, starts=max(count, given_starts))
-        return method, f"{method!r}{reason}"
+        if rounds := SurrogateSearch.of(self.lik, method or LBFGS(), starts):
+            return method or LBFGS(), f"{method or LBFGS()!r}, in rounds", rounds
+        if method is None:
+            method, name = LBFGS() if smooth else Annealing(), type(self.lik.filter).__name__
+            reason = f", chosen since {name} is {'' if smooth else 'not '}smooth"
+        method.check(self.lik)
+        method = method.with_defaults(self.lik, len(starts))
+        refined = " and then L-BFGS" if smooth and not method.needs_gradient else ""
+        return method, f"{method!r}{refined}{reason}", None
 
     def _starts(self) -> tuple[Coordinates, Points]:
+        """Choose the free parameters, and check each start and put it in a row."""
         start = self.start.params if isinstance(self.start, Maximum) else self.start
         if isinstance(start, pd.DataFrame):
             start = start.to_dict("records")
@@ -219,53 +218,34 @@ class MaximizeTask:
             points.append(other.start_values)
         return first, np.array(points)
 
-    def _target(self, coordinates: Coordinates, key: Any) -> SearchTarget:
+    def _target(
+        self, coordinates: Coordinates, key: Any, rounds: SurrogateSearch | None
+    ) -> SearchTarget:
         if self.posterior and not coordinates.priors:
             raise ModelError(
                 "posterior=True needs priors, and no free parameter has one. Pass priors={...}."
             )
+        core = self.lik.core
+        core = dataclasses.replace(core, filter=rounds.surrogate) if rounds else core
         point = np.array([coordinates.origin[name] for name in self.lik.model.params])
         prior = dataclasses.replace(coordinates, origin={}) if self.posterior else None
-        kind = jax.random.key_impl(key)
-        return jax.device_put(SearchTarget(self.lik.core, coordinates.names, point, prior, kind))
-
-    def _identity(
-        self,
-        liks: Sequence[Likelihood],
-        keys: Sequence[Any],
-        coordinates: Coordinates,
-        starts: Points,
-        method: Method,
-    ) -> dict[str, Any]:
-        settings: list[Any] = [repr(method), self.stderr]
-        if isinstance(method, Annealing) and method.schedule is not None:
-            counts = range(0, method.budget(starts.shape[1]), method.chains)
-            temperatures = np.array([method.schedule(count) for count in counts], float)
-            if not np.all((temperatures > 0) & (temperatures < np.inf)):
-                raise PfjaxError("The schedule's temperatures must all be positive and finite.")
-            settings.append(temperatures)
-        return records.identity_of(self.lik) | {
-            "data": [records.identity_of(lik)["data"] for lik in liks],
-            "key": list(keys),
-            "method": settings,
-            "free parameters": (coordinates.names, coordinates.lower, coordinates.upper),
-            "start": (coordinates.origin, starts),
-            "priors": coordinates.priors if self.posterior else None,
-        }
+        return SearchTarget(core, coordinates.names, point, prior, jax.random.key_impl(key))
 
 
-def _fault(
-    lik: Likelihood, objective: Objective, coordinates: Coordinates, method: Method
+def _refusal(
+    lik: Likelihood, objective: Objective, coordinates: Coordinates, method: Optimizer
 ) -> PfjaxError | None:
-    """Why a search cannot leave its first start, if it cannot."""
+    """Say why a search cannot leave its first start, or return None if it can."""
     dates, description = int(lik.data.notna().any(axis=1).sum()), lik.model.description
     if dates < description.fewest_dates:
         return DataError(
             f"The sample is too short to estimate {description.name}: it has {dates} dates with "
             f"data, and needs at least {description.fewest_dates}. Give a longer series."
         )
-    start, climbs = coordinates.start_values, isinstance(method, LBFGS)
-    (value,) = objective.slopes([start])[0] if climbs else objective.values_alone([start])
+    start = coordinates.start_values
+    (value,) = (
+        objective.gradients([start])[0] if method.needs_gradient else objective.values([start])
+    )
     if value > -np.inf:
         return None
     try:

@@ -1,13 +1,8 @@
-"""What a search sees of a likelihood: its values and slopes at batches of points, in NumPy.
+"""The likelihood as a search sees it: NumPy values and gradients at batches of points.
 
-The compiled functions of one point that a search calls, and how many of them run at once.
-
-Searches themselves run on the host, so the likelihood is compiled once for each function here.
-
-A search's checkpoint: the results of its evaluations, in order.
-
-A search is a deterministic function of those results, and all its cost is in them. So it resumes,
-whatever its method or stage, by running again with the saved results in place of the likelihood.
+Searches run on the host, and call an `Objective`. That sends each batch through a `BatchEvaluator`,
+which spreads it over the cores and devices, and records the results in an `EvaluationLog` for the
+checkpoint. Only `value`, `value_and_gradient` and `hessian_product` are compiled, once each.
 """
 
 import dataclasses
@@ -27,58 +22,76 @@ from jaxtyping import Array, Float
 
 from pfjax.errors import PfjaxError
 from pfjax.inference.coordinates import Bounds, Coordinates
+from pfjax.inference.curvature import Matrix, Points, Vector
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.runs.checkpoint import SECONDS_APART, Checkpoint
 from pfjax.runtime.devices import RowFunction, row_bytes, spread, workers
 from pfjax.runtime.progress import Progress, Reporter, require_reporter
 
 _UNITS = {"": 1, "K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
+# The number of keys over which the Monte Carlo error is measured.
+_OTHER_KEYS = 10
 
 
 class Row(NamedTuple):
-    """All that differs between evaluations."""
+    """The inputs that differ between evaluations, for one of them or stacked for a batch.
+
+    Attributes:
+        values: The free parameters in their own units.
+        y: The data.
+        key: The key's raw numbers, which NumPy can stack.
+        direction: The vector that `hessian_product` multiplies.
+    """
 
     values: Any
     y: Any
-    # The key's raw numbers, which NumPy can stack.
     key: Any
     direction: Any = None
 
 
 class SearchTarget(eqx.Module):
-    """A log-likelihood or log-posterior, as a function of a `Row`."""
+    """The inputs that all evaluations share.
+
+    Attributes:
+        core: The model and its filter. A row's data take the place of its own.
+        free: The names of the parameters that a row sets.
+        point: Every parameter's value in the model's order, as one array, which is quick to send.
+        prior: It gives the log prior to add, or is None for maximum likelihood.
+        key_kind: The implementation of the random keys.
+    """
 
     core: ArrayLikelihood
     free: tuple[str, ...] = eqx.field(static=True)
-    # Every parameter's value in the model's order, as one array, which is quick to send.
     point: Float[Any, " n"]
     prior: Coordinates | None
     key_kind: Any = eqx.field(static=True)
 
+    def point_at(self, values: Float[Array, " d"]) -> dict[str, Array]:
+        """Complete the free parameters' values with those of the others."""
+        point = dict(zip(self.core.model.params, self.point, strict=True))
+        return point | dict(zip(self.free, values, strict=True))
+
 
 def value(target: SearchTarget, row: Row) -> Float[Array, " 1"]:
-    point = dict(zip(target.core.model.params, target.point, strict=True))
-    point.update(zip(target.free, row.values, strict=True))
+    """Compute the log-likelihood, plus the log prior if the target has one."""
     core = dataclasses.replace(target.core, y=row.y)
     key = jax.random.wrap_key_data(row.key, impl=target.key_kind) if core.filter.random else None
-    total = core(point, key)
+    total = core(target.point_at(row.values), key)
     if target.prior is not None:
         total = total + target.prior.log_prior_at(row.values)
     return total[None]
 
 
-def value_and_slope(target: SearchTarget, row: Row) -> Float[Array, " 1+d"]:
-    total, slope = jax.value_and_grad(lambda x: value(target, row._replace(values=x))[0])(
-        row.values
-    )
-    return jnp.append(total, slope)
+def value_and_gradient(target: SearchTarget, row: Row) -> Float[Array, " 1+d"]:
+    both = jax.value_and_grad(lambda values: value(target, row._replace(values=values))[0])
+    return jnp.append(*both(row.values))
 
 
 def hessian_product(target: SearchTarget, row: Row) -> Float[Array, " d"]:
-    def slope(values: Array) -> Array:
-        return value_and_slope(target, row._replace(values=values))[1:]
+    def gradient(values: Array) -> Array:
+        return value_and_gradient(target, row._replace(values=values))[1:]
 
-    return jax.jvp(slope, (row.values,), (row.direction,))[1]
+    return jax.jvp(gradient, (row.values,), (row.direction,))[1]
 
 
 def stack(rows: Sequence[Row]) -> Row:
@@ -92,59 +105,20 @@ def padded_data(liks: Sequence[Likelihood]) -> list[np.ndarray]:
     return [np.pad(y, ((0, length - len(y)), (0, 0)), constant_values=np.nan) for y in arrays]
 
 
-def as_bytes(memory: float | str | None) -> float | None:
-    """A user's memory limit: bytes, or text such as "2 GB"."""
-    if memory is None:
-        return None
-    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([KMGT]?)I?B\s*", str(memory).upper())
-    size = float(match[1]) * _UNITS[match[2]] if match else memory
-    if isinstance(size, bool) or not isinstance(size, int | float) or not 0 < size < math.inf:
-        raise PfjaxError(f"memory= takes a number of bytes or text such as '2 GB', not {memory!r}.")
-    return size
-
-
-def plan(
-    program: RowFunction, target: SearchTarget, row: Row, *, usual: int, memory: float | None
-) -> tuple[int, int]:
-    """The rows that `vmap` batches in a block, and the rows that are sent off together.
-
-    Args:
-        usual: The number of rows in a usual batch.
-        memory: The bytes that the rows at work on one device may take between them.
-    """
-    on_cpu = jax.default_backend() == "cpu"
-    if memory is None and not on_cpu:
-        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2e9) / 2
-    # Enough to keep all workers busy, and few enough for frequent checkpoints.
-    chunk = 32 * workers()
-    if memory is None:
-        return 1, chunk
-    need = row_bytes(program, target, stack([row]))
-    fitting = int(memory // max(need, 1))
-    if fitting == 0:
-        raise PfjaxError(
-            f"One evaluation needs {need / 1e6:.3g} MB, above the limit of {memory / 1e6:.3g} MB. "
-            "Raise memory=, or use fewer particles or draws."
-        )
-    if on_cpu:
-        # Threads share one device, and each holds one row at a time.
-        return 1, chunk if fitting * jax.device_count() >= workers() else fitting
-    width = min(fitting, -(-usual // jax.device_count()))
-    return width, width * jax.device_count()
-
-
 class EvaluationLog:
-    """Use it in a `with` block: it saves on the way out, whatever the reason."""
+    """A search's checkpoint, which holds the results of its evaluations in order.
+
+    A search is a deterministic function of those results, and all its cost is in them. So any
+    method resumes at any stage by running again, with the saved results in place of the
+    likelihood. Use the log in a `with` block, which saves it on the way out, even after an error.
+    """
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint
-        # For each evaluation, a checksum of what was asked, and its result.
+        # For each evaluation, a checksum of its inputs, and its result.
         self._entries: list[tuple[int, np.ndarray]] = []
-        self._position = 0
-        self._unsaved = False
-        self._saved_at = time.monotonic()
-        saved = checkpoint.load()
-        if saved is not None:
+        self._position, self._unsaved, self._saved_at = 0, False, time.monotonic()
+        if (saved := checkpoint.load()) is not None:
             results = np.split(saved["results"], np.cumsum(saved["sizes"])[:-1])
             self._entries = list(zip(saved["checksums"].tolist(), results, strict=True))
 
@@ -154,11 +128,11 @@ class EvaluationLog:
     def __exit__(self, *_: object) -> None:
         self._save()
 
-    def recall(self, questions: Iterable[bytes], compute: Callable[[], np.ndarray]) -> np.ndarray:
-        """The next batch's results, a row for each question: saved ones, or else `compute()`."""
+    def recall(self, inputs: Iterable[bytes], compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """Return the next batch's saved results if they are for `inputs`, and else `compute()`."""
         if self._checkpoint.path is None:
             return compute()
-        checksums = [zlib.crc32(question) for question in questions]
+        checksums = [zlib.crc32(one) for one in inputs]
         batch = slice(self._position, self._position + len(checksums))
         if [checksum for checksum, _ in self._entries[batch]] != checksums:
             # Another machine may round differently, and then the search takes another path.
@@ -172,124 +146,164 @@ class EvaluationLog:
     def _save(self) -> None:
         if self._unsaved:
             checksums, results = zip(*self._entries, strict=True)
+            sizes, flat = np.array([len(result) for result in results]), np.concatenate(results)
             self._checkpoint.save(
-                {
-                    "checksums": np.array(checksums),
-                    "sizes": np.array([len(result) for result in results]),
-                    "results": np.concatenate(results),
-                }
+                {"checksums": np.array(checksums), "sizes": sizes, "results": flat}
             )
         self._unsaved, self._saved_at = False, time.monotonic()
 
 
-Points = Float[np.ndarray, "n d"]
-Vector = Float[np.ndarray, " d"]
-
-_OTHER_KEYS = 10
-
-
-@dataclasses.dataclass
 class BatchEvaluator:
-    """Runs batches of rows on every core and device, keeps the journal and reports progress."""
+    """Runs batches of rows on every core and device, logs the results and reports progress.
 
-    target: SearchTarget
-    journal: EvaluationLog
-    usual: int
-    memory: float | None = None
-    progress: Reporter | None = None
-    _now = Progress("start", 0, None)
-    _plans: dict[RowFunction, tuple[int, int]] = dataclasses.field(default_factory=dict)
+    Args:
+        target: What all rows share.
+        log: Where results are recorded, and recalled from.
+        usual: The number of rows in a usual batch.
+        memory: The most that the rows at work on one device may take, in bytes or as text.
+        progress: It is called with a `Progress` after each batch.
+    """
 
-    def __post_init__(self) -> None:
-        require_reporter(self.progress)
+    def __init__(
+        self,
+        target: SearchTarget,
+        log: EvaluationLog,
+        usual: int,
+        memory: float | str | None,
+        progress: Reporter | None,
+    ) -> None:
+        self.target, self._log, self._usual = jax.device_put(target), log, usual
+        self._memory = None if memory is None else _as_bytes(memory)
+        require_reporter(progress)
+        self._report, self._now = progress, Progress("start", 0, None)
+        self._sizes: dict[RowFunction, tuple[int, int]] = {}
 
     def begin(self, stage: str, total: int | None = None) -> None:
+        """Start a stage of the progress reports, which will take `total` evaluations if known."""
         self._now = Progress(stage, 0, total, self._now.best)
 
     def run(self, program: RowFunction, rows: Sequence[Row], *, scored: bool = True) -> np.ndarray:
-        """A row of results for each row. If `scored`, each begins with a value of the search."""
-        if program not in self._plans:
-            self._plans[program] = plan(
-                program, self.target, rows[0], usual=self.usual, memory=self.memory
-            )
-        width, chunk = self._plans[program]
+        """Return `program` of each row. If `scored`, its first entry counts towards `best`."""
+        if program not in self._sizes:
+            self._sizes[program] = self._batch_sizes(program, rows[0])
+        width, chunk = self._sizes[program]
         results = []
         for first in range(0, len(rows), chunk):
             batch = stack(rows[first : first + chunk])
             compute = functools.partial(spread, program, self.target, batch, width=width)
             asked = np.hstack([batch.values, batch.key])
-            questions = (program.__name__.encode() + row.tobytes() for row in asked)
-            results.append(self.journal.recall(questions, compute))
+            inputs = (program.__name__.encode() + row.tobytes() for row in asked)
+            results.append(self._log.recall(inputs, compute))
             best = max(self._now.best, float(results[-1][:, 0].max()) if scored else -np.inf)
             self._now = self._now._replace(done=self._now.done + len(batch.values), best=best)
-            if self.progress is not None:
-                self.progress(self._now)
+            if self._report is not None:
+                self._report(self._now)
         return np.concatenate(results)
 
+    def _batch_sizes(self, program: RowFunction, row: Row) -> tuple[int, int]:
+        """Choose how many rows `vmap` joins in a block, and how many are sent off together."""
+        on_cpu, memory = jax.default_backend() == "cpu", self._memory
+        if memory is None and not on_cpu:
+            memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2e9) / 2
+        # This is enough to keep all workers busy, and few enough for frequent checkpoints.
+        chunk = 32 * workers()
+        if memory is None:
+            return 1, chunk
+        need = row_bytes(program, self.target, stack([row]))
+        fitting = int(memory // max(need, 1))
+        if fitting == 0:
+            raise PfjaxError(
+                f"One evaluation needs {need / 1e6:.3g} MB, above the limit of "
+                f"{memory / 1e6:.3g} MB. Raise memory=, or use fewer particles or draws."
+            )
+        if on_cpu:
+            # Threads share one device, and each holds one row at a time.
+            return 1, chunk if fitting * jax.device_count() >= workers() else fitting
+        width = min(fitting, -(-self._usual // jax.device_count()))
+        return width, width * jax.device_count()
 
-@dataclasses.dataclass
+
+def _as_bytes(memory: float | str) -> float:
+    """Read a user's `memory=`, which is a number of bytes or text such as "2 GB"."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([KMGT]?)I?B\s*", str(memory).upper())
+    size = float(match[1]) * _UNITS[match[2]] if match else memory
+    if isinstance(size, bool) or not isinstance(size, int | float) or not 0 < size < math.inf:
+        raise PfjaxError(f"memory= takes a number of bytes or text such as '2 GB', not {memory!r}.")
+    return size
+
+
 class Objective:
-    """The target on one data set under one key, in the free parameters' own units."""
+    """The function that an `Optimizer` maximises: a log-likelihood or a log-posterior, in NumPy.
 
-    evaluator: BatchEvaluator
-    box: Bounds
-    y: np.ndarray
-    key: jax.Array
-    evaluations: int = 0
+    A point is a vector of the free parameters in their own units. `objective(point)` is the value
+    there, which is `-inf` outside the bounds and where the model has no solution. `values` and
+    `gradients` take many points within the bounds, and evaluate them on all cores at once. A random
+    filter uses one key throughout, so the same point always gives the same value.
 
-    def __post_init__(self) -> None:
-        self._key_data = np.asarray(jax.random.key_data(self.key))
-        # For the search's own choices, such as further starts.
-        self.rng = np.random.default_rng(self._key_data)
+    Attributes:
+        names: The free parameters, in the order of a point's entries.
+        bounds: Their `lower` and `upper` bounds, with maps to and from unconstrained coordinates.
+        smooth: Whether the filter is smooth in the parameters, so that gradients mean something.
+        rng: A NumPy generator, seeded by the key, for the search's own random choices.
+        evaluations: The number of points that have been evaluated so far.
+    """
 
-    @property
-    def smooth(self) -> bool:
-        return self.evaluator.target.core.filter.smooth
+    def __init__(
+        self, evaluator: BatchEvaluator, bounds: Bounds, y: np.ndarray, key: jax.Array
+    ) -> None:
+        self.evaluator, self.bounds, self.y, self.key = evaluator, bounds, y, key
+        self.names, self.smooth = evaluator.target.free, evaluator.target.core.filter.smooth
+        self.key_data = np.asarray(jax.random.key_data(key))
+        self.rng = np.random.default_rng(self.key_data)
+        self.evaluations = 0
 
-    @property
-    def random(self) -> bool:
-        return self.evaluator.target.core.filter.random
-
-    def rows(self, points: Points | Sequence[Vector]) -> list[Row]:
-        self.evaluations += len(points)
-        return [Row(point, self.y, self._key_data) for point in points]
+    def __call__(self, point: Vector) -> float:
+        point = np.asarray(point, float)
+        return float(self.values([point])[0]) if self.bounds.contain(point) else -np.inf
 
     def values(self, points: Points | Sequence[Vector]) -> Float[np.ndarray, " n"]:
-        """A smooth filter's come with its slopes: that costs less than a second compilation."""
-        return self.evaluator.run(self._program, self.rows(points))[:, 0]
-
-    def values_alone(self, points: Points | Sequence[Vector]) -> Float[np.ndarray, " n"]:
-        """The same, for a search that needs thousands."""
+        """Evaluate the objective at each point."""
         return self.evaluator.run(value, self.rows(points))[:, 0]
 
-    def slopes(self, points: Points | Sequence[Vector]) -> tuple[np.ndarray, Points]:
-        return split_slopes(self.evaluator.run(value_and_slope, self.rows(points)))
+    def gradients(self, points: Points | Sequence[Vector]) -> tuple[np.ndarray, Points]:
+        """Return the values and the gradients. A point that lacks either gets `-inf` and zeros."""
+        return split_gradients(self.evaluator.run(value_and_gradient, self.rows(points)))
 
-    def hessian(self, point: Vector) -> Float[np.ndarray, "d d"]:
-        """By automatic differentiation, one row at a time, so that memory stays a slope's."""
-        rows = self.rows([point] * len(point))
-        rows = [row._replace(direction=e) for row, e in zip(rows, np.eye(len(point)), strict=True)]
-        return self.evaluator.run(hessian_product, rows, scored=False)
+    def few_values(self, points: Points | Sequence[Vector]) -> Float[np.ndarray, " n"]:
+        """Do as `values`, but spare a smooth filter a compilation by using the gradient's code."""
+        return self.evaluator.run(self._compiled, self.rows(points))[:, 0]
 
     def fresh_values(self, points: Points | Sequence[Vector]) -> Float[np.ndarray, " n"]:
-        """Each under a new key, so that their errors are independent."""
-        keys = self.rng.integers(2**32, size=(len(points), *self._key_data.shape), dtype=np.uint32)
+        """Evaluate each point under a new key, so that the Monte Carlo errors are independent."""
+        keys = self.rng.integers(2**32, size=(len(points), *self.key_data.shape), dtype=np.uint32)
         rows = [row._replace(key=key) for row, key in zip(self.rows(points), keys, strict=True)]
-        return self.evaluator.run(self._program, rows, scored=False)[:, 0]
+        return self.evaluator.run(self._compiled, rows, scored=False)[:, 0]
 
     def noise(self, point: Vector) -> float:
-        """The value's s.d. over other keys. It is infinite if one of them gives `-inf`."""
-        if not self.random:
+        """Measure the value's s.d. over other keys. It is infinite if one of them gives `-inf`."""
+        if not self.evaluator.target.core.filter.random:
             return 0.0
         values = self.fresh_values([point] * _OTHER_KEYS)
         return float(np.std(values, ddof=1)) if np.isfinite(values).all() else np.inf
 
+    def hessian(self, point: Vector) -> Matrix:
+        """Differentiate twice, a row at a time, which needs about the memory of one gradient."""
+        rows = self.rows([point] * len(point))
+        rows = [row._replace(direction=e) for row, e in zip(rows, np.eye(len(point)), strict=True)]
+        return self.evaluator.run(hessian_product, rows, scored=False)
+
+    def rows(self, points: Points | Sequence[Vector]) -> list[Row]:
+        """Join each point to the data and the key, and count it as an evaluation."""
+        self.evaluations += len(points)
+        return [Row(point, self.y, self.key_data) for point in points]
+
     @property
-    def _program(self) -> RowFunction:
-        return value_and_slope if self.smooth else value
+    def _compiled(self) -> RowFunction:
+        """The program that every search of this likelihood has to compile in any case."""
+        return value_and_gradient if self.smooth else value
 
 
-def split_slopes(results: np.ndarray) -> tuple[np.ndarray, Points]:
-    """Values and slopes. A point without both has the value `-inf`, and zero slopes."""
+def split_gradients(results: np.ndarray) -> tuple[np.ndarray, Points]:
+    """Split rows of `value_and_gradient`. Any that is not all finite becomes `-inf` and zeros."""
     usable = np.isfinite(results).all(axis=1)
     return np.where(usable, results[:, 0], -np.inf), np.where(usable[:, None], results[:, 1:], 0.0)

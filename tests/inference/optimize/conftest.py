@@ -17,11 +17,10 @@ def ar_fit(ar):
 
 
 class _Formula(Filter):
-    """Any function of the parameters in the place of a likelihood, so that its peak is known."""
+    """Any function of the parameters in the place of a likelihood, so that its maximum is known."""
 
     function: Callable = eqx.field(static=True)
     unbiased, smooth, random = True, True, False
-    run = smoothed = paths = None
 
     def log_likelihood(self, space, y, randomness, presample=0):
         return self.function(space.measurement.constant)

@@ -1,4 +1,4 @@
-"""The Optax transformation, and peaks of likelihoods that jump."""
+"""The Optax transformation, and maxima of likelihoods that jump."""
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def test_a_curved_ridge_in_20_dimensions_takes_3000_evaluations():
     assert losses([state.best])[0] < 0.05
 
 
-def test_a_noisy_peak_gives_its_place_its_errors_its_bound_and_its_flat_direction(formula):
+def test_a_noisy_maximum_gives_its_place_its_errors_its_bound_and_its_flat_direction(formula):
     root, centre = ridge(4, 1)
 
     def height(x):
@@ -85,17 +85,18 @@ def test_a_particle_filter_gives_kalmans_estimates_and_errors(ar, ar_fit):
 
 
 @pytest.mark.parametrize(
-    "make",
+    ("make", "message"),
     [
-        lambda: pj.Annealing(chains=0),
-        lambda: pj.Annealing(evaluations=3),
-        lambda: pj.Annealing(schedule=0.5),
-        lambda: pj.Annealing().transformation(0, np.zeros(2), lower=1.0, upper=0.0),
-        lambda: pj.Annealing().transformation(0, np.zeros(2), lower=1.0),
-        lambda: pj.LBFGS(starts=0),
-        lambda: pj.LBFGS(tolerance=-1.0),
+        (lambda: pj.Annealing(chains=0), "chains must be"),
+        (lambda: pj.Annealing(evaluations=3), "at least 16"),
+        (lambda: pj.Annealing(schedule=0.5), "takes an Optax schedule"),
+        (lambda: pj.Annealing().transformation(0, np.zeros(2), lower=1.0), "strictly between"),
+        (lambda: pj.Annealing().transformation(0, np.zeros(2), upper=np.ones(3)), "one for each"),
+        (lambda: pj.LBFGS(starts=0), "starts must be"),
+        (lambda: pj.LBFGS(tolerance=-1.0), "tolerance must be"),
+        (lambda: pj.LBFGS(hessian="exact"), "hessian must be"),
     ],
 )
-def test_bad_settings_are_refused(make):
-    with pytest.raises(pj.PfjaxError):
+def test_bad_settings_are_refused(make, message):
+    with pytest.raises(pj.PfjaxError, match=message):
         make()

@@ -38,10 +38,10 @@ def test_a_memory_limit_sets_the_rows_at_work(ar, monkeypatch):
         return spread(function, shared, rows, **options)
 
     monkeypatch.setattr(objective, "spread", watching)
-    monkeypatch.setattr(objective.programs, "workers", lambda: 4)
+    monkeypatch.setattr(objective, "workers", lambda: 4)
     points = {"rho": np.linspace(0, 0.9, 5)}
     free = pj.evaluate_many(ar, points)
-    need = objective.programs.row_bytes(*batches.pop())
+    need = objective.row_bytes(*batches.pop())
     assert need > ar.data.to_numpy().nbytes
     pd.testing.assert_series_equal(pj.evaluate_many(ar, points, memory=2.5 * need), free)
     assert [len(rows.values) for _, _, rows in batches] == [2, 2, 1]

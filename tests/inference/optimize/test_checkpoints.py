@@ -78,3 +78,5 @@ def test_progress_counts_up_to_its_total(lik):
     assert [one.done for one in annealing] == list(range(8, 401, 8))
     assert {one.total for one in annealing} == {400}
     assert [one.best for one in seen] == sorted(one.best for one in seen)
+    # The function is -80 at the start and 0 at its maximum, with errors of s.d. 0.1.
+    assert (seen[0].best, seen[-1].best) == pytest.approx((-80, 0), abs=1)

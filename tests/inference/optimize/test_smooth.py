@@ -96,7 +96,7 @@ def test_every_parameter_can_end_on_a_bound(formula):
     assert fit.at_bound == {"x0": 0, "x1": 0, "x2": 1} and fit.converged
 
 
-def test_random_quadratics_in_a_box_reach_the_constrained_optimum(formula):
+def test_random_quadratics_with_bounds_reach_the_constrained_optimum(formula):
     rng = np.random.default_rng(0)
     root = rng.normal(size=(6, 6)) * np.logspace(0, 2, 6)
     bounds = {f"x{index}": (-1, 1) for index in range(6)}
@@ -130,8 +130,8 @@ def test_estimates_that_run_off_are_named(formula):
 
 
 @pytest.fixture(scope="module")
-def two_peaks(formula):
-    """A trough at 0, a peak near -1 and a higher one near 1; nothing where x1 exceeds x2."""
+def two_maxima(formula):
+    """A minimum at 0, a maximum near -1 and a higher one near 1; nothing where x1 exceeds x2."""
 
     def height(x):
         value = -5 * (x[0] ** 2 - 1) ** 2 + x[0] ** 3 / 2 - (x[1] - 1) ** 2
@@ -140,18 +140,18 @@ def two_peaks(formula):
     return formula(height, [-1.0, 0.0, 9.0], bounds={"x0": (-2, 2)})
 
 
-def test_many_starts_find_the_higher_peak(two_peaks):
+def test_many_starts_find_the_higher_maximum(two_maxima):
     free = ["x0", "x1"]
-    assert pj.maximize(two_peaks, pj.LBFGS(starts=1), free=free).params["x0"] < 0
-    assert pj.maximize(two_peaks, pj.LBFGS(starts=32), free=free).params["x0"] > 0
-    fit = pj.maximize(two_peaks, start=pd.DataFrame({"x0": [-0.5, 0.5]}), free=free)
+    assert pj.maximize(two_maxima, pj.LBFGS(starts=1), free=free).params["x0"] < 0
+    assert pj.maximize(two_maxima, pj.LBFGS(starts=32), free=free).params["x0"] > 0
+    fit = pj.maximize(two_maxima, start=pd.DataFrame({"x0": [-0.5, 0.5]}), free=free)
     assert fit.params["x0"] > 0 and fit.starts[0] < fit.starts[1]
     assert "1 of 2 starts ended lower" in repr(fit)
 
 
-def test_annealing_finds_the_higher_peak(two_peaks):
+def test_annealing_finds_the_higher_maximum(two_maxima):
     for seed in range(3):
-        fit = pj.maximize(two_peaks, pj.Annealing(), key=seed, free=["x0", "x1"])
+        fit = pj.maximize(two_maxima, pj.Annealing(), key=seed, free=["x0", "x1"])
         assert fit.params["x0"] == pytest.approx((1.5 + np.sqrt(1602.25)) / 40)
 
 
@@ -163,9 +163,9 @@ def test_annealing_finds_the_higher_peak(two_peaks):
         (pj.LBFGS(starts=1, iterations=1), {"x0": 0.3}, "Not converged"),
     ],
 )
-def test_what_is_no_maximum_is_not_called_one(two_peaks, method, start, message):
+def test_what_is_no_maximum_is_not_called_one(two_maxima, method, start, message):
     with pytest.warns(pj.PfjaxWarning, match=message):
-        fit = pj.maximize(two_peaks, method, start=start, free=["x0", "x1"])
+        fit = pj.maximize(two_maxima, method, start=start, free=["x0", "x1"])
     assert not fit.converged
 
 
@@ -193,7 +193,7 @@ def test_bad_arguments_are_explained(ar, arguments, message):
 
 
 def test_a_sharp_turn_beside_a_bound_does_not_pass_for_precision():
-    """Over all of [-1, 1] this log-likelihood moves by 1, but at its peak it bends by 5,000."""
+    """Over [-1, 1] this log-likelihood moves by 1, but its curvature at the maximum is 5,000."""
 
     def matrices(p):
         mean = 0.01 * (p["rho"] + 0.01 * jnp.sqrt(1 - p["rho"] ** 2))
