@@ -205,5 +205,10 @@ def test_parameters_are_recovered(name):
     # The likelihood of a small s.d. is skewed, and far nearer to normal in its log.
     for key in set(sigmas) - set(fit.at_bound):
         errors[key] = np.log(fit.params[key] / truth[key]) * fit.params[key] / fit.stderr[key]
-    assert np.nanmax(np.abs(list(errors.values()))) < 4, errors
-    assert fit.params[sigmas[0]] == pytest.approx(0.1, abs=0.1)
+    # A standard error may be missing only for an s.d. that is on its bound, and for the correlation
+    # of the steps, which such an s.d. leaves weakly identified.
+    missing = {key for key, error in errors.items() if np.isnan(error)}
+    assert missing <= {*sigmas, "rho"} & set(fit.at_bound), errors
+    assert len(missing) <= len(free) // 2 and sigmas[0] not in missing, errors
+    assert all(abs(errors[key]) < 4 for key in errors.keys() - missing), errors
+    assert 1 / 3 < fit.params[sigmas[0]] / truth[sigmas[0]] < 3
