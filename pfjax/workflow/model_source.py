@@ -14,6 +14,7 @@ from pfjax.dsge.finite_elements.solver import FiniteElements
 from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.solver import Solver
 from pfjax.errors import DataError, ModelError, PfjaxError, PfjaxWarning, suggest
+from pfjax.files.text import decode
 from pfjax.inference.estimates import Estimates
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.optimize.maximum import Maximum
@@ -162,9 +163,9 @@ def _read_params(path: Path) -> dict[str, float]:
     if path.stat().st_size > _MOST_PARAMS_BYTES:
         raise DataError(f"{path} is over the limit of 10 MB for a file of parameters.")
     try:
-        lines = path.read_text(encoding="utf-8-sig").splitlines()
+        lines = decode(path.read_bytes()).splitlines()
         rows = [(row[0].strip(), row[1].strip()) for row in csv.reader(lines) if any(row)]
-    except (UnicodeError, csv.Error, IndexError):
+    except (csv.Error, IndexError):
         rows = []
     if not rows:
         raise DataError(f"{path} must be a CSV file with a name and a value in each row.")
