@@ -17,7 +17,7 @@ from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key
 
 _LEVEL = 0.05
-# Below this share of effective draws, an estimate from a few hundred rests on a handful.
+# Below this share of effective draws, an estimate from a few hundred draws depends on very few.
 _LOW_SHARE = 0.05
 
 

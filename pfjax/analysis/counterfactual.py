@@ -94,12 +94,7 @@ def counterfactual(
 
 
 def _plan(
-    smoother: Smoother,
-    series: Series,
-    held: dict[str, float],
-    frozen: dict[str, float],
-    using: Any,
-    first: int,
+    smoother: Smoother, series: Series, held: dict, frozen: dict, using: Any, first: int
 ) -> HoldPlan:
     model, space = smoother.lik.model, smoother.space
     volatilities = spaces.volatility_names(model.description)
@@ -107,7 +102,7 @@ def _plan(
     variables = {name: held[name] for name in held if name not in [*shocks, *volatilities]}
     if using is not None and not variables:
         raise PfjaxError("using= names the shocks that hold a variable, and hold= has no variable.")
-    free, shift = ~np.isin(model.shocks, list(shocks)), smoother.shift(series)[first, :, 0]
+    shift = smoother.shift(series)[first, :, 0]
 
     def in_model_units(wanted: dict[str, float]) -> Held:
         rows, values = Held.among(wanted, series.names)
@@ -118,13 +113,9 @@ def _plan(
         shocks=Held.among(shocks, model.shocks),
         volatilities=Held.among(held, volatilities),
         offset=in_model_units(variables),
-        instruments=holding.choose_instruments(
-            space, series.only(variables), model.shocks, free, using
-        ),
+        instruments=holding.choose_instruments(model, space, variables, list(shocks), using),
         frozen=in_model_units(frozen),
-        state_moves=holding.state_moves(
-            model, space, Series.of(model, measured=False).only(frozen)
-        ),
+        state_moves=holding.state_moves(model, space, frozen),
     )
 
 

@@ -18,7 +18,6 @@ from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.keys import Key
-from pfjax.statespace.model import Description
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import StateSpace
 
@@ -73,10 +72,9 @@ def decompose(
     description, series = lik.model.description, Series.of(lik.model, volatilities=False)
     arguments.require_room(dates=len(lik.data), series=len(series.names), draws=draws)
     volatilities = spaces.volatility_names(description)
-    sources = _sources(groups, description)
-    masks = np.array(
-        [np.isin([*description.shocks, *volatilities], members) for members in sources.values()]
-    )
+    known = [*description.shocks, *volatilities]
+    sources = _sources(groups, known)
+    masks = np.array([np.isin(known, members) for members in sources.values()])
     by_point = []
     for smoother in smoothers(lik, params, key, draws=draws, points=points):
         by_point.append(_parts(smoother, series, masks))
@@ -91,7 +89,7 @@ def decompose(
         del tables["interaction"]
     if not (np.any(smoother.space.error_cov) or smoother.space.has_density):
         del tables["measurement error"]
-    # Below order 3 a volatility moves nothing but the size of its shock.
+    # Below order 3 a log-volatility only scales its shock, so it has no part of its own.
     for name in volatilities:
         if name in tables and np.abs(tables[name]).max() <= 1e-13 * np.abs(parts).max():
             del tables[name]
@@ -101,11 +99,10 @@ def decompose(
     return Decomposition(contributions, series.table(values.sum(axis=-1), total.index))
 
 
-def _sources(groups: Any, description: Description) -> dict[str, list[str]]:
+def _sources(groups: Any, known: list[str]) -> dict[str, list[str]]:
     """The groups, and then each shock that is in none."""
     if not isinstance(groups, Mapping | None):
         raise PfjaxError(f"groups= takes a dict from names to lists of shocks, not {groups!r}.")
-    known = [*description.shocks, *spaces.volatility_names(description)]
     sources = {
         str(name): arguments.chosen(members, known, "shock")
         for name, members in (groups or {}).items()

@@ -170,9 +170,8 @@ def _on_grid(model: DSGE, space: StateSpace, rest: np.ndarray, grid: Any, room: 
     count = math.prod(map(len, axes))
     arguments.require_room(points=count, **room)
     table = np.tile(np.vstack([rest, np.zeros((space.shocks.size, 1))]), count)
-    table[[rows[name] for name in names]] = np.reshape(
-        np.meshgrid(*axes, indexing="ij"), (-1, count)
-    )
+    combinations = np.meshgrid(*axes, indexing="ij")
+    table[[rows[name] for name in names]] = np.reshape(combinations, (-1, count))
     lags, shocks = np.split(table, [len(rest)])
     state = np.log(lags / rest) if model.structure.loglinear else lags - rest
     volatilities = len(space.shocks.volatility.positions)

@@ -16,9 +16,10 @@ from pfjax.inference.observations import date_labels
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key
 
-# Weights have collapsed below this effective sample size, if that is also under this share.
+# The weights have collapsed if the effective sample size is under 10 and under 5% of the particles.
 _FEW, _FEW_SHARE = 10.0, 0.05
-# Roots are reported above these shares of the particles, and of a date's likelihood.
+# A missing root is reported above this share of the particles, and a second root above this share
+# of a date's likelihood.
 _NO_ROOT, _SECOND_ROOT = 0.0, 1e-3
 _DATES_NAMED = 5
 
@@ -89,9 +90,7 @@ def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
     def tables(moments: MeanAndSd | None, names: Any) -> list[pd.DataFrame]:
         parts = [np.zeros((len(index), 0))] * 2 if moments is None else (moments.mean, moments.sd)
         columns = None if moments is None else list(names)
-        return [
-            pd.DataFrame(np.where(alive[:, None], part, np.nan), index, columns) for part in parts
-        ]
+        return [pd.DataFrame(np.where(alive[:, None], x, np.nan), index, columns) for x in parts]
 
     def series(values: Any, name: str) -> pd.Series | None:
         return None if values is None else pd.Series(np.where(alive, values, 0.0), index, name=name)
@@ -111,7 +110,7 @@ def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
         filtered_sd=filtered[1],
         predicted=predicted[0],
         predicted_sd=predicted[1],
-        # Under `prefilter` the filter saw the data moved to the model's centre.
+        # Under `prefilter` the filter saw data shifted to the model's means, so shift them back.
         forecast=forecast + (lik.data - np.asarray(y)).mean().fillna(0.0),
         forecast_sd=forecast_sd,
         volatility=tables(run.volatility, spaces.volatility_names(model.description))[0],

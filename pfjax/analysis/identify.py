@@ -27,90 +27,6 @@ from pfjax.results import Result
 from pfjax.statespace.model import Model
 from pfjax.statespace.space import Now, StateSpace
 
-
-class LinearisedPath(NamedTuple):
-    """`(s[t], y[t]) = mean[t] + on_state[t] @ (s[t-1] - its mean) + noise[t]`, date by date."""
-
-    start_cov: Float[Any, "n n"]
-    diffuse: Float[Any, "n d"]
-    # Of the observables alone.
-    mean: Float[Any, "T p"]
-    on_state: Float[Any, "T n+p n"]
-    noise_cov: Float[Any, "T n+p n+p"]
-
-
-def linearise(space: StateSpace, periods: int) -> LinearisedPath:
-    """Along the path without shocks. It is exact for a linear model."""
-    start, law = space.initial, space.shocks
-    size, volatility = len(start.mean), jnp.zeros((len(law.volatility.positions), 1))
-
-    def period(state: Array, t: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        def both(state: Array, shocks: Array) -> Array:
-            inputs = state[:, None], shocks[:, None], Now(t, volatility)
-            return jnp.concatenate([space.transition(*inputs), space.observe(*inputs)])[:, 0]
-
-        mean = both(state, jnp.zeros(law.size))
-        on_state, on_shocks = jax.jacfwd(both, (0, 1))(state, jnp.zeros(law.size))
-        root = on_shocks @ law.root_at(t)
-        noise_cov = (root @ root.T).at[size:, size:].add(space.error_cov_at(t))
-        return mean[:size], (mean[size:], on_state, noise_cov)
-
-    _, by_date = jax.lax.scan(period, start.mean, jnp.arange(periods))
-    diffuse = jnp.zeros((size, 0)) if start.diffuse is None else start.diffuse
-    return LinearisedPath(start.root @ start.root.T, diffuse, *by_date)
-
-
-def standardised_jacobian(
-    system: LinearisedPath, tangents: LinearisedPath, *, seen: Bool[np.ndarray, " p"], means: bool
-) -> Float[np.ndarray, "moments d"]:
-    """A matrix `J` whose `J'J` is the Gaussian information in the stacked observables."""
-    cells = np.tile(seen, len(system.mean))
-    cov, loading = _stack(system)
-    whiten = _whitener(cov[np.ix_(cells, cells)], loading[cells])
-    columns = []
-    for index in range(tangents.mean.shape[-1]):
-        # The complex step differentiates a polynomial exactly, with no subtraction.
-        moved = LinearisedPath(
-            *(x + 1e-30j * dx[..., index] for x, dx in zip(system, tangents, strict=True))
-        )
-        change = whiten @ _stack(moved)[0].imag[np.ix_(cells, cells)] @ whiten.T * 1e30
-        shift = whiten @ tangents.mean[..., index].ravel()[cells] * means
-        off_diagonal = change[np.triu_indices_from(change, 1)]
-        columns.append(np.concatenate([shift, np.diag(change) / np.sqrt(2), off_diagonal]))
-    return np.column_stack(columns)
-
-
-def _stack(system: LinearisedPath) -> tuple[np.ndarray, np.ndarray]:
-    """The stacked observables' covariance, and their loading on the diffuse part of the start."""
-    (periods, series), size = system.mean.shape, len(system.start_cov)
-    cov = np.zeros((periods * series, periods * series), system.start_cov.dtype)
-    state_cov, diffuse, loadings = system.start_cov, system.diffuse, []
-    # The covariance of the state with the observables so far.
-    with_past = np.zeros((size, 0))
-    for t, (on_state, noise_cov) in enumerate(zip(system.on_state, system.noise_cov, strict=True)):
-        joint = on_state @ state_cov @ on_state.T + noise_cov
-        with_past = np.hstack([on_state @ with_past, joint[:, size:]])
-        now, so_far = slice(t * series, (t + 1) * series), slice((t + 1) * series)
-        cov[now, so_far], cov[so_far, now] = with_past[size:], with_past[size:].T
-        loadings.append(on_state[size:] @ diffuse)
-        state_cov, with_past, diffuse = (
-            joint[:size, :size],
-            with_past[:size],
-            on_state[:size] @ diffuse,
-        )
-    return cov, np.vstack(loadings)
-
-
-def _whitener(cov: np.ndarray, loading: np.ndarray) -> np.ndarray:
-    """Rows that give uncorrelated combinations of variance one, free of the diffuse start."""
-    sd = np.sqrt(np.diag(cov))
-    scale = np.diag(1 / np.where(sd > 0, sd, 1.0))
-    contrasts = linalg.null_space((scale @ loading).T, 1e-10).T @ scale if loading.size else scale
-    variances, directions = np.linalg.eigh(contrasts @ cov @ contrasts.T)
-    # A combination with no variance reveals its parameters at once. A floor keeps that finite.
-    return (directions / np.sqrt(np.maximum(variances, 1e-6))).T @ contrasts
-
-
 # The Jacobian's columns have length one, and are exact but for rounding.
 _RANK_TOLERANCE = 1e-7
 _NO_EFFECT = 1e-9
@@ -188,7 +104,11 @@ def identify(
         periods: The consecutive dates whose moments are used. By default enough to reveal the
             dynamics: twice the states and two more, within 300 cells of data.
     """
-    model, seen, means = _observed(model)
+    lik, model = (model if isinstance(model, Likelihood) else None), arguments.as_model(model)
+    if not model.observables:
+        raise ModelError(f"{model.description.name} has no observables. Name them, as `varobs`.")
+    seen = np.array([lik is None or lik.data[name].notna().any() for name in model.observables])
+    means = not (model.description.sample if lik is None else lik.core).prefilter
     usual = usual_names(model) or model.params
     names = free_names(model.description, usual if free is None else free)
     point = model.complete(arguments.as_point(params))
@@ -206,19 +126,9 @@ def identify(
         raise ModelError(f"The model has no derivative in {name} at this point. Move it a little.")
     sizes = np.maximum(1.0, np.abs([point[name] for name in names]))
     approximate = not spaces.is_linear_gaussian(space)
-    return _verdict(jacobian * sizes, names, unchecked, periods, approximate)
-
-
-def _observed(subject: Model | Likelihood) -> tuple[Model, np.ndarray, bool]:
-    """The model, which of its observables are seen, and whether their means are."""
-    if isinstance(subject, Likelihood):
-        return subject.model, subject.data.notna().any().to_numpy(), not subject.core.prefilter
-    if not isinstance(subject, Model):
-        raise ModelError(f"Expected a model or a Likelihood, not {type(subject).__name__}.")
-    if not subject.observables:
-        raise ModelError(f"{subject.description.name} has no observables. Name them, as `varobs`.")
-    seen = np.ones(len(subject.observables), bool)
-    return subject, seen, not subject.description.sample.prefilter
+    return _verdict(
+        jacobian * sizes, names, unchecked=unchecked, periods=periods, approximate=approximate
+    )
 
 
 def _periods(periods: int | None, space: StateSpace, series: int) -> int:
@@ -230,27 +140,103 @@ def _periods(periods: int | None, space: StateSpace, series: int) -> int:
     return int(periods)
 
 
+class LinearisedPath(NamedTuple):
+    """`(s[t], y[t]) = mean[t] + on_state[t] @ (s[t-1] - its mean) + noise[t]`, date by date."""
+
+    start_cov: Float[Any, "n n"]
+    diffuse: Float[Any, "n d"]
+    # Of the observables alone.
+    mean: Float[Any, "T p"]
+    on_state: Float[Any, "T n+p n"]
+    noise_cov: Float[Any, "T n+p n+p"]
+
+
+def linearise(space: StateSpace, periods: int) -> LinearisedPath:
+    """Along the path without shocks. It is exact for a linear model."""
+    start, law = space.initial, space.shocks
+    size, volatility = len(start.mean), jnp.zeros((len(law.volatility.positions), 1))
+
+    def period(state: Array, t: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        def both(state: Array, shocks: Array) -> Array:
+            inputs = state[:, None], shocks[:, None], Now(t, volatility)
+            return jnp.concatenate([space.transition(*inputs), space.observe(*inputs)])[:, 0]
+
+        mean = both(state, jnp.zeros(law.size))
+        on_state, on_shocks = jax.jacfwd(both, (0, 1))(state, jnp.zeros(law.size))
+        root = on_shocks @ law.root_at(t)
+        noise_cov = (root @ root.T).at[size:, size:].add(space.error_cov_at(t))
+        return mean[:size], (mean[size:], on_state, noise_cov)
+
+    _, by_date = jax.lax.scan(period, start.mean, jnp.arange(periods))
+    diffuse = jnp.zeros((size, 0)) if start.diffuse is None else start.diffuse
+    return LinearisedPath(start.root @ start.root.T, diffuse, *by_date)
+
+
+def standardised_jacobian(
+    system: LinearisedPath, tangents: LinearisedPath, *, seen: Bool[np.ndarray, " p"], means: bool
+) -> Float[np.ndarray, "moments d"]:
+    """A matrix `J` whose `J'J` is the Gaussian information in the stacked observables."""
+    cells = np.tile(seen, len(system.mean))
+    cov, loading = _stack(system)
+    whiten = _whitener(cov[np.ix_(cells, cells)], loading[cells])
+    columns = []
+    for index in range(tangents.mean.shape[-1]):
+        # The complex step differentiates a polynomial exactly, with no subtraction.
+        moved = LinearisedPath(
+            *(x + 1e-30j * dx[..., index] for x, dx in zip(system, tangents, strict=True))
+        )
+        change = whiten @ _stack(moved)[0].imag[np.ix_(cells, cells)] @ whiten.T * 1e30
+        shift = whiten @ tangents.mean[..., index].ravel()[cells] * means
+        off_diagonal = change[np.triu_indices_from(change, 1)]
+        columns.append(np.concatenate([shift, np.diag(change) / np.sqrt(2), off_diagonal]))
+    return np.column_stack(columns)
+
+
+def _stack(system: LinearisedPath) -> tuple[np.ndarray, np.ndarray]:
+    """The stacked observables' covariance, and their loading on the diffuse part of the start."""
+    (periods, series), size = system.mean.shape, len(system.start_cov)
+    cov = np.zeros((periods * series, periods * series), system.start_cov.dtype)
+    state_cov, diffuse, loadings = system.start_cov, system.diffuse, []
+    # The covariance of the state with the observables so far.
+    with_past = np.zeros((size, 0))
+    for t, (on_state, noise_cov) in enumerate(zip(system.on_state, system.noise_cov, strict=True)):
+        joint = on_state @ state_cov @ on_state.T + noise_cov
+        with_past = np.hstack([on_state @ with_past, joint[:, size:]])
+        now, so_far = slice(t * series, (t + 1) * series), slice((t + 1) * series)
+        cov[now, so_far], cov[so_far, now] = with_past[size:], with_past[size:].T
+        loadings.append(on_state[size:] @ diffuse)
+        state_cov, with_past = joint[:size, :size], with_past[:size]
+        diffuse = on_state[:size] @ diffuse
+    return cov, np.vstack(loadings)
+
+
+def _whitener(cov: np.ndarray, loading: np.ndarray) -> np.ndarray:
+    """Rows that give uncorrelated combinations of variance one, free of the diffuse start."""
+    sd = np.sqrt(np.diag(cov))
+    scale = np.diag(1 / np.where(sd > 0, sd, 1.0))
+    contrasts = linalg.null_space((scale @ loading).T, 1e-10).T @ scale if loading.size else scale
+    variances, directions = np.linalg.eigh(contrasts @ cov @ contrasts.T)
+    # A combination with no variance has infinite information. The floor keeps it finite.
+    return (directions / np.sqrt(np.maximum(variances, 1e-6))).T @ contrasts
+
+
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _derivatives(
     model: Model, point: Mapping[str, Array], names: tuple[str, ...], periods: int
 ) -> tuple[LinearisedPath, LinearisedPath]:
     """The linearised model, and its derivatives along a last axis."""
 
-    def twice(values: Float[Array, " d"]) -> tuple[LinearisedPath, LinearisedPath]:
+    def linearised(values: Float[Array, " d"]) -> tuple[LinearisedPath, LinearisedPath]:
         space = model.state_space({**point, **dict(zip(names, values, strict=True))})
         return (system := linearise(space, periods)), system
 
-    tangents, system = jax.jacfwd(twice, has_aux=True)(jnp.stack([point[name] for name in names]))
+    tangents, system = jax.jacfwd(linearised, has_aux=True)(
+        jnp.stack([point[name] for name in names])
+    )
     return system, tangents
 
 
-def _verdict(
-    jacobian: np.ndarray,
-    names: tuple[str, ...],
-    unchecked: tuple[str, ...],
-    periods: int,
-    approximate: bool,
-) -> Identification:
+def _verdict(jacobian: np.ndarray, names: tuple[str, ...], **fields: Any) -> Identification:
     lengths = np.linalg.norm(jacobian, axis=0)
     columns = jacobian / np.where(lengths > _NO_EFFECT, lengths, np.inf)
     _, found, directions = np.linalg.svd(np.linalg.qr(columns, mode="r"))
@@ -258,15 +244,13 @@ def _verdict(
     null = directions[sizes <= _RANK_TOLERANCE].T
     involved = np.linalg.norm(null, axis=1) > 1e-5
     # The variance inflation factor, from the directions that the moments do determine.
-    firm = sizes > _RANK_TOLERANCE
-    inflation = np.sum((directions[firm].T / sizes[firm]) ** 2, axis=1)
+    determined = sizes > _RANK_TOLERANCE
+    inflation = np.sum((directions[determined].T / sizes[determined]) ** 2, axis=1)
     collinearity = np.where(involved, 1.0, np.sqrt(1 - 1 / np.maximum(inflation, 1.0)))
     return Identification(
         unidentified=named(linked(null, involved), names),
-        unchecked=unchecked,
-        rank=int(firm.sum()),
+        rank=int(determined.sum()),
         collinearity=pd.Series(collinearity, names),
         similarity=pd.DataFrame(columns.T @ columns, names, names),
-        periods=periods,
-        approximate=approximate,
+        **fields,
     )

@@ -55,10 +55,8 @@ def instantaneous_sd(
     require_count("draws", draws)
     require_count("periods", periods, least=0)
     model, index = lik.model, lik.data.index
-    series, names = (
-        Series.of(model).only(model.observables),
-        spaces.volatility_names(model.description),
-    )
+    series = Series.of(model).only(model.observables)
+    names = spaces.volatility_names(model.description)
     arguments.require_room(dates=len(index), series=len(Series.of(model).names), draws=draws)
     held = Held.among(holding.read_held(hold, names, "volatility", "hold"), names)
     first = np.asarray(0 if start is None else row_of(start, index, "start"))
@@ -95,8 +93,8 @@ def _variances(
         return variances
     runs = _run(space, series, system, logs, multiples, smoother.subkey(1), np.asarray(periods))
     own, linear = map(np.asarray, runs)
-    # The runs share their shocks, so the linear run's known error is taken off the model's. Where
-    # the model's variance is the smaller, that is done in proportion, which keeps it positive.
+    # The linear run is a control variate: it has the same shocks, and its error is known. Where
+    # the model's variance is the smaller, the correction is scaled down so that it stays positive.
     share = np.minimum(linear, own) / np.where(own > 0, own, 1.0)
     return own * (1 + share * (variances / np.where(linear > 0, linear, 1.0) - 1))
 

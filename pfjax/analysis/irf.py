@@ -24,7 +24,7 @@ from pfjax.statespace.model import Model
 from pfjax.statespace.paths import Paths, draw_paths
 from pfjax.statespace.space import StateSpace
 
-# States and log-volatilities, for the draws and for their mirror images.
+# The states and log-volatilities before the impulse, for the draws and for their antithetic pairs.
 _Starts = tuple[Float[Array, "2 n N"], Float[Array, "2 k N"]]
 
 
@@ -90,7 +90,7 @@ def irf(
     weights = size * np.eye(len(known))[:, [known.index(name) for name in names]]
 
     results, outside = [], set()
-    for space, first, starts, own in _settings(given, params, start, series, draws, points, key):
+    for space, first, starts, own in _cases(given, params, start, series, draws, points, key):
         spaces.require_dates(space, first + periods)
         changes = _impulses(space, weights, periods, first)
         if starts is None:
@@ -112,7 +112,7 @@ def irf(
     return responses if posterior else dataclasses.replace(responses, draws=None)
 
 
-def _settings(
+def _cases(
     given: Any, params: Any, start: Any, series: Series, draws: int, points: int, key: Any
 ) -> Iterator[tuple[StateSpace, int, _Starts | None, Any]]:
     """By point: the state space, the impulse's row and, unless it is linear, starts and a key."""
@@ -125,10 +125,14 @@ def _settings(
                 continue
             key = required_key(key, "A nonlinear model's responses are simulated")
             start_key, path_key = jax.random.split(jax.random.fold_in(key, number))
-            burn_in = (
-                0 if start == "steady_state" else settling_time(space, linearise(space, series))
+            stationary = start != "steady_state"
+            burn_in = settling_time(space, linearise(space, series)) if stationary else 0
+            yield (
+                space,
+                0,
+                _antithetic_starts(space, start_key, draws, np.asarray(burn_in)),
+                path_key,
             )
-            yield space, 0, _mirrored_starts(space, start_key, draws, np.asarray(burn_in)), path_key
         return
     if not isinstance(given, Likelihood):
         raise PfjaxError(
@@ -146,7 +150,7 @@ def _settings(
 
 
 @eqx.filter_jit
-def _mirrored_starts(space: StateSpace, key: PRNGKeyArray, draws: int, burn_in: Any) -> _Starts:
+def _antithetic_starts(space: StateSpace, key: PRNGKeyArray, draws: int, burn_in: Any) -> _Starts:
     signs = jnp.array([1.0, -1.0])
     return jax.vmap(lambda sign: spaces.burnt_in(space, key, draws, burn_in, sign))(signs)
 
@@ -182,15 +186,15 @@ def _generalised(
     means, variances = [], []
     for impulse in range(changes.shocks.shape[-1]):
         rows = np.asarray(impulse), np.asarray(first)
-        gaps = np.asarray(_gaps(space, series, changes, starts, key, *rows))
-        gaps = gaps[..., spaces.survivors(gaps)]
-        means.append(gaps.mean(axis=-1))
-        variances.append(gaps.var(axis=-1, ddof=1) / gaps.shape[-1])
+        differences = np.asarray(_differences(space, series, changes, starts, key, *rows))
+        differences = differences[..., spaces.survivors(differences)]
+        means.append(differences.mean(axis=-1))
+        variances.append(differences.var(axis=-1, ddof=1) / differences.shape[-1])
     return np.stack(means, axis=-1), np.stack(variances, axis=-1)
 
 
 @eqx.filter_jit
-def _gaps(
+def _differences(
     space: StateSpace,
     series: Series,
     changes: Paths,

@@ -7,7 +7,7 @@ The moments of any model, from many independent runs that start in its stationar
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -35,215 +35,17 @@ from pfjax.statespace.model import Model
 from pfjax.statespace.paths import draw_paths
 from pfjax.statespace.space import StateSpace
 
+# A root of the shocks' covariance. Its columns are the orthogonal shocks.
+_Root = Float[np.ndarray, "m m"]
+
+# The sizes of the grids of frequencies, tried in turn until the variances agree to the tolerance.
 _FREQUENCIES = [256 * 2**doubling for doubling in range(8)]
 _SPECTRAL_TOLERANCE = 1e-8
+# The frequencies that are solved for at once, which bounds the memory.
 _BLOCK = 128
-
-
-class Covariances(NamedTuple):
-    """Second moments. A shock's part is the variance with that shock alone."""
-
-    cov: Float[np.ndarray, "v v"]
-    lagged: Float[np.ndarray, "lags v"]
-    by_shock: Float[np.ndarray, "m v"]
-    # The series for which they exist. The others' entries mean nothing.
-    finite: Bool[np.ndarray, " v"]
-
-
-class Stationary(NamedTuple):
-    mean: Float[np.ndarray, " v"]
-    second: Covariances
-    skewness: Float[np.ndarray, " v"]
-    kurtosis: Float[np.ndarray, " v"]
-    # The Monte Carlo errors of the mean and of the s.d., if they are simulated.
-    stderr: Float[np.ndarray, "2 v"] | None
-
-
-def exact_mean(system: LinearisedAtRest) -> Float[np.ndarray, " v"]:
-    part, stationary = system.stationary_part()
-    state = np.linalg.solve(np.eye(len(part.A)) - part.A, part.drift)
-    return np.where(stationary, part.level + part.C @ state, np.nan)
-
-
-def exact_covariances(
-    system: LinearisedAtRest, root: Float[np.ndarray, "m m"], lags: int
-) -> Covariances:
-    part, stationary = system.stationary_part()
-    A, B, C, D = part.A, part.B @ root, part.C, part.D @ root
-    state_covs = lyapunov(A, np.einsum("ij,kj->jik", B, B))
-    by_shock = np.sum((C @ state_covs) * C, axis=-1) + D.T**2
-    state_cov = state_covs.sum(axis=0)
-    # Cov(s[t + lag - 1], x[t]).
-    cross = A @ state_cov @ C.T + B @ D.T
-    lagged = np.empty((lags, len(C)))
-    for lag in range(lags):
-        lagged[lag], cross = np.sum(C * cross.T, axis=1), A @ cross
-    return Covariances(C @ state_cov @ C.T + D @ D.T, lagged, by_shock, stationary)
-
-
-def cyclical_covariances(
-    system: LinearisedAtRest, root: Float[np.ndarray, "m m"], lags: int, smoothing: float
-) -> Covariances:
-    """Those of the Hodrick-Prescott cycle, on a grid of frequencies refined until they settle.
-
-    The filter's gain is zero at frequency zero, so a series with a unit root has them too.
-    """
-    part, stationary = system.stationary_part()
-    if stationary.all():
-        system = part
-    previous = np.full((len(system.C), len(system.C)), np.inf)
-    for count in _FREQUENCIES:
-        result = _integrate(system, root, lags, smoothing, max(count, 4 * lags))
-        variances = np.diagonal(result.cov)
-        change = np.abs(variances - np.diagonal(previous))
-        settled = change <= _SPECTRAL_TOLERANCE * variances + 1e-24 * np.median(variances)
-        if settled.all():
-            break
-        previous = result.cov
-    explosive = np.abs(np.linalg.eigvals(system.A)).max(initial=0.0) > 1 + 1e-4
-    return result._replace(finite=settled & stationary if explosive else settled)
-
-
-def exact_forecast_variances(
-    system: LinearisedAtRest, root: Float[np.ndarray, "m m"], horizons: Sequence[int]
-) -> Float[np.ndarray, "H m v"]:
-    """Each shock's part at each horizon, where 1 is the period of impact."""
-    state, total = system.B @ root, (system.D @ root) ** 2
-    totals = {}
-    for horizon in range(1, max(horizons, default=0) + 1):
-        if horizon in horizons:
-            totals[horizon] = total.T
-        total, state = total + (system.C @ state) ** 2, system.A @ state
-    return np.reshape([totals[horizon] for horizon in horizons], (len(horizons), *total.T.shape))
-
-
-def _integrate(
-    system: LinearisedAtRest,
-    root: Float[np.ndarray, "m m"],
-    lags: int,
-    smoothing: float,
-    count: int,
-) -> Covariances:
-    size = len(system.C)
-    cov, lagged, by_shock = np.zeros((size, size)), np.zeros((lags, size)), np.zeros((size, 1))
-    for frequencies, transfer in _transfer(system, root, count):
-        # King and Rebelo (1993).
-        penalty = 4 * smoothing * (1 - np.cos(frequencies)) ** 2
-        cycle = transfer * (penalty / (1 + penalty))[:, None, None] / np.sqrt(count)
-        power = np.abs(cycle) ** 2
-        cov += np.tensordot(cycle, cycle.conj(), axes=([0, 2], [0, 2])).real
-        lagged += np.cos(np.outer(np.arange(1, lags + 1), frequencies)) @ power.sum(axis=2)
-        by_shock = by_shock + power.sum(axis=0)
-    return Covariances(cov, lagged, by_shock.T, np.ones(size, bool))
-
-
-def _transfer(
-    system: LinearisedAtRest, root: Float[np.ndarray, "m m"], count: int
-) -> Iterator[tuple[Float[np.ndarray, " F"], np.ndarray]]:
-    """`D + C (zI - A)^-1 B` at the midpoints of `count` steps from 0 to pi, a block at a time."""
-    grid = np.pi * (np.arange(count) + 0.5) / count
-    for frequencies in np.array_split(grid, count // _BLOCK):
-        shifted = np.exp(1j * frequencies)[:, None, None] * np.eye(len(system.A)) - system.A
-        yield frequencies, (system.D + system.C @ np.linalg.solve(shifted, system.B[None])) @ root
-
-
-class Design(NamedTuple):
-    runs: int
-    periods: int
-    burn_in: int
-    # The Hodrick-Prescott filter's lambda.
-    smoothing: float | None
-
-    @property
-    def margin(self) -> int:
-        """The periods dropped at each end, past which the filter's end effects are under 1e-4."""
-        return 0 if self.smoothing is None else int(14 * self.smoothing**0.25) + 2
-
-
-def stationary_moments(
-    space: StateSpace, series: Series, design: Design, lags: int, key: PRNGKeyArray
-) -> Stationary:
-    """Moments around the mean of all runs together, so that short runs bring no bias."""
-
-    def run(law: StateSpace) -> tuple[np.ndarray, np.ndarray]:
-        length = design.periods + 2 * design.margin
-        levels = _surviving(law, series, key, design.runs, length, design.burn_in)
-        values = levels if design.smoothing is None else _cycle(levels, design.smoothing)
-        values = values[design.margin : length - design.margin]
-        return levels.mean(axis=0), values - values.mean(axis=(0, 2), keepdims=True)
-
-    by_shock = [np.mean(run(alone)[1] ** 2, axis=(0, 2)) for alone in _each_alone(space)]
-    means, gaps = run(space)
-    periods, size, runs = gaps.shape
-    cov = np.tensordot(gaps, gaps, axes=([0, 2], [0, 2])) / (periods * runs)
-    lagged = [np.mean(gaps[lag:] * gaps[:-lag], axis=(0, 2)) for lag in range(1, lags + 1)]
-    second = Covariances(
-        cov, np.reshape(lagged, (lags, size)), np.reshape(by_shock, (-1, size)), np.ones(size, bool)
-    )
-    sd = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1.0))
-    scores = gaps / sd[:, None]
-    squares = scores * scores
-    spreads = np.array([means.std(axis=1), sd * squares.mean(axis=0).std(axis=1) / 2])
-    return Stationary(
-        means.mean(axis=1),
-        second,
-        np.mean(squares * scores, axis=(0, 2)),
-        np.mean(squares * squares, axis=(0, 2)),
-        spreads / np.sqrt(runs - 1),
-    )
-
-
-def simulated_forecast_variances(
-    space: StateSpace, series: Series, horizons: Sequence[int], runs: int, key: PRNGKeyArray
-) -> Float[np.ndarray, "H m+1 v"]:
-    """Variances after a start at rest, with each shock alone and then with all."""
-    laws, rows = [*_each_alone(space), space], np.array(horizons, int) - 1
-    if not horizons:
-        return np.zeros((0, len(laws), len(series.names)))
-    parts = [_surviving(law, series, key, runs, max(horizons), 0)[rows] for law in laws]
-    return np.stack([part.var(axis=-1) for part in parts], axis=1)
-
-
-def _each_alone(space: StateSpace) -> list[StateSpace]:
-    """The same decision rules with one orthogonal shock drawn, along with its volatility."""
-    law, alone = jax.device_get(space.shocks), []
-    for shock, mask in enumerate(np.eye(law.size)):
-        own = np.array(law.volatility.positions, int) == shock
-        parts = jax.device_put((law.root * mask, law.volatility.sd * own))
-        alone.append(eqx.tree_at(lambda s: (s.shocks.root, s.shocks.volatility.sd), space, parts))
-    return alone
-
-
-def _surviving(
-    space: StateSpace, series: Series, key: PRNGKeyArray, runs: int, periods: int, burn_in: int
-) -> Float[np.ndarray, "T v N"]:
-    values = np.asarray(_simulate(space, series, key, runs, periods, np.asarray(burn_in)))
-    domain.warn_of_mesh(domain.outside_mesh(space, series.names, values))
-    kept = spaces.survivors(values)
-    return values if kept.all() else values[..., kept]
-
-
-@eqx.filter_jit
-def _simulate(
-    space: StateSpace, series: Series, key: PRNGKeyArray, runs: int, periods: int, burn_in: Any
-) -> Float[Array, "T v N"]:
-    start_key, path_key = jax.random.split(key)
-    start = spaces.burnt_in(space, start_key, runs, burn_in)
-    return track(space, series, draw_paths(space, path_key, *start, periods))
-
-
-def _cycle(values: Float[np.ndarray, "T v N"], smoothing: float) -> Float[np.ndarray, "T v N"]:
-    """The series less the trend that solves `(I + lambda K'K) trend = series`."""
-    ones = np.ones(len(values) - 2)
-    stencils = [0, 0, 1], [0, -2, -2], [1, 4, 1]
-    bands = smoothing * np.array([np.convolve(ones, stencil) for stencil in stencils])
-    bands[-1] += 1
-    gaps = (values - values[0]).reshape(len(values), -1)
-    return (gaps - linalg.solveh_banded(bands, gaps, check_finite=False)).reshape(values.shape)
-
-
 # An s.d. below this share of the series' level, or of the largest s.d., is rounding error.
 _CONSTANT = 1e-12
+# Forecast errors are simulated in this many times as many runs as the stationary moments.
 _RUNS_PER_HORIZON = 10
 _FURTHEST = 10_000
 
@@ -328,14 +130,15 @@ def moments(
         raise PfjaxError(f"Lags and horizons are limited to {_FURTHEST:,} periods.")
     system = linearise(space, series)
     if spaces.is_linear_gaussian(space) and draws is None:
-        found, parts = _exact(space, system, lags, hp, ahead)
+        found = exact_moments(system, np.asarray(space.shocks.root), lags, hp, ahead)
     else:
         key = required_key(key, "These moments are simulated")
         require_count("periods", periods, least=lags + 1)
         burn_in = arguments.count("burn_in", burn_in, settling_time(space, system), least=0)
-        design = Design(arguments.count("draws", draws, 500, least=2), periods, burn_in, hp)
-        found, parts = _simulated(space, series, system, design, lags, ahead, key)
-    return _tables(found, parts, series.names, model.shocks, ahead, hp)
+        runs = arguments.count("draws", draws, 500, least=2)
+        design = Design(runs, periods, burn_in, lags, ahead, hp)
+        found = simulated_moments(space, series, system, design, key)
+    return _tables(found, series.names, model.shocks, ahead, hp)
 
 
 def _require_constant_laws(space: StateSpace, model: Model) -> None:
@@ -349,50 +152,215 @@ def _require_constant_laws(space: StateSpace, model: Model) -> None:
         )
 
 
-def _exact(
-    space: StateSpace,
-    system: LinearisedAtRest,
-    lags: int,
-    hp: float | None,
-    horizons: Sequence[int],
-) -> tuple[Stationary, Float[np.ndarray, "H m+1 v"]]:
-    root, ones = np.asarray(space.shocks.root), np.ones(len(system.C))
+class Covariances(NamedTuple):
+    """Second moments. A shock's part is the variance with that shock alone."""
+
+    cov: Float[np.ndarray, "v v"]
+    lagged: Float[np.ndarray, "lags v"]
+    by_shock: Float[np.ndarray, "m v"]
+    # The series for which they exist. The others' entries mean nothing.
+    finite: Bool[np.ndarray, " v"]
+
+
+class Stationary(NamedTuple):
+    mean: Float[np.ndarray, " v"]
+    second: Covariances
+    skewness: Float[np.ndarray, " v"]
+    kurtosis: Float[np.ndarray, " v"]
+    by_horizon: Float[np.ndarray, "H m+1 v"]
+    # The Monte Carlo errors of the mean and of the s.d., if they are simulated.
+    stderr: Float[np.ndarray, "2 v"] | None
+
+
+def exact_moments(
+    system: LinearisedAtRest, root: _Root, lags: int, hp: float | None, horizons: Sequence[int]
+) -> Stationary:
+    part, stationary = system.stationary_part()
+    state = np.linalg.solve(np.eye(len(part.A)) - part.A, part.drift)
+    mean, ones = np.where(stationary, part.level + part.C @ state, np.nan), np.ones(len(part.C))
     if hp is None:
-        second = exact_covariances(system, root, lags)
+        second = exact_covariances(part, root, lags)._replace(finite=stationary)
     else:
-        second = cyclical_covariances(system, root, lags, hp)
-    parts = exact_forecast_variances(system, root, horizons)
-    parts = np.concatenate([parts, parts.sum(axis=1, keepdims=True)], axis=1)
-    return Stationary(exact_mean(system), second, 0 * ones, 3 * ones, None), parts
+        second = cyclical_covariances(part if stationary.all() else system, root, lags, hp)
+        if np.abs(np.linalg.eigvals(system.A)).max(initial=0.0) > 1 + 1e-4:
+            second = second._replace(finite=second.finite & stationary)
+    by_horizon = exact_forecast_variances(system, root, horizons)
+    by_horizon = np.concatenate([by_horizon, by_horizon.sum(axis=1, keepdims=True)], axis=1)
+    return Stationary(mean, second, 0 * ones, 3 * ones, by_horizon, None)
 
 
-def _simulated(
-    space: StateSpace,
-    series: Series,
-    system: LinearisedAtRest,
-    design: Design,
-    lags: int,
-    horizons: Sequence[int],
-    key: PRNGKeyArray,
-) -> tuple[Stationary, Float[np.ndarray, "H m+1 v"]]:
-    runs = _RUNS_PER_HORIZON * design.runs
-    length = max(design.periods + 2 * design.margin, _RUNS_PER_HORIZON * max(horizons, default=0))
-    arguments.require_room(periods=length, series=len(series.names), draws=design.runs)
-    first_key, second_key = jax.random.split(key)
-    found = stationary_moments(space, series, design, lags, first_key)
-    parts = simulated_forecast_variances(space, series, horizons, runs, second_key)
-    # A nonlinear model may be stationary around an unstable rest, so only a unit root tells.
+def exact_covariances(system: LinearisedAtRest, root: _Root, lags: int) -> Covariances:
+    A, B, C, D = system.A, system.B @ root, system.C, system.D @ root
+    state_covs = lyapunov(A, np.einsum("ij,kj->jik", B, B))
+    by_shock = np.sum((C @ state_covs) * C, axis=-1) + D.T**2
+    state_cov = state_covs.sum(axis=0)
+    # Cov(s[t + lag - 1], x[t]).
+    cross = A @ state_cov @ C.T + B @ D.T
+    lagged = np.empty((lags, len(C)))
+    for lag in range(lags):
+        lagged[lag], cross = np.sum(C * cross.T, axis=1), A @ cross
+    return Covariances(C @ state_cov @ C.T + D @ D.T, lagged, by_shock, np.ones(len(C), bool))
+
+
+def cyclical_covariances(
+    system: LinearisedAtRest, root: _Root, lags: int, smoothing: float
+) -> Covariances:
+    """Those of the Hodrick-Prescott cycle, on a grid of frequencies refined until they settle.
+
+    The filter's gain is zero at frequency zero, so a series with a unit root has them too.
+    """
+    previous = np.full((len(system.C), len(system.C)), np.inf)
+    for count in _FREQUENCIES:
+        result = _integrate(system, root, lags, smoothing, max(count, 4 * lags))
+        variances = np.diagonal(result.cov)
+        change = np.abs(variances - np.diagonal(previous))
+        settled = change <= _SPECTRAL_TOLERANCE * variances + 1e-24 * np.median(variances)
+        if settled.all():
+            break
+        previous = result.cov
+    return result._replace(finite=settled)
+
+
+def exact_forecast_variances(
+    system: LinearisedAtRest, root: _Root, horizons: Sequence[int]
+) -> Float[np.ndarray, "H m v"]:
+    """Each shock's part at each horizon, where 1 is the period of impact."""
+    state, total = system.B @ root, (system.D @ root) ** 2
+    totals = {}
+    for horizon in range(1, max(horizons, default=0) + 1):
+        if horizon in horizons:
+            totals[horizon] = total.T
+        total, state = total + (system.C @ state) ** 2, system.A @ state
+    return np.reshape([totals[horizon] for horizon in horizons], (len(horizons), *total.T.shape))
+
+
+def _integrate(
+    system: LinearisedAtRest, root: _Root, lags: int, smoothing: float, count: int
+) -> Covariances:
+    size = len(system.C)
+    cov, lagged, by_shock = np.zeros((size, size)), np.zeros((lags, size)), np.zeros((size, 1))
+    grid = np.pi * (np.arange(count) + 0.5) / count
+    for frequencies in np.array_split(grid, count // _BLOCK):
+        shifted = np.exp(1j * frequencies)[:, None, None] * np.eye(len(system.A)) - system.A
+        transfer = (system.D + system.C @ np.linalg.solve(shifted, system.B[None])) @ root
+        penalty = 4 * smoothing * (1 - np.cos(frequencies)) ** 2
+        cycle = transfer * (penalty / (1 + penalty))[:, None, None] / np.sqrt(count)
+        power = np.abs(cycle) ** 2
+        cov += np.tensordot(cycle, cycle.conj(), axes=([0, 2], [0, 2])).real
+        lagged += np.cos(np.outer(np.arange(1, lags + 1), frequencies)) @ power.sum(axis=2)
+        by_shock = by_shock + power.sum(axis=0)
+    return Covariances(cov, lagged, by_shock.T, np.ones(size, bool))
+
+
+class Design(NamedTuple):
+    runs: int
+    periods: int
+    burn_in: int
+    lags: int
+    horizons: Sequence[int]
+    # The Hodrick-Prescott filter's lambda.
+    smoothing: float | None
+
+    @property
+    def margin(self) -> int:
+        """The periods dropped at each end, past which the filter's end effects are under 1e-4."""
+        return 0 if self.smoothing is None else int(14 * self.smoothing**0.25) + 2
+
+
+def simulated_moments(
+    space: StateSpace, series: Series, system: LinearisedAtRest, design: Design, key: PRNGKeyArray
+) -> Stationary:
+    """Moments around the mean of all runs together, so that short runs bring no bias."""
+
+    length, lags = design.periods + 2 * design.margin, design.lags
+    longest = max(length, _RUNS_PER_HORIZON * max(design.horizons, default=0))
+    arguments.require_room(periods=longest, series=len(series.names), draws=design.runs)
+    key, horizon_key = jax.random.split(key)
+
+    def run(law: StateSpace) -> tuple[np.ndarray, np.ndarray]:
+        levels = _surviving(law, series, key, design.runs, length, design.burn_in)
+        values = levels if design.smoothing is None else _cycle(levels, design.smoothing)
+        values = values[design.margin : length - design.margin]
+        return levels.mean(axis=0), values - values.mean(axis=(0, 2), keepdims=True)
+
+    alone = [np.mean(run(law)[1] ** 2, axis=(0, 2)) for law in _each_alone(space)]
+    means, gaps = run(space)
+    periods, size, runs = gaps.shape
+    cov = np.tensordot(gaps, gaps, axes=([0, 2], [0, 2])) / (periods * runs)
+    by_shock = np.reshape(alone, (-1, size))
+    lagged = [np.mean(gaps[lag:] * gaps[:-lag], axis=(0, 2)) for lag in range(1, lags + 1)]
+    # A nonlinear model may be stationary although its steady state is unstable. So its moments are
+    # taken not to exist only if it has a unit root.
     unit_root = np.any(np.abs(np.abs(np.linalg.eigvals(system.A)) - 1) < 1 - UNIT_ROOT)
-    if unit_root or space.as_linear() is not None:
-        stationary = system.stationary_part()[1]
-        second = found.second._replace(finite=stationary | (design.smoothing is not None))
-        found = found._replace(mean=np.where(stationary, found.mean, np.nan), second=second)
-    return found, parts
+    judged = unit_root or space.as_linear() is not None
+    stationary = system.stationary_part()[1] if judged else np.ones(size, bool)
+    finite = stationary | (design.smoothing is not None)
+    sd = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1.0))
+    scores = gaps / sd[:, None]
+    squares = scores * scores
+    spreads = np.array([means.std(axis=1), sd * squares.mean(axis=0).std(axis=1) / 2])
+    return Stationary(
+        np.where(stationary, means.mean(axis=1), np.nan),
+        Covariances(cov, np.reshape(lagged, (lags, size)), by_shock, finite),
+        np.mean(squares * scores, axis=(0, 2)),
+        np.mean(squares * squares, axis=(0, 2)),
+        simulated_forecast_variances(space, series, design, horizon_key),
+        spreads / np.sqrt(runs - 1),
+    )
+
+
+def simulated_forecast_variances(
+    space: StateSpace, series: Series, design: Design, key: PRNGKeyArray
+) -> Float[np.ndarray, "H m+1 v"]:
+    """Variances after a start at rest, with each shock alone and then with all."""
+    horizons, runs = design.horizons, _RUNS_PER_HORIZON * design.runs
+    laws, rows = [*_each_alone(space), space], np.array(horizons, int) - 1
+    if not horizons:
+        return np.zeros((0, len(laws), len(series.names)))
+    parts = [_surviving(law, series, key, runs, max(horizons), 0)[rows] for law in laws]
+    return np.stack([part.var(axis=-1) for part in parts], axis=1)
+
+
+def _each_alone(space: StateSpace) -> list[StateSpace]:
+    """The same decision rules with one orthogonal shock drawn, along with its volatility."""
+    law, alone = jax.device_get(space.shocks), []
+    for shock, mask in enumerate(np.eye(law.size)):
+        own = np.array(law.volatility.positions, int) == shock
+        parts = jax.device_put((law.root * mask, law.volatility.sd * own))
+        alone.append(eqx.tree_at(lambda s: (s.shocks.root, s.shocks.volatility.sd), space, parts))
+    return alone
+
+
+def _surviving(
+    space: StateSpace, series: Series, key: PRNGKeyArray, runs: int, periods: int, burn_in: int
+) -> Float[np.ndarray, "T v N"]:
+    values = np.asarray(_simulate(space, series, key, runs, periods, np.asarray(burn_in)))
+    domain.warn_of_mesh(domain.outside_mesh(space, series.names, values))
+    kept = spaces.survivors(values)
+    return values if kept.all() else values[..., kept]
+
+
+@eqx.filter_jit
+def _simulate(
+    space: StateSpace, series: Series, key: PRNGKeyArray, runs: int, periods: int, burn_in: Any
+) -> Float[Array, "T v N"]:
+    start_key, path_key = jax.random.split(key)
+    start = spaces.burnt_in(space, start_key, runs, burn_in)
+    return track(space, series, draw_paths(space, path_key, *start, periods))
+
+
+def _cycle(values: Float[np.ndarray, "T v N"], smoothing: float) -> Float[np.ndarray, "T v N"]:
+    """The series less the trend that solves `(I + lambda K'K) trend = series`."""
+    ones = np.ones(len(values) - 2)
+    stencils = [0, 0, 1], [0, -2, -2], [1, 4, 1]
+    bands = smoothing * np.array([np.convolve(ones, stencil) for stencil in stencils])
+    bands[-1] += 1
+    gaps = (values - values[0]).reshape(len(values), -1)
+    return (gaps - linalg.solveh_banded(bands, gaps, check_finite=False)).reshape(values.shape)
 
 
 def _tables(
     found: Stationary,
-    parts: Float[np.ndarray, "H m+1 v"],
     names: Sequence[str],
     shocks: Sequence[str],
     horizons: Sequence[int],
@@ -411,6 +379,7 @@ def _tables(
             table.insert(len(shocks), "interaction", 1 - values.sum(axis=1), allow_duplicates=True)
         return table
 
+    parts = found.by_horizon
     by_horizon = pd.MultiIndex.from_product([horizons, names], names=["horizon", "series"])
     lags = counted(len(second.lagged), "lag")
     correlation = second.cov / np.sqrt(np.outer(divisor, divisor))

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -21,9 +20,9 @@ from pfjax.results import Result
 from pfjax.runtime.devices import spread
 from pfjax.runtime.keys import Key, required_key
 
-# Above this s.d. the weights are degenerate, and the error no longer falls as one over a root.
+# Above this s.d. the weights are degenerate, and the error falls more slowly than 1 / sqrt(N).
 _DEGENERATE = 2.0
-# Above this one, the dates at fault are looked for.
+# Above this s.d., the worst run is filtered again to find the dates at fault.
 _DOUBTFUL = 1.0
 
 
@@ -69,9 +68,8 @@ class MonteCarloError(Result):
 
     def to_frame(self) -> pd.DataFrame:
         names = "log_likelihood", "mean", "sd", "particles"
-        return pd.DataFrame(
-            [{name: getattr(self, name) for name in names} | {"runs": len(self.values)}]
-        )
+        row = {name: getattr(self, name) for name in names}
+        return pd.DataFrame([row | {"runs": len(self.values)}])
 
     def __repr__(self) -> str:
         line = (
@@ -115,8 +113,6 @@ def particles_needed(particles: int, sd: float, wanted: float) -> float:
     return particles * (sd / wanted) ** 2
 
 
-def _value(
-    shared: tuple[ArrayLikelihood, Mapping[str, Array]], key: PRNGKeyArray
-) -> Float[Array, ""]:
+def _value(shared: tuple[ArrayLikelihood, dict], key: PRNGKeyArray) -> Float[Array, ""]:
     core, point = shared
     return core(point, key)

@@ -22,7 +22,7 @@ from pfjax.statespace.model import Model
 from pfjax.statespace.paths import draw_paths, replay
 from pfjax.statespace.status import Status
 
-# A prior is given up when under one draw in this many gives a data set.
+# The priors are refused if fewer than one draw in this many gives a data set.
 _MOST_TRIES = 20
 
 
@@ -188,14 +188,12 @@ def _checks(
         data = lik.data.to_numpy()[..., None]
         values = np.where(np.isnan(data), np.nan, np.concatenate([values, data], axis=-1))
     statistics = _statistics(values)
-    rows = pd.MultiIndex.from_product(
-        [model.observables, list(statistics)], names=["series", "statistic"]
-    )
+    levels = model.observables, list(statistics)
+    rows = pd.MultiIndex.from_product(levels, names=["series", "statistic"])
     found = np.stack(list(statistics.values()), axis=1).reshape(len(rows), -1)
     drawn = found if lik is None else found[:, :-1]
-    table = pd.DataFrame(
-        np.quantile(drawn, [0.05, 0.5, 0.95], axis=1).T, rows, ["5%", "median", "95%"]
-    )
+    quantiles = np.quantile(drawn, [0.05, 0.5, 0.95], axis=1)
+    table = pd.DataFrame(quantiles.T, rows, ["5%", "median", "95%"])
     if lik is not None:
         own = found[:, -1]
         table["data"] = own

@@ -64,9 +64,10 @@ def simulate(
     table = pd.DataFrame(values, index=index, columns=list(names), copy=True)
     _report_explosion(table)
     if space.domain():
-        visited = np.hstack([history.variables[..., 0], paths.shocks[..., 0]])
-        columns = [*model.variables, *model.shocks]
-        domain.report_path(space, pd.DataFrame(visited, index, columns), "The simulated path")
+        values = np.hstack([history.variables[..., 0], paths.shocks[..., 0]])
+        visited = pd.DataFrame(values, index, [*model.variables, *model.shocks])
+        for problem in domain.departures(space, visited, "The simulated path"):
+            warnings.warn(problem, PfjaxWarning, stacklevel=2)
     return table
 
 

@@ -21,7 +21,7 @@ from pfjax.statespace.paths import replay
 from pfjax.statespace.space import StateSpace
 
 _DRAWS = 1000
-# Fewer different histories than this, and than this share of the draws, earn a warning.
+# There is a warning if the distinct histories number under 20 and under 5% of the draws.
 _FEW, _FEW_SHARE = 20, 0.05
 
 
@@ -87,6 +87,7 @@ def smooth(
         require_count("draws", draws)
         required_key(key, "These histories are drawn at random")
         arguments.require_room(dates=len(lik.data), variables=len(lik.model.variables), draws=draws)
+    model, index = lik.model, lik.data.index
     results, outside = [], set()
     for smoother in smoothers(lik, params, key, draws=draws or 1, points=points):
         own = smoother.draws if draws else 0
@@ -94,9 +95,7 @@ def smooth(
             jax.device_get(_smooth(lik.filter, smoother.space, smoother.y, smoother.key, own))
         )
         means = np.hstack([part.mean for part in results[-1][0][:2]])[..., None]
-        outside |= domain.outside_mesh(
-            smoother.space, [*lik.model.variables, *lik.model.shocks], means
-        )
+        outside |= domain.outside_mesh(smoother.space, [*model.variables, *model.shocks], means)
     domain.warn_of_mesh(outside)
     if any(np.isnan(part.mean).any() for moments, _, _ in results for part in moments):
         raise ModelError("No history explains the data at this point. See filter(lik, params).")
@@ -108,14 +107,9 @@ def smooth(
             PfjaxWarning,
             stacklevel=2,
         )
-    model = lik.model
     volatilities = spaces.volatility_names(model.description)
-    variables, *others = (
-        _pooled(results, part, lik.data.index, list(names), draws)
-        for part, names in enumerate(
-            (model.variables, model.shocks, model.observables, volatilities)
-        )
-    )
+    parts = enumerate([model.variables, model.shocks, model.observables, volatilities])
+    variables, *others = (_pooled(results, at, index, list(names), draws) for at, names in parts)
     return Smoothing(variables.mean, variables.sd, variables.draws, *others)
 
 
@@ -129,7 +123,7 @@ def _smooth(
     if not draws or key is None:
         return moments, [None] * len(moments), None
     paths = smoothed.paths or filter.paths(space, y, key, draws)
-    # A missing cell's error is not drawn, so the errors keep to their moments.
+    # The error of a missing value is never drawn, so the errors have only their moments.
     drawn = [replay(space, paths).variables, paths.shocks, None, paths.volatility]
     return moments, drawn, smoothed.distinct
 
@@ -145,6 +139,5 @@ def _pooled(results: list, part: int, index: pd.Index, names: list, draws: int |
     joint = np.moveaxis(np.concatenate(drawn, axis=-1), -1, 0) if drawn else None
     if joint is not None and draws is not None:
         joint = joint[np.arange(draws) * len(joint) // draws]
-    return Bands(
-        pd.DataFrame(means.mean(axis=0), index, names), pd.DataFrame(sd, index, names), joint
-    )
+    mean = pd.DataFrame(means.mean(axis=0), index, names)
+    return Bands(mean, pd.DataFrame(sd, index, names), joint)

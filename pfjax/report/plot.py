@@ -1,5 +1,6 @@
 """`plot`: a figure of any result."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.optimize.batches import Maxima
 from pfjax.inference.optimize.maximum import Maximum
+from pfjax.report import stored
 from pfjax.report.figures import checks, estimates, histories, marks, properties, slices
 from pfjax.report.figures.panels import PanelGrid
 from pfjax.results import Result
@@ -58,17 +60,24 @@ def _main_table(result: Result, grid: PanelGrid) -> None:
     histories.table(result.to_frame(), grid)
 
 
-# By type of result. The first kind is the default.
+# The smoother's tables, which a saved posterior or maximum may hold.
+_STORED = {
+    name: PlotKind(title, functools.partial(histories.stored_part, name), "tables")
+    for name, title in stored.TITLES.items()
+}
+# The plots of each type of result. The first kind is the default.
 KINDS: dict[type, dict[str, PlotKind]] = {
     Posterior: {
         "posteriors": PlotKind("Priors and posteriors", estimates.posteriors),
         "traces": PlotKind("The chains, draw by draw", estimates.traces),
         "pairs": PlotKind("Joint posterior draws", estimates.pairs),
         "correlation": PlotKind("Posterior correlations", estimates.posterior_correlation),
+        **_STORED,
     },
     Maximum: {
         "estimates": PlotKind("Estimates", estimates.intervals),
         "correlation": PlotKind("Correlations of the estimates", estimates.maximum_correlation),
+        **_STORED,
     },
     Maxima: {
         "estimates": PlotKind("Estimates by data set", estimates.by_data_set),
@@ -92,7 +101,7 @@ KINDS: dict[type, dict[str, PlotKind]] = {
         "predicted": PlotKind("Predicted variables", _gaussian("predicted")),
         "forecast": PlotKind("One-step forecasts", _gaussian("forecast")),
         "volatility": PlotKind("Filtered log-volatilities", histories.table, "volatility"),
-        "terms": PlotKind("Log-likelihood by date", histories.terms),
+        "terms": PlotKind("Log-likelihood by date", histories.with_lowest, "terms"),
         "ess": PlotKind("Effective sample size by date", histories.effective_size),
     },
     Diagnostics: {

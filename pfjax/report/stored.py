@@ -6,8 +6,15 @@ import pandas as pd
 
 from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.smooth import Smoothing
+from pfjax.errors import PfjaxError
 
+# The probability inside the stored bands, and the parts that are plotted.
 LEVEL = 0.9
+TITLES = {
+    "shocks": "Smoothed shocks",
+    "volatility": "Smoothed log-volatilities",
+    "variables": "Smoothed variables",
+}
 # A larger model's variables would take most of the file, and of the time to write it.
 _MOST_VARIABLES = 50
 
@@ -27,12 +34,12 @@ def tables_of(smoothed: Smoothing) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def band_of(
-    tables: Mapping[str, pd.DataFrame], name: str
-) -> tuple[pd.DataFrame, pd.DataFrame] | None:
-    """The ends that were stored, or else those of a normal law."""
+def bands_of(tables: Mapping[str, pd.DataFrame], name: str, level: float) -> dict[float, tuple]:
+    """Return a part's band by its level: the stored ends, or else those of a normal law."""
     if f"{name}_lower" in tables and f"{name}_upper" in tables:
-        return tables[f"{name}_lower"], tables[f"{name}_upper"]
+        if level != LEVEL:
+            raise PfjaxError(f"This run holds only the band of level={LEVEL}. Smooth it again.")
+        return {level: (tables[f"{name}_lower"], tables[f"{name}_upper"])}
     if f"{name}_sd" in tables:
-        return Bands(tables[name], tables[f"{name}_sd"], None).band(LEVEL)
-    return None
+        return {level: Bands(tables[name], tables[f"{name}_sd"], None).band(level)}
+    return {}

@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from pfjax.errors import DataError, ModelError, PfjaxError, require_count, suggest
+from pfjax.inference.estimates import Estimates
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.observations import date_labels
-from pfjax.inference.optimize.maximum import Maximum
 from pfjax.statespace.model import Model
 
 # The most numbers that one array of simulated paths may hold: 2 GB.
@@ -31,7 +31,7 @@ def is_posterior(params: Any) -> bool:
 
 def as_point(params: Any) -> Any:
     """Replace a maximum or a posterior mode by its estimate, and leave anything else as it is."""
-    return params.params if isinstance(params, Maximum) else params
+    return params.params if isinstance(params, Estimates) and not is_posterior(params) else params
 
 
 def one_point(model: Model, params: Any, verb: str) -> dict[str, Any]:

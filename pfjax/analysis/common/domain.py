@@ -35,11 +35,6 @@ def departures(space: StateSpace, table: pd.DataFrame, what: str) -> list[str]:
     return [f"{what} leaves the mesh: {'; '.join(places)}. {_REMEDY}"] if places else []
 
 
-def report_path(space: StateSpace, table: pd.DataFrame, what: str) -> None:
-    for sentence in departures(space, table, what):
-        warnings.warn(sentence, PfjaxWarning, stacklevel=3)
-
-
 def outside_mesh(
     space: StateSpace, names: Sequence[str], values: Float[np.ndarray, "T v N"]
 ) -> set[str]:

@@ -1,5 +1,6 @@
 """Smoothed histories with a shock, a volatility or a variable held fixed from some date on."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from pfjax.analysis.common import arguments, spaces
 from pfjax.analysis.common.linearised import linearise
@@ -69,14 +70,15 @@ def read_held(given: Any, known: Sequence[str], kind: str, argument: str) -> dic
 
 
 def choose_instruments(
-    space: StateSpace, held: Series, shocks: Sequence[str], free: Bool[np.ndarray, " m"], using: Any
+    model: Model, space: StateSpace, variables: Iterable[str], fixed: Sequence[str], using: Any
 ) -> Float[np.ndarray, " m"]:
     """The shocks that offset: those named, or else the only ones that can."""
+    held, shocks = Series.of(model).only(variables), model.shocks
     if not held.names:
         return np.zeros(len(shocks))
     sd = np.linalg.norm(np.asarray(space.shocks.root), axis=1)
     system = linearise(space, held)
-    impact = system.D * sd * free
+    impact = system.D * sd * ~np.isin(shocks, fixed)
     size = np.abs(np.hstack([impact, system.C @ system.B * sd])).max(axis=1, keepdims=True)
     impact = impact / np.where(size > 0, size, 1.0)
     instruments = np.abs(impact).max(axis=0) > 1e-9
@@ -96,11 +98,12 @@ def choose_instruments(
     return sd * instruments
 
 
-def state_moves(model: Model, space: StateSpace, frozen: Series) -> Float[np.ndarray, "n f"]:
+def state_moves(model: Model, space: StateSpace, names: Iterable[str]) -> Float[np.ndarray, "n f"]:
     """The change of the state that raises each variable by one.
 
     A state space does not name its rows, so a variable's own is the one that has its slopes.
     """
+    frozen = Series.of(model, measured=False).only(names)
     moves = np.zeros((space.initial.mean.shape[0], len(frozen.names)))
     if not frozen.names:
         return moves
@@ -141,10 +144,7 @@ def held_history(
         shocks, now = inputs
         active = now.t >= plan.first
 
-        def values(shocks: Array) -> Array:
-            outputs = space.variables(state, shocks, now), space.observe(state, shocks, now)
-            return series.pick(*outputs, now.volatility)
-
+        values = functools.partial(series.at, space, state, now=now)
         if len(plan.offset.rows):
             moved = _offset(
                 lambda u: values(u)[plan.offset.rows] - targets, shocks, plan.instruments
@@ -165,9 +165,8 @@ def _offset(residual: Any, shocks: Float[Array, "m N"], instruments: Any) -> Flo
     def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shocks, _ = carry
         value, jvp = jax.linearize(residual, shocks)
-        jacobian = jax.vmap(lambda row: jvp(jnp.broadcast_to(row[:, None], shocks.shape)))(
-            jnp.diag(instruments)
-        )
+        along = jax.vmap(lambda row: jvp(jnp.broadcast_to(row[:, None], shocks.shape)))
+        jacobian = along(jnp.diag(instruments))
         normal = jnp.einsum("iqn,irn->nqr", jacobian, jacobian)
         step = jnp.einsum(
             "iqn,nq->in", jacobian, jnp.linalg.solve(normal, value.T[..., None])[..., 0]

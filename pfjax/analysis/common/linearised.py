@@ -82,11 +82,10 @@ def _derivatives(space: StateSpace, series: Series) -> tuple[Array, ...]:
 
     def period(state: Array, shocks: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         inputs = state[:, None], shocks[:, None], now
-        values = series.pick(space.variables(*inputs), space.observe(*inputs), now.volatility)
-        outputs = space.transition(*inputs)[:, 0] - space.rest, values[:, 0]
+        values = series.at(space, *inputs)[:, 0]
+        outputs = space.transition(*inputs)[:, 0] - space.rest, values
         return outputs, outputs
 
-    jacobians, levels = jax.jacfwd(period, (0, 1), has_aux=True)(
-        space.rest, jnp.zeros(space.shocks.size)
-    )
+    no_shocks = jnp.zeros(space.shocks.size)
+    jacobians, levels = jax.jacfwd(period, (0, 1), has_aux=True)(space.rest, no_shocks)
     return *jacobians[0], *jacobians[1], *levels

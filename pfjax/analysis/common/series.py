@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from pfjax.analysis.common import arguments, spaces
 from pfjax.statespace.model import Model
 from pfjax.statespace.paths import Paths, replay
-from pfjax.statespace.space import StateSpace
+from pfjax.statespace.space import Now, StateSpace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +49,11 @@ class Series:
         """These series, from arrays whose last two axes are the rows and the draws."""
         stacked = jnp.concatenate([variables, observables, volatility], axis=-2)
         return stacked[..., np.array(self.rows, int), :]
+
+    def at(self, space: StateSpace, state: Array, shocks: Array, now: Now) -> Float[Array, "v N"]:
+        """Evaluate these series in one period, from the lagged state and the period's shocks."""
+        inputs = state, shocks, now
+        return self.pick(space.variables(*inputs), space.observe(*inputs), now.volatility)
 
 
 @eqx.filter_jit

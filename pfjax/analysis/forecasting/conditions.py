@@ -17,10 +17,10 @@ from pfjax.statespace.model import Model
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import StateSpace
 
-# Conditions that need shocks of this many s.d. are met through rounding error alone.
+# Conditions that need shocks of this many s.d. are out of reach: only rounding error meets them.
 FURTHEST_SHOCKS = 1e6
 _NEWTON_STEPS = 30
-# The gap left to a condition, in units of the series' forecast s.d.
+# A condition counts as met within this many of the series' forecast s.d.
 _TOLERANCE = 1e-8
 
 
@@ -138,11 +138,10 @@ def _meet(
     loadings = jnp.einsum("qtin,tijn->nqtj", gradients, roots)
     cov = jnp.einsum("nqtj,nrtj->nqr", loadings, loadings)
     factor, sd = jnp.linalg.cholesky(cov), jnp.sqrt(jnp.diagonal(cov, axis1=1, axis2=2))
-    # Along direction j the standardised score `factor^-1 w` moves by one in its entry j.
+    # A unit step along direction j raises entry j of the standardised `factor^-1 w` by one.
     inverse = jnp.linalg.inv(factor)
-    directions = jnp.einsum(
-        "tijn,nqtj->qtin", roots, jnp.einsum("nqr,nrtj->nqtj", inverse, loadings)
-    )
+    orthonormal = jnp.einsum("nqr,nrtj->nqtj", inverse, loadings)
+    directions = jnp.einsum("tijn,nqtj->qtin", roots, orthonormal)
     drawn = jnp.einsum("nqr,rtin,tin->nq", inverse, gradients, paths.shocks)
 
     def moved(steps: Float[Array, "N q"]) -> Array:
@@ -151,21 +150,16 @@ def _meet(
     def newton(carry: tuple) -> tuple:
         steps, _, _, count = carry
         miss, jvp = jax.linearize(lambda steps: gaps(moved(steps)), steps)
-        jacobian = jax.vmap(lambda cell: jvp(jnp.broadcast_to(cell, steps.shape)), out_axes=2)(
-            cells
-        )
+        along = jax.vmap(lambda cell: jvp(jnp.broadcast_to(cell, steps.shape)), out_axes=2)
+        jacobian = along(cells)
         error = jnp.max(jnp.abs(miss) / (sd + 1e-6 * jnp.abs(conditions.values)), axis=1)
-        return (
-            steps - jnp.linalg.solve(jacobian, miss[..., None])[..., 0],
-            jacobian,
-            error,
-            count + 1,
-        )
+        steps -= jnp.linalg.solve(jacobian, miss[..., None])[..., 0]
+        return steps, jacobian, error, count + 1
 
     def unfinished(carry: tuple) -> Array:
         return jnp.any(carry[2] > _TOLERANCE) & (carry[3] < _NEWTON_STEPS)
 
-    # The linear solution starts the search, which keeps it to the branch through that solution.
+    # The search starts at the linearised solution, so it finds the root on that branch.
     guess = -jnp.einsum("nqr,nr->nq", inverse, misses) - drawn
     begin = guess, cov, jnp.full(len(cov), jnp.inf), jnp.array(0)
     steps, jacobian, error, _ = jax.lax.while_loop(unfinished, newton, begin)

@@ -20,7 +20,6 @@ from pfjax.inference.optimize.batches import maximize_many
 from pfjax.results import Result
 from pfjax.runtime.devices import spread
 from pfjax.runtime.keys import Key, required_key
-from pfjax.statespace.model import Params
 
 _FARTHEST = 1000
 
@@ -108,33 +107,20 @@ def evaluate_forecasts(
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, 1), origins)
     scores = spread(_forecast, lik.core, (points.to_numpy(), origins, outcomes, keys))
 
-    columns = dict(zip(("mean", "sd", "log_score", "probability"), scores, strict=True))
-    tables = {
-        (name, step): pd.DataFrame(
-            {
-                label: a[:, step - 1, column]
-                for label, a in ({"outcome": outcomes} | columns).items()
-            }
-        )
-        .iloc[: max(len(origins) + 1 - step, 0)]
-        .set_axis(data.index[origins[0] + step :])
-        for column, name in enumerate(data.columns)
-        for step in steps
-    }
+    names = "outcome", "mean", "sd", "log_score", "probability"
+    figures, tables = np.stack([outcomes, *scores], axis=-1), {}
+    for column, name in enumerate(data.columns):
+        for step in steps:
+            dates = data.index[origins[0] + step :]
+            tables[name, step] = pd.DataFrame(figures[: len(dates), step - 1, column], dates, names)
     forecasts = pd.concat(tables, names=["series", "horizon", "date"])
-    # A forecast has no density while the data leave its series diffuse.
-    return ForecastEvaluation(
-        forecasts[forecasts["outcome"].notna() & ~np.isinf(forecasts["sd"])], points
-    )
+    # A forecast of a series that is still diffuse has no density, and so is not scored.
+    scored = forecasts["outcome"].notna() & ~np.isinf(forecasts["sd"])
+    return ForecastEvaluation(forecasts[scored], points)
 
 
 def _estimates(
-    lik: Likelihood,
-    params: Params | None,
-    origins: np.ndarray,
-    refit: int | None,
-    free: Any,
-    key: Any,
+    lik: Likelihood, params: Any, origins: np.ndarray, refit: int | None, free: Any, key: Any
 ) -> pd.DataFrame:
     """Every parameter's value for each origin."""
     data = lik.data

@@ -26,9 +26,9 @@ from pfjax.errors import PfjaxWarning, require_count
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key
 
-# Conditioning weights the paths of one parameter point, so each point needs enough to choose from.
+# A conditional forecast resamples the paths of each parameter point, from at least this many.
 _FEWEST_CANDIDATES = 500
-_FUTURES_A_PAST, _FEWEST_PASTS = 4, 24
+_PATHS_PER_HISTORY, _FEWEST_HISTORIES = 4, 24
 _LOW_ESS_SHARE = 0.05
 
 
@@ -42,6 +42,10 @@ class Forecast(Bands):
     data: pd.DataFrame
     # How many independent draws a weighted conditional forecast is worth.
     ess: float | None = None
+
+
+# Paths of the series and the shocks, and the weights of the candidates that they were drawn from.
+_Drawn = tuple[Float[np.ndarray, "H v+m N"], np.ndarray | None]
 
 
 class _Task(NamedTuple):
@@ -78,10 +82,8 @@ def forecast(
     """
     require_likelihood(lik, "forecast")
     require_count("periods", periods)
-    series, count = (
-        Series.of(lik.model),
-        arguments.count("draws", draws, _FUTURES_A_PAST * SMOOTHED_DRAWS, least=2),
-    )
+    series = Series.of(lik.model)
+    count = arguments.count("draws", draws, _PATHS_PER_HISTORY * SMOOTHED_DRAWS, least=2)
     arguments.require_room(periods=periods, series=len(series.names), draws=count)
     index, shocks = following(lik.data.index, periods), list(lik.model.shocks)
     task = _Task(series, periods, read_conditions(given, using, lik.model, series, index), errors)
@@ -93,9 +95,7 @@ def forecast(
             mean, sd = _exact(smoother, task)
             tables = series.table(mean[:, :size], index), series.table(sd[:, :size], index)
             return Forecast(*tables, None, pd.DataFrame(mean[:, size:], index, shocks), lik.data)
-        values, weight = (
-            _gaussian_draws(smoother, task) if lik.filter.exact else _draws(smoother, task)
-        )
+        values, weight = (_gaussian_draws if lik.filter.exact else _draws)(smoother, task)
         outside |= domain.outside_mesh(smoother.space, series.names, values)
         values[:, :size] += _shift(smoother, task)
         if errors:
@@ -149,7 +149,7 @@ def _exact(smoother: Smoother, task: _Task) -> tuple[np.ndarray, np.ndarray]:
     return law.mean, np.where(law.diffuse, np.inf, np.sqrt(variance))
 
 
-def _gaussian_draws(smoother: Smoother, task: _Task) -> tuple[Float[np.ndarray, "H v+m N"], None]:
+def _gaussian_draws(smoother: Smoother, task: _Task) -> _Drawn:
     law = _law(smoother, task)
     if law.diffuse.any():
         names = np.array(task.series.names)[law.diffuse[:, : len(task.series.names)].any(axis=0)]
@@ -162,18 +162,16 @@ def _gaussian_draws(smoother: Smoother, task: _Task) -> tuple[Float[np.ndarray, 
     return law.mean[..., None] + law.loadings @ np.asarray(normals), None
 
 
-def _draws(
-    smoother: Smoother, task: _Task
-) -> tuple[Float[np.ndarray, "H v+m N"], np.ndarray | None]:
+def _draws(smoother: Smoother, task: _Task) -> _Drawn:
     """Equally likely paths and, if there are conditions, the weights of their candidates."""
     space, first, conditions = smoother.space, len(smoother.y), _in_model_units(smoother, task)
-    count = smoother.draws
+    count = draws = smoother.draws
     if conditions is not None:
         count = max(count, _FEWEST_CANDIDATES)
         sizes = {"cells": len(conditions.values), "periods": task.periods, "draws": count}
         arguments.require_room(**sizes, series=len(task.series.names) + space.shocks.size)
     # The past is costly to draw and the future cheap, so each last state starts several paths.
-    pasts = min(count, max(_FEWEST_PASTS, -(-smoother.draws // _FUTURES_A_PAST)))
+    pasts = min(count, max(_FEWEST_HISTORIES, -(-draws // _PATHS_PER_HISTORY)))
     state, volatility = jax.device_get(state_after(space, smoother.paths(pasts), first))
     start = state[:, np.arange(count) % pasts], volatility[:, np.arange(count) % pasts]
     dates = first + np.arange(task.periods)
@@ -185,11 +183,10 @@ def _draws(
         raise conditions.impossible()
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
-    marks = (
-        float(jax.random.uniform(smoother.subkey(3))) + np.arange(smoother.draws)
-    ) / smoother.draws
+    # Systematic resampling, among the candidates that met the conditions.
+    offset = float(jax.random.uniform(smoother.subkey(3)))
     kept = np.flatnonzero(weights)
-    picks = np.searchsorted(np.cumsum(weights[kept])[:-1], marks)
+    picks = np.searchsorted(np.cumsum(weights[kept])[:-1], (offset + np.arange(draws)) / draws)
     return values[..., kept[picks]], np.where(np.isfinite(log_weights), weights, np.nan)
 
 

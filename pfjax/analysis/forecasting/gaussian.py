@@ -107,7 +107,7 @@ def _origin(
     laws = forward.sweep(space, y, ~jnp.isnan(y), lambda date: date.posterior.part(states))
     last = jax.tree.map(lambda array: array[-1], laws)
     diffuse_root = jnp.zeros((len(last.mean), 0)) if last.diffuse is None else last.diffuse
-    # Rounding can leave a known state a covariance that is no covariance, and LDL would blow it up.
+    # Rounding can give a known state a slightly indefinite covariance, which LDL would magnify.
     sd = jnp.sqrt(jnp.where(last.size > 0, last.size, 1.0))
     values, vectors = jnp.linalg.eigh(last.cov / jnp.outer(sd, sd))
     root = sd[:, None] * vectors * jnp.sqrt(jnp.where(values > update.SINGULAR, values, 0.0))

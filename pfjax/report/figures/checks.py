@@ -10,17 +10,7 @@ from pfjax.analysis.monte_carlo_error import MonteCarloError
 from pfjax.inference.comparison.evidence import Comparison, Evidence
 from pfjax.inference.comparison.hypotheses import Hypothesis
 from pfjax.report.figures import marks
-from pfjax.report.figures.panels import (
-    AS_TEXT,
-    BLUE,
-    GREY,
-    INK,
-    RED,
-    PanelGrid,
-    among,
-    heading,
-    short,
-)
+from pfjax.report.figures.panels import BLUE, GREY, INK, RED, PanelGrid, among, heading
 
 
 def monte_carlo(error: MonteCarloError, grid: PanelGrid) -> None:
@@ -70,12 +60,12 @@ def weights(check: WeightCheck, grid: PanelGrid) -> None:
 
 def euler_points(result: EulerErrors, grid: PanelGrid, *, against: str | None = None) -> None:
     points, sizes = result.points, _log_sizes(result)
-    # By default the first that varies.
+    # By default the horizontal axis is the first lagged variable or shock that varies.
     usual = (points.nunique() > 1).idxmax()
     (state,) = [usual] if against is None else among([against], list(points.columns))
     for name, ax in grid.panels(sizes.columns):
         ax.plot(points[state], sizes[name], ".", color=BLUE, markersize=3, alpha=0.5)
-        ax.set_xlabel(short(state), fontsize=9, **AS_TEXT)
+        marks.name_axis(ax.xaxis, state, fontsize=9)
 
 
 def euler_histograms(result: EulerErrors, grid: PanelGrid) -> None:

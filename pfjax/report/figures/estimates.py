@@ -14,7 +14,7 @@ from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.optimize.batches import Maxima
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.report.figures import histories, marks
-from pfjax.report.figures.panels import AS_TEXT, BLUE, GREY, INK, RED, PanelGrid, short
+from pfjax.report.figures.panels import BLUE, GREY, INK, RED, PanelGrid
 from pfjax.report.figures.priors import POINTS, Priors
 from pfjax.statespace.model import Model
 
@@ -30,7 +30,7 @@ def priors(model: Model, grid: PanelGrid) -> None:
     xs = {name: _widened(pair, 0.08) for name, pair in ends.items()}
     densities = laws.densities(xs)
     for name, ax in panels:
-        _bare(ax)
+        marks.hide_y_axis(ax)
         grid.legend(ax.fill_between(xs[name], densities[name], color=BLUE, alpha=0.4), "prior")
         grid.legend(ax.axvline(model.params[name], color=INK, linewidth=1), "the model's value")
         ax.set_ylim(0, 1.1 * np.quantile(densities[name], 0.99))
@@ -70,11 +70,6 @@ def _widened(ends: np.ndarray, share: float) -> np.ndarray:
     return np.linspace(low - margin, high + margin, POINTS)
 
 
-def _bare(ax: Axes) -> None:
-    ax.set_yticks([])
-    ax.spines["left"].set_visible(False)
-
-
 def traces(posterior: Posterior, grid: PanelGrid) -> None:
     series = {name: posterior.draws[name] for name in posterior.names}
     series["log-posterior"] = posterior.stats["lp"]
@@ -104,9 +99,9 @@ def pairs(posterior: Posterior, grid: PanelGrid) -> None:
         ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
         ax.locator_params("x", nbins=3)
         if row == size - 1:
-            ax.set_xlabel(short(names[column]), **AS_TEXT)
+            marks.name_axis(ax.xaxis, names[column])
         if column == 0 < row:
-            ax.set_ylabel(short(names[row]), **AS_TEXT)
+            marks.name_axis(ax.yaxis, names[row])
 
 
 def posterior_correlation(posterior: Posterior, grid: PanelGrid) -> None:
@@ -118,7 +113,7 @@ def intervals(fit: Maximum, grid: PanelGrid) -> None:
     score, table = special.ndtri((1 + grid.level) / 2), fit.to_frame()
     for name, ax in grid.panels(fit.free, columns=4, height=0.95):
         estimate, stderr, note = table.loc[name]
-        _bare(ax)
+        marks.hide_y_axis(ax)
         ax.set_ylim(-1, 1)
         ax.margins(x=0.15)
         (dot,) = ax.plot(estimate, 0, "X" if note == "flat" else "o", color=RED if note else BLUE)

@@ -1,9 +1,11 @@
 """Plots by date: smoothed and filtered series, fit, forecasts and counterfactuals."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.components import Components
@@ -14,12 +16,13 @@ from pfjax.analysis.filter import Filtering
 from pfjax.analysis.forecasting.evaluate_forecasts import ForecastEvaluation
 from pfjax.analysis.forecasting.forecast import Forecast
 from pfjax.errors import PfjaxError, require_count
+from pfjax.report import stored
 from pfjax.report.figures import marks
 from pfjax.report.figures.dates import date_axis
 from pfjax.report.figures.marks import Ribbon
 from pfjax.report.figures.panels import BLUE, GREY, INK, RED, PanelGrid
 
-# The sources of a decomposition that are no shocks.
+# The sources of a decomposition that are not shocks are drawn in grey.
 _NEUTRAL = {"initial state": "#B8BCC4", "interaction": "#6E7480", "measurement error": "#E0E2E7"}
 
 
@@ -57,6 +60,14 @@ def around_zero(result: Bands, grid: PanelGrid) -> None:
     ribbons(Ribbon.of(result, grid.level), grid, zero=True)
 
 
+def stored_part(name: str, tables: Mapping[str, pd.DataFrame], grid: PanelGrid) -> None:
+    """Draw the smoothed shocks, log-volatilities or variables from the tables of a saved run."""
+    if name not in tables:
+        raise PfjaxError(f"This run holds no smoothed {name}. Plot a result of smooth instead.")
+    ribbon = Ribbon(tables[name], stored.bands_of(tables, name, grid.level))
+    ribbons(ribbon, grid, zero=name != "variables")
+
+
 def fan(forecast: Forecast, grid: PanelGrid, *, history: int | None = None) -> None:
     future = forecast.mean.index
     history = max(2 * len(future), 20) if history is None else history
@@ -83,7 +94,8 @@ def counterfactual(result: Counterfactual, grid: PanelGrid) -> None:
 
 
 def decomposition(result: Decomposition, grid: PanelGrid) -> None:
-    for name, ax in grid.panels(result.total.columns, columns=1 if _few(result, grid) else 2):
+    few = len(grid.choose(result.total.columns)) <= 3
+    for name, ax in grid.panels(result.total.columns, columns=1 if few else 2):
         parts = result[name].fillna(0.0)
         total = result.total[name] - parts.pop("steady state")
         x = date_axis(ax, parts.index)
@@ -97,10 +109,6 @@ def decomposition(result: Decomposition, grid: PanelGrid) -> None:
             bars = ax.fill_between(np.repeat(edges, 2)[1:-1], *ends, color=colours[source], lw=0)
             grid.legend(bars, source)
         grid.legend(marks.line(ax, x, total, INK, linewidth=0.9), "total")
-
-
-def _few(result: Decomposition, grid: PanelGrid) -> bool:
-    return len(grid.choose(result.total.columns)) <= 3
 
 
 def fit(result: Diagnostics, grid: PanelGrid) -> None:
@@ -117,11 +125,10 @@ def fitted_and_data(fitted: pd.DataFrame, data: pd.DataFrame, grid: PanelGrid) -
 
 def residuals(result: Diagnostics | Components, grid: PanelGrid) -> None:
     scores = result.residuals
-    # The band of a standard normal.
-    normal = Bands(scores.fillna(0) * 0, scores.fillna(0) * 0 + 1, None).band(grid.level)
+    quantile = special.ndtri((1 + grid.level) / 2)
     for name, ax in grid.panels(scores.columns):
         x = date_axis(ax, scores.index)
-        band = ax.fill_between(x, *(end[name] for end in normal), color=GREY, alpha=0.2, lw=0)
+        band = ax.fill_between(x, -quantile, quantile, color=GREY, alpha=0.2, lw=0)
         grid.legend(band, f"{100 * grid.level:.4g}% of a standard normal")
         marks.line(ax, x, scores[name], linewidth=0.9)
 
@@ -129,16 +136,12 @@ def residuals(result: Diagnostics | Components, grid: PanelGrid) -> None:
 def effective_size(result: Filtering, grid: PanelGrid) -> None:
     if result.ess is None:
         raise PfjaxError("This filter has no particles, so it has no effective sample size.")
-    ax = _by_date(result.ess, grid)
+    ax = with_lowest(result.ess, grid)
     ax.set_ylim(0, None)
     ax.set_ylabel("particles", fontsize=9)
 
 
-def terms(result: Filtering, grid: PanelGrid) -> None:
-    _by_date(result.terms, grid)
-
-
-def _by_date(series: pd.Series, grid: PanelGrid) -> Any:
+def with_lowest(series: pd.Series, grid: PanelGrid) -> Any:
     """One series whose lowest value is the one to look into."""
     ax, values = grid.single(), marks.finite(series)
     x = date_axis(ax, series.index)

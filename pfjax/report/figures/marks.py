@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from pfjax.analysis.common.bands import Bands
 from pfjax.report.figures.panels import AS_TEXT, BLUE, COLOURS, GREY, INK, PanelGrid, short
@@ -66,10 +67,19 @@ def zero_line(ax: Axes) -> None:
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=1)
 
 
-def histogram(ax: Axes, values: np.ndarray, ends: tuple[float, float] | None = None) -> Any:
-    """A density with no vertical scale. Unlike a kernel estimate, it does not spill past bounds."""
+def hide_y_axis(ax: Axes) -> None:
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
+
+
+def name_axis(axis: Axis, name: object, **style: Any) -> None:
+    """Label an axis with a user's name, shown as plain text."""
+    axis.set_label_text(short(name), **style, **AS_TEXT)
+
+
+def histogram(ax: Axes, values: np.ndarray, ends: tuple[float, float] | None = None) -> Any:
+    """A density with no vertical scale. Unlike a kernel estimate, it does not spill past bounds."""
+    hide_y_axis(ax)
     values = values[np.isfinite(values)]
     low, high = ends or (values.min(initial=np.inf), values.max(initial=-np.inf))
     if not high - low > 1e-12 * abs(high):
