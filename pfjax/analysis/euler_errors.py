@@ -19,9 +19,6 @@ from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.labels import counted
 from pfjax.dsge.model import DSGE
 from pfjax.dsge.model_structure import ModelStructure
-from pfjax.dsge.perturbation.pruning import layout_of
-from pfjax.dsge.perturbation.solver import Perturbation
-from pfjax.dsge.perturbation.space import PolynomialSpace
 from pfjax.dsge.solve import require_dsge
 from pfjax.dsge.symbolic.equation_errors import EquationErrors
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning
@@ -173,13 +170,9 @@ def _on_grid(model: DSGE, space: StateSpace, rest: np.ndarray, grid: Any, room: 
     combinations = np.meshgrid(*axes, indexing="ij")
     table[[rows[name] for name in names]] = np.reshape(combinations, (-1, count))
     lags, shocks = np.split(table, [len(rest)])
-    state = np.log(lags / rest) if model.structure.loglinear else lags - rest
-    volatilities = len(space.shocks.volatility.positions)
-    if isinstance(space, PolynomialSpace) and isinstance(solver := model.solver, Perturbation):
-        # Under pruning the whole deviation is taken to be of order one.
-        slots = layout_of(system, solver.order, solver.pruning, volatilities).slots
-        state = np.array([state[slot.linear] * (slot.order == 1) for slot in slots])
-    return _Points(state, lags, shocks, np.zeros((volatilities, count)))
+    deviations = np.log(lags / rest) if model.structure.loglinear else lags - rest
+    state = model.solver.state_from_deviations(system, deviations)
+    return _Points(state, lags, shocks, np.zeros((len(space.shocks.volatility.positions), count)))
 
 
 def _axis(name: str, given: Any) -> Float[np.ndarray, " values"]:

@@ -17,12 +17,12 @@ from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers
 from pfjax.analysis.common.holding import Held, Names
 from pfjax.analysis.common.labels import row_of
-from pfjax.analysis.common.linearised import LinearisedAtRest, linearise, lyapunov
+from pfjax.analysis.common.linearised import LinearisedAtRest, linearise
 from pfjax.analysis.common.series import Series
 from pfjax.errors import ModelError, require_count
 from pfjax.inference.likelihood import Likelihood, require_likelihood
+from pfjax.linalg.sylvester import lyapunov
 from pfjax.runtime.keys import Key
-from pfjax.statespace.linear import dates_covered
 from pfjax.statespace.shocks import ShockLaw
 from pfjax.statespace.space import Now, StateSpace
 
@@ -72,8 +72,8 @@ def instantaneous_sd(
 def _variances(
     smoother: Smoother, series: Series, held: Held, first: np.ndarray, periods: int
 ) -> Float[np.ndarray, "T p N"]:
-    space, dates = spaces.with_first_shocks(smoother.lik.model, smoother.space), len(smoother.y)
-    if dates_covered(space, errors=False) is not None:
+    space, dates = smoother.lik.model.with_first_shocks(smoother.space), len(smoother.y)
+    if space.dates_covered(errors=False) is not None:
         raise ModelError("The model's equations vary over time, so it has no stationary s.d.")
     system, stationary = linearise(space, series).stationary_part()
     if not stationary.all():

@@ -19,18 +19,12 @@ from scipy import linalg
 
 from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.labels import counted
-from pfjax.analysis.common.linearised import (
-    UNIT_ROOT,
-    LinearisedAtRest,
-    linearise,
-    lyapunov,
-    settling_time,
-)
+from pfjax.analysis.common.linearised import UNIT_ROOT, LinearisedAtRest, linearise, settling_time
 from pfjax.analysis.common.series import Series, track
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
+from pfjax.linalg.sylvester import lyapunov
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key
-from pfjax.statespace.linear import dates_covered
 from pfjax.statespace.model import Model
 from pfjax.statespace.paths import draw_paths
 from pfjax.statespace.space import StateSpace
@@ -144,7 +138,7 @@ def moments(
 def _require_constant_laws(space: StateSpace, model: Model) -> None:
     linear = space.as_linear()
     trends = () if linear is None else (linear.dynamics.trend, linear.report.trend)
-    varies = dates_covered(space, errors=False) is not None
+    varies = space.dates_covered(errors=False) is not None
     if varies or any(trend is not None and np.any(trend) for trend in trends):
         raise ModelError(
             f"The equations of {model.description.name} vary over time, so it has no stationary "

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int
 from pfjax.analysis.common import arguments, spaces
 from pfjax.analysis.common.linearised import linearise
 from pfjax.analysis.common.series import Series, track
-from pfjax.dsge.model import DSGE
 from pfjax.errors import ModelError
 from pfjax.statespace.model import Model
 from pfjax.statespace.paths import Paths
@@ -107,19 +106,15 @@ def state_moves(model: Model, space: StateSpace, names: Iterable[str]) -> Float[
     moves = np.zeros((space.initial.mean.shape[0], len(frozen.names)))
     if not frozen.names:
         return moves
-    system = linearise(space, frozen)
-    carried, size, units, tolerance = frozen.names, len(moves), np.ones(len(frozen.names)), 1e-8
-    if isinstance(model, DSGE):
-        # A pruned state lists its first-order parts first. At order 3 risk tilts the whole.
-        equations, tolerance = model.structure.system, 0.5
-        carried = tuple(equations.names[row] for row in equations.lagged)
-        size = len(equations.states)
-        units = np.exp(system.level) if model.structure.loglinear else units
+    system, carried = linearise(space, frozen), model.carried_states()
+    size = len(moves) if carried.rows is None else carried.rows
+    units = np.exp(system.level) if carried.in_logs else np.ones(len(frozen.names))
     states = np.hstack([system.A[:size, :size], system.B[:size]])
     variables = np.hstack([system.C[:, :size], system.D]) * units[:, None]
     for column, (name, jacobian) in enumerate(zip(frozen.names, variables, strict=True)):
         distances = np.linalg.norm(states - jacobian, axis=1)
-        if name not in carried or distances.min() > tolerance * np.linalg.norm(jacobian):
+        listed = carried.names is None or name in carried.names
+        if not listed or distances.min() > carried.tolerance * np.linalg.norm(jacobian):
             raise ModelError(
                 f"freeze= takes a state that the model carries to the next period, and {name!r} "
                 "is not one. Use hold= to keep it in place through a shock."

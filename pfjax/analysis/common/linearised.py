@@ -59,16 +59,6 @@ def linearise(space: StateSpace, series: Series) -> LinearisedAtRest:
     return LinearisedAtRest(*map(np.asarray, _derivatives(space, series)))
 
 
-def lyapunov(
-    transition: Float[np.ndarray, "n n"], forcing: Float[np.ndarray, "*batch n n"]
-) -> Float[np.ndarray, "*batch n n"]:
-    """The solutions of `P = A P A' + Q` for a stable `A`, by doubling."""
-    while np.abs(transition).max(initial=0.0) > 1e-12:
-        forcing = forcing + transition @ forcing @ transition.T
-        transition = transition @ transition
-    return forcing
-
-
 def settling_time(space: StateSpace, system: LinearisedAtRest) -> int:
     """The periods after which a start at rest lacks under 0.3% of its stationary variance."""
     roots = np.abs([*np.linalg.eigvals(system.A), *np.asarray(space.shocks.volatility.persistence)])

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pfjax.dsge.model import DSGE
 from pfjax.errors import ModelError, PfjaxWarning
 from pfjax.filters.particles.loop import EXPLODED
 from pfjax.linalg.covariance import covariance_root
-from pfjax.statespace.linear import dates_covered
 from pfjax.statespace.model import Description, Model, Params
 from pfjax.statespace.space import Now, StateSpace
 from pfjax.statespace.status import Status
@@ -41,16 +39,7 @@ def law_of_motion(model: Model, params: Params | None) -> StateSpace:
     space = model.attempt(params)
     if int(space.status) != Status.NO_STATIONARY_START:
         model.require_solved(space, model.complete(params))
-    return with_first_shocks(model, space)
-
-
-def with_first_shocks(model: Model, space: StateSpace) -> StateSpace:
-    """Undo a device of the wide start, which stands in for the first date's shocks."""
-    scale = space.shocks.scale
-    if not isinstance(model, DSGE) or model.structure.init != "wide" or scale is None:
-        return space
-    restored = np.vstack([np.ones(space.shocks.size), np.asarray(scale)[1:]])
-    return eqx.tree_at(lambda s: s.shocks.scale, space, jnp.asarray(restored))
+    return model.with_first_shocks(space)
 
 
 def is_linear_gaussian(space: StateSpace) -> bool:
@@ -58,7 +47,7 @@ def is_linear_gaussian(space: StateSpace) -> bool:
 
 
 def require_dates(space: StateSpace, periods: int) -> None:
-    covered = dates_covered(space)
+    covered = space.dates_covered()
     if covered is not None and covered < periods:
         raise ModelError(
             f"The model's matrices vary over time and are given for {covered} dates, but "
@@ -84,7 +73,7 @@ def volatility_multiples(space: StateSpace, logs: Float[Array, "T k N"]) -> Floa
 
 def without_known_scales(space: StateSpace) -> StateSpace:
     """The shocks at their usual size. A time-varying model has none, and keeps its scales."""
-    if dates_covered(space, errors=False) is not None:
+    if space.dates_covered(errors=False) is not None:
         return space
     return eqx.tree_at(lambda s: s.shocks, space, dataclasses.replace(space.shocks, scale=None))
 

@@ -12,8 +12,8 @@ from pfjax.analysis.common.series import Series, effects, track
 from pfjax.analysis.forecasting.conditions import FURTHEST_SHOCKS, Conditions
 from pfjax.errors import ModelError
 from pfjax.filters.kalman import forward, update
-from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.paths import Paths
+from pfjax.statespace.space import LinearSpace
 
 
 class GaussianForecast(NamedTuple):
