@@ -23,20 +23,29 @@ _LOW_SHARE = 0.05
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class WeightCheck(Result):
+    """The result of `check_weights`.
+
+    Attributes:
+        draws: The number of weights.
+        ess: Their effective sample size, `(sum w)^2 / sum w^2`.
+        tail_index: The estimated order below which the weights' moments exist. A finite variance
+            needs more than 2.
+        statistic: The likelihood-ratio statistic of the hypothesis that the variance is finite.
+        p_value: Its p-value. A small one rejects a finite variance.
+        log_likelihood: The log of the mean weight, which estimates the log-likelihood.
+        problems: A sentence for each way in which the weights fail.
+    """
+
     draws: int
-    # The effective sample size of all the draws.
     ess: float
-    # Moments of a lower order exist, so a finite variance needs more than 2.
     tail_index: float
-    # The likelihood-ratio test of a finite variance. A small p-value rejects it.
     statistic: float
     p_value: float
-    # From all the draws.
     log_likelihood: float
-    # Each way in which the weights fail.
     problems: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the figures in one column."""
         names = "draws", "ess", "tail_index", "statistic", "p_value", "log_likelihood"
         return pd.DataFrame({"value": {name: getattr(self, name) for name in names}})
 
@@ -51,10 +60,21 @@ class WeightCheck(Result):
 def check_weights(
     lik: Likelihood, params: Any = None, *, key: Key | None = None, draws: int = 100_000
 ) -> WeightCheck:
-    """The effective sample size and the upper tail of the weights of `NAIS`. It warns of a failure.
+    """Test whether the importance weights of `NAIS` have a finite variance.
+
+    If they do not, the likelihood's estimate obeys no central limit theorem, and a rare key can
+    give far too high a value. The test is that of Koopman, Shephard and Creal (2009), on the
+    largest 1% of the weights. There is a warning if it rejects at the 5% level, or if the effective
+    sample size is under 5% of the draws.
 
     Args:
-        draws: The number of independent weights. The largest hundredth of them make the tail.
+        lik: A likelihood whose filter is `NAIS`, or another that has `log_weights`.
+        params: A dict of parameter values, or a result of `maximize`. Names left out keep the
+            model's values.
+        key: A JAX key or a whole number. It is required.
+        draws: The number of independent weights, which is at least 2,000.
+    Returns:
+        A `WeightCheck`, whose `.problems` is empty if the weights pass.
     """
     require_likelihood(lik, "check_weights")
     if not lik.filter.has_log_weights:
@@ -76,6 +96,7 @@ def check_weights(
 
 
 def describe_weights(log_weights: Float[np.ndarray, " n"]) -> WeightCheck:
+    """Compute the effective sample size, the tail index and the test from the weights' logs."""
     count = len(log_weights)
     ordered = np.sort(log_weights)[::-1]
     weights = np.exp(ordered - ordered[0])
@@ -103,7 +124,15 @@ def describe_weights(log_weights: Float[np.ndarray, " n"]) -> WeightCheck:
 
 
 def tail_index(largest: Float[np.ndarray, " n+1"]) -> float:
-    """The moment estimator of Dekkers, Einmahl and de Haan (1989), from logs in falling order."""
+    """Estimate the tail index by the moment estimator of Dekkers, Einmahl and de Haan (1989).
+
+    With `M1` and `M2` the mean and the mean square of the logs' excesses over the smallest, the
+    shape is `M1 + 1 - 1 / (2 (1 - M1^2 / M2))`. The index is its inverse, or infinite if the shape
+    is not positive.
+
+    Args:
+        largest: The logs of the largest weights, in falling order.
+    """
     excess = largest[:-1] - largest[-1]
     first, second = excess.mean(), np.mean(excess**2)
     shape = first + 1 - 1 / (2 * (1 - first**2 / second))
@@ -111,8 +140,12 @@ def tail_index(largest: Float[np.ndarray, " n+1"]) -> float:
 
 
 def variance_test(excesses: Float[np.ndarray, " n"]) -> float:
-    """The likelihood ratio of a generalised Pareto shape of 1/2 against a larger one (Koopman,
-    Shephard and Creal, 2009)."""
+    """Compute the likelihood-ratio statistic of a finite variance against an infinite one.
+
+    It fits a generalised Pareto distribution to the weights' excesses over a threshold. The
+    variance is finite for a shape below 1/2, so the test is of the shape 1/2 against a larger one
+    (Koopman, Shephard and Creal, 2009).
+    """
     scaled = excesses / max(np.median(excesses), 1e-300)
 
     def best(shape_at: Any) -> float:

@@ -34,17 +34,28 @@ _MEMORY_DRAWS = 20
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Components(Result):
-    # The model's variables and each observable's memory index, given all the data and given the
-    # data up to each date. The filtered draws are of one date at a time, not whole paths.
+    """The result of `components`.
+
+    Attributes:
+        smoothed: The model's variables and each observable's memory index, given all the data.
+        filtered: The same given the data up to each date. Its draws are made one date at a time, so
+            they are not whole paths.
+        residuals: The quantile residuals, as dates by observable. Under the model each series of
+            them is independent and standard normal, which standardised forecast errors are not.
+        tests: Their Jarque-Bera, Ljung-Box and variance-ratio tests, as in `Diagnostics`.
+    """
+
     smoothed: Bands
     filtered: Bands
-    # The normal quantile of each observation in its one-step predictive law. Under the model these
-    # are independent and standard normal, which standardised errors are not.
     residuals: pd.DataFrame
-    # By observable: Jarque-Bera, Ljung-Box and variance-ratio statistics, with their p-values.
     tests: pd.DataFrame
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """Tabulate the smoothed and the filtered estimates, with a row for each series and date.
+
+        Args:
+            level: The probability inside the bands.
+        """
         parts = {"smoothed": self.smoothed, "filtered": self.filtered}
         return pd.concat({name: part.to_frame(level) for name, part in parts.items()}, axis=1)
 
@@ -56,10 +67,24 @@ class Components(Result):
 def components(
     lik: Likelihood, params: Any = None, *, key: Key | None = None, draws: int | None = None
 ) -> Components:
-    """The filtered and smoothed variables of a `VolatilityModel`, and tests of its residuals.
+    """Estimate a `VolatilityModel`'s unobserved components, such as its trend and volatilities.
+
+    It gives the filtered and the smoothed distribution of each variable, and of the memory index of
+    Li and Koopman. That is the number of past dates to which a forecast gives a weight above 0.05,
+    if the variances stay as they are. It also tests the quantile residuals `N^-1(F[t](y[t]))`,
+    where `F[t]` is the one-step predictive distribution function and `N` the standard normal one.
 
     Args:
-        draws: Those behind the bands. By default 1,000, or 200 with over six log-variances.
+        lik: The likelihood of a `VolatilityModel`, such as `models.ucsv()`, under `NAIS` or
+            `RaoBlackwellised`.
+        params: A dict of parameter values, or a result of `maximize`. Names left out keep the
+            model's values.
+        key: A JAX key or a whole number. It is required.
+        draws: The number of draws behind the bands. By default 1,000, or 200 if the model has over
+            six log-variances.
+    Returns:
+        A `Components`. For the UC model, `.smoothed.mean["trend"]` is trend inflation, and
+        `.smoothed.band(0.9)` has its band.
     """
     filter = conditional_filter(lik, "components")
     key = required_key(key, "The volatilities are drawn at random")
@@ -85,6 +110,7 @@ def components(
 
 
 def conditional_filter(lik: Likelihood, verb: str) -> ConditionalFilter:
+    """Return the likelihood's filter, and refuse a model or a filter that `verb` cannot use."""
     require_likelihood(lik, verb)
     if not isinstance(lik.model, VolatilityModel):
         raise ModelError(
@@ -99,7 +125,7 @@ def conditional_filter(lik: Likelihood, verb: str) -> ConditionalFilter:
 def quantile_residuals(
     lik: Likelihood, space: StateSpace, y: Array, key: PRNGKeyArray
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The residuals by date, and their tests."""
+    """Compute the quantile residuals by date, and their tests."""
     probabilities = np.array(_probabilities(conditional_filter(lik, "components"), space, y, key))
     probabilities[np.isnan(y)] = probabilities[: lik.core.presample] = np.nan
     scores = special.ndtri(np.clip(probabilities, 1e-16, 1 - 1e-16))
@@ -111,6 +137,7 @@ def quantile_residuals(
 def _smoothed(
     filter: ConditionalFilter, space: StateSpace, y: Array, key: PRNGKeyArray, draws: int
 ) -> tuple[Float[Array, "T v N"], Float[Array, "T k N"]]:
+    """Draw smoothed paths of the variables and of the log-variances."""
     drawn = filter.histories(space, y, jax.random.fold_in(key, 0), draws)
     paths = smoothing.paths(filter.form(space), y, drawn, jax.random.fold_in(key, 1))
     return replay(space, paths).variables, drawn.h
@@ -120,6 +147,11 @@ def _smoothed(
 def _filtered(
     filter: ConditionalFilter, space: StateSpace, y: Array, key: PRNGKeyArray, draws: int
 ) -> tuple[Float[Array, "T v N"], Float[Array, "T k N"]]:
+    """Draw the variables and the log-variances from each date's filtering distribution.
+
+    Each draw picks a particle by its weight, and then each variable from that particle's Kalman
+    filter. A variable that is still diffuse is NaN.
+    """
     form, (run_key, draw_key) = filter.form(space), jax.random.split(key)
 
     def keep(step: loop.Step) -> tuple[Array, Array]:
@@ -137,6 +169,7 @@ def _filtered(
 def _probabilities(
     filter: ConditionalFilter, space: StateSpace, y: Array, key: PRNGKeyArray
 ) -> Float[Array, "T p"]:
+    """Evaluate each observable's one-step predictive distribution function at the data."""
     form = filter.form(space)
 
     def keep(step: loop.Step) -> Array:

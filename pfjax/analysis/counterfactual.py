@@ -1,7 +1,4 @@
-"""What the series would have been with something held fixed.
-
-This is equation 10 of Fernández-Villaverde and Rubio-Ramírez (2007).
-"""
+"""`counterfactual`: the past as it would have been with a shock, volatility or variable fixed."""
 
 import dataclasses
 import warnings
@@ -24,13 +21,23 @@ from pfjax.runtime.keys import Key
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Counterfactual(Bands):
-    """Dates by series, without measurement errors, under the change."""
+    """The result of `counterfactual`: every series by date, without measurement errors.
 
-    # The same histories with nothing changed, and the change less that, draw by draw.
+    Attributes:
+        mean, sd, draws: Those of the series under the change, as in `Bands`.
+        baseline: The same histories with nothing changed.
+        effect: The counterfactual less the baseline, draw by draw.
+    """
+
     baseline: Bands
     effect: Bands
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """Tabulate the counterfactual and its band, beside the mean baseline and the mean effect.
+
+        Args:
+            level: The probability inside the band.
+        """
         others = long_table({"baseline": self.baseline.mean, "effect": self.effect.mean})
         return super().to_frame(level).join(others)
 
@@ -47,21 +54,38 @@ def counterfactual(
     points: int = 200,
     key: Key | None = None,
 ) -> Counterfactual:
-    """Replay the smoothed histories with something fixed from `start` on.
+    """Replay the past with a shock, a volatility or a variable fixed from some date on.
 
-    Agents keep their decision rules: they do not learn of the change.
+    It draws histories of the shocks from the smoother, and runs the model on each with and without
+    the change, as in section 2.6 of Fernández-Villaverde and Rubio-Ramírez (2007). The agents keep
+    their decision rules, so they never learn of the change.
 
     Args:
-        params: A point, or a posterior.
-        hold: Names, or a dict from names to values. A shock is held at zero. `vol_<shock>` is held
-            at its value at `start`, and rescales its shock. A variable is held at its value at
-            `start`, by changing the shocks that move it.
-        freeze: The same for states such as capital, which are reset at the end of each period
-            with no change to the shocks.
-        start: The first date that is changed. By default the first of the data.
-        using: The shocks that hold the variables, where several could.
+        lik: The model with its data and its filter.
+        params: A dict of parameter values, a result of `maximize`, or a posterior. Names left out
+            keep the model's values.
+        hold: One name, several, or a dict from names to values. With no value, a shock is held at
+            zero, and anything else at its value at `start`. Holding `vol_<shock>` rescales that
+            shock. A variable is held by changing the shocks that move it within the period.
+        freeze: The same for states such as capital, which are reset at the end of each period with
+            no change to the shocks.
+        start: The first date that is changed. By default it is the first date of the data.
+        using: The shocks that hold the variables, if several could.
         draws: The number of smoothed histories.
-        points: How many of a posterior's points to use.
+        points: The number of a posterior's draws to use, evenly spaced through its chains.
+        key: A JAX key or a whole number. It is required.
+    Returns:
+        A `Counterfactual`, with the unchanged histories in `.baseline` and the gap in `.effect`.
+    Example:
+        With no shocks after its first date, an AR(1) decays.
+
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> lik = pj.Likelihood(ar1, pd.DataFrame({"y": [1.0, 2.0, 4.0]}))
+        >>> pj.counterfactual(lik, hold="e", start=1, key=0).mean["y"].round(3).tolist()
+        [1.0, 0.5, 0.25]
     """
     require_likelihood(lik, "counterfactual")
     model, index = lik.model, lik.data.index
@@ -96,6 +120,7 @@ def counterfactual(
 def _plan(
     smoother: Smoother, series: Series, held: dict, frozen: dict, using: Any, first: int
 ) -> HoldPlan:
+    """Sort the held names into shocks, volatilities and variables, in the model's own units."""
     model, space = smoother.lik.model, smoother.space
     volatilities = spaces.volatility_names(model.description)
     shocks = {name: np.nan_to_num(value) for name, value in held.items() if name in model.shocks}
@@ -120,6 +145,7 @@ def _plan(
 
 
 def _surviving(both: np.ndarray) -> np.ndarray:
+    """Drop the draws whose counterfactual explodes, and warn if the rest are implausibly large."""
     baseline, changed = both
     try:
         kept = spaces.survivors(changed)

@@ -1,4 +1,4 @@
-"""The historical decomposition: what each shock, or group of shocks, did to each series."""
+"""`decompose`: the historical decomposition of each series into the effects of the shocks."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -26,19 +26,25 @@ _OTHER_SOURCES = ("interaction", "initial state", "steady state", "measurement e
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Decomposition(Result):
-    """`decomposition["y"]` is a table of dates by source, whose rows add up to `total["y"]`."""
+    """The result of `decompose`. `decomposition["y"]` is a table of dates by source.
 
-    # Dates by series and source.
+    Attributes:
+        contributions: Each source's part, with a row for each date and a column for each series and
+            source.
+        total: The sum over the sources, by date and series. It equals the data where there are any,
+            and the smoothed mean elsewhere.
+    """
+
     contributions: pd.DataFrame
-    # The data where there are any, and else the smoothed mean.
     total: pd.DataFrame
 
     def __getitem__(self, series: str) -> pd.DataFrame:
+        """Return one series' parts, as a table of dates by source whose rows add up to `total`."""
         (name,) = arguments.chosen([series], list(self.total.columns), "variable")
         return self.contributions[name]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series and date, and a column for each source."""
+        """Tabulate the parts, with a row for each series and date and a column for each source."""
         names = ["series", self.total.index.name or "date"]
         return pd.concat({name: self[name] for name in self.total}, names=names)
 
@@ -55,17 +61,39 @@ def decompose(
     points: int = 200,
     key: Key | None = None,
 ) -> Decomposition:
-    """Split each series, at each date, among the smoothed shocks.
+    """Compute the historical decomposition: each smoothed shock's part in each series.
 
-    A shock's part is what it adds on its own to the path from the smoothed start. In a nonlinear
-    model the parts leave a remainder, the `interaction`. The result is exact under `Kalman`, and
-    else a mean over draws from the smoother.
+    Let `x(s, u)` be the path from the initial state `s` under the shocks `u`, and `s*` the steady
+    state. The sources are these, which add up to the data:
+
+        a shock or a group   x(s, its shocks alone) - x(s, 0)
+        interaction          x(s, u) - x(s, 0), less the shocks' parts; only if nonlinear
+        initial state        x(s, 0) - x(s*, 0)
+        steady state         x(s*, 0), with any trend
+        measurement error    the data less x(s, u); only if the model has one
+
+    Each is a mean over the smoothed distribution of `s` and `u`. It is exact under `Kalman`, and
+    simulated under any other filter.
 
     Args:
-        params: A point, or a posterior, over which the parts are averaged.
-        groups: Shocks to take together, by the group's name. Any other shock stands alone.
-        draws: The number of smoothed histories.
-        points: How many of a posterior's points to use.
+        lik: The model with its data and its filter.
+        params: A dict of parameter values, a result of `maximize`, or a posterior. Names left out
+            keep the model's values.
+        groups: A dict from a group's name to the shocks in it. Any other shock stands alone.
+        draws: The number of smoothed histories, unless the filter is `Kalman`.
+        points: The number of a posterior's draws to use, evenly spaced through its chains.
+        key: A JAX key or a whole number. It is needed unless the filter is `Kalman`.
+    Returns:
+        A `Decomposition`. Indexing it by a series gives a table of dates by source.
+    Example:
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> lik = pj.Likelihood(ar1, pd.DataFrame({"y": [1.0, 2.0, 4.0]}))
+        >>> parts = pj.decompose(lik)["y"]
+        >>> parts[["e", "initial state"]].round(4).values.tolist()
+        [[0.75, 0.25], [1.875, 0.125], [3.9375, 0.0625]]
     """
     require_likelihood(lik, "decompose")
     require_count("draws", draws)
@@ -100,7 +128,7 @@ def decompose(
 
 
 def _sources(groups: Any, known: list[str]) -> dict[str, list[str]]:
-    """The groups, and then each shock that is in none."""
+    """Map each source to its shocks: first the groups, and then each shock that is in none."""
     if not isinstance(groups, Mapping | None):
         raise PfjaxError(f"groups= takes a dict from names to lists of shocks, not {groups!r}.")
     sources = {
@@ -117,7 +145,7 @@ def _sources(groups: Any, known: list[str]) -> dict[str, list[str]]:
 
 
 def _parts(smoother: Smoother, series: Series, masks: np.ndarray) -> Float[np.ndarray, "G+3 T v"]:
-    """Each source's part, then the interaction, the initial state's and the steady state's."""
+    """Compute the part of each source, the interaction, the initial state and the steady state."""
     nothing, everything = np.zeros_like(masks[0]), np.ones_like(masks[0])
     scenarios = np.array([nothing, nothing, everything, *masks])
     from_rest = np.arange(len(scenarios)) == 0
@@ -132,6 +160,8 @@ def _parts(smoother: Smoother, series: Series, masks: np.ndarray) -> Float[np.nd
 def _mean_paths(
     space: StateSpace, series: Series, paths: Paths, masks: Any, from_rest: Any
 ) -> Float[Array, "G T v"]:
+    """Average the series over the paths, once for each mask of the shocks that stay on."""
+
     def mean_path(scenario: tuple[Array, Array]) -> Array:
         levels, logs = jnp.split(scenario[0][:, None], [space.shocks.size])
         start = jnp.where(scenario[1], space.rest[:, None], paths.start)

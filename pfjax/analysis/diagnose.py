@@ -1,4 +1,4 @@
-"""How well a model fits: its smoothed observables, and tests on its one-step forecast errors."""
+"""`diagnose`: how closely a model fits its data, and tests on its one-step forecast errors."""
 
 import dataclasses
 from typing import Any
@@ -22,17 +22,28 @@ from pfjax.statespace.space import StateSpace
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Result):
-    # Dates by observable: the one-step forecast error over its s.d.
+    """The result of `diagnose`.
+
+    Attributes:
+        residuals: The one-step forecast errors over their s.d., as dates by observable. They are
+            NaN for missing data, in the presample, and while the forecast is diffuse.
+        tests: For each observable, the residuals' moments and three statistics with their p-values:
+            `jarque_bera` (`p_normal`), `ljung_box` (`p_uncorrelated`) and `variance_ratio`
+            (`p_homoskedastic`). They are NaN with fewer than 8 residuals.
+        fitted: The observables' smoothed means, without measurement errors, by date.
+        fit: For each observable, the `correlation` of `fitted` with the data, the ratio `sd_ratio`
+            of their s.d., and the root mean squared error `rmse`.
+        data: The likelihood's data.
+    """
+
     residuals: pd.DataFrame
-    # By observable: Jarque-Bera, Ljung-Box and variance-ratio statistics, with their p-values.
     tests: pd.DataFrame
-    # Dates by observable: the smoothed mean without measurement error.
     fitted: pd.DataFrame
-    # By observable: the correlation of `fitted` with the data, the ratio of their s.d., the RMSE.
     fit: pd.DataFrame
     data: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate `fit` and `tests` side by side, with a row for each observable."""
         return self.fit.join(self.tests)
 
     def __repr__(self) -> str:
@@ -50,11 +61,31 @@ def diagnose(
     draws: int = SMOOTHED_DRAWS,
     key: Key | None = None,
 ) -> Diagnostics:
-    """Compare the model with its data, at one point.
+    """Measure a model's fit to its data, and test its standardised one-step forecast errors.
+
+    The residuals are `(y[t] - E[y[t] | y[1..t-1]]) / s.d.` They are tested for normality, serial
+    correlation and a change of variance, as in Durbin and Koopman (2012, section 2.12). The
+    p-values are asymptotic and ignore estimation. Only a linear Gaussian model implies normal
+    residuals, so for any other a low `p_normal` is no evidence against it.
 
     Args:
-        lags: Those of the Ljung-Box test. By default a fifth of the residuals, and at most 10.
-        draws: The number of smoothed histories, unless the filter is `Kalman`.
+        lik: The model with its data and its filter.
+        params: A dict of parameter values, or a result of `maximize`. Names left out keep the
+            model's values.
+        lags: The number of lags in the Ljung-Box test. By default it is a fifth of the number of
+            residuals, and at most 10.
+        draws: The number of smoothed histories behind the fit, unless the filter is `Kalman`.
+        key: A JAX key or a whole number. It is needed unless the filter is `Kalman`.
+    Returns:
+        A `Diagnostics`, with the summaries in `.fit` and `.tests`.
+    Example:
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> lik = pj.Likelihood(ar1, pd.DataFrame({"y": [1.0, 2.0, 4.0]}))
+        >>> pj.diagnose(lik).residuals["y"].round(3).tolist()
+        [0.866, 1.5, 3.0]
     """
     require_likelihood(lik, "diagnose")
     require_count("draws", draws)

@@ -29,22 +29,26 @@ from pfjax.statespace.model import Model
 from pfjax.statespace.paths import draw_paths
 from pfjax.statespace.space import Now, StateSpace
 
-# Gauss-Hermite nodes for each shock, by the number of shocks: more than any solver's own.
+# The Gauss-Hermite nodes for each shock, by the number of shocks. Solvers use fewer by default.
 _HERMITE = {1: 15, 2: 9, 3: 5, 4: 4}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class EulerErrors(Result):
-    """Both tables have a row for each period of the simulation, or each point of the grid."""
+    """The result of `euler_errors`. Both tables have a row for each period or point of the grid.
 
-    # With their signs, and a column for each equation.
+    Attributes:
+        errors: The signed errors, with a column for each equation.
+        points: The lagged variables and the shocks at which they were measured.
+        problems: The warnings that were given.
+    """
+
     errors: pd.DataFrame
-    # The lagged variables and the shocks.
     points: pd.DataFrame
     problems: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
-        """Each equation's mean and largest absolute error, and their logs to base ten."""
+        """Tabulate each equation's mean and largest absolute error, and their logs to base ten."""
         sizes = self.errors.abs()
         table = pd.DataFrame({"mean": sizes.mean(), "max": sizes.max()})
         logs = np.log10(table.clip(lower=np.finfo(float).eps)).add_prefix("log10_")
@@ -56,7 +60,14 @@ class EulerErrors(Result):
 
 
 class _Points(NamedTuple):
-    # The solution's own state, and the lagged variables that it stands for.
+    """The points at which the errors are measured.
+
+    Attributes:
+        state: The solution's own lagged state, which pruning may have enlarged.
+        lags: The lagged variables that it stands for, in levels.
+        shocks, volatility: The period's shocks and log-volatilities.
+    """
+
     state: Float[Array | np.ndarray, "n N"]
     lags: Float[Array | np.ndarray, "s N"]
     shocks: Float[Array | np.ndarray, "m N"]
@@ -72,15 +83,34 @@ def euler_errors(
     units: str | None = None,
     key: Key | None = None,
 ) -> EulerErrors:
-    """Each equation's expected residual under the model's solver, as a share of its largest term.
+    """Measure the accuracy of a DSGE model's solution by its equations' residuals (Judd, 1992).
+
+    An exact solution has `E[t] F(x[t-1], x[t], x[t+1], u[t]) = 0` at every state. This puts the
+    solver's decision rules into `F`, takes the expectation by quadrature over the next period's
+    shocks, and divides each residual by the equation's largest term.
 
     Args:
-        periods: The length of a simulation from the steady state, 1,000 by default.
-        grid: Instead of a simulation, a dict from lagged variables and shocks to their values, in
+        model: A DSGE model with Gaussian shocks, which may have stochastic volatility. Its solver
+            is the one that is judged: see `with_solver`.
+        params: A dict of parameter values, or a result of `maximize`. Names left out keep the
+            model's values.
+        periods: The length of a simulation from the steady state, along which the errors are
+            measured. By default 1,000.
+        grid: In place of a simulation, a dict from lagged variables and shocks to their values, in
             levels. Every combination is a point, with the others at the steady state.
-        units: A variable, such as consumption. An equation with expectations that holds it then
-            gives the change in today's value that the error amounts to: a share of it, if the
-            equations make it positive.
+        units: A variable, such as consumption. The error of an equation that has expectations and
+            that variable is then the change in the variable's current value that would remove it.
+            It is a share of that value if the equations make the variable positive.
+        key: A JAX key or a whole number. A simulation needs one.
+    Returns:
+        An `EulerErrors`, whose `to_frame()` has each equation's mean and largest error.
+    Example:
+        The growth model's linear solution misses its Euler equation by under 0.1% of consumption.
+
+        >>> model = pj.models.growth(solver=pj.Perturbation(order=1))
+        >>> found = pj.euler_errors(model, grid={"z": [-0.05, 0.05]}, units="c")
+        >>> print(1e-6 < found.to_frame()["max"].iloc[0] < 1e-3)
+        True
     """
     model = _reporting_all(require_dsge(arguments.as_model(model), "euler_errors"))
     point, system = arguments.one_point(model, params, "euler_errors"), model.structure.system
@@ -128,7 +158,7 @@ def euler_errors(
 
 
 def _reporting_all(model: DSGE) -> DSGE:
-    """The model with its auxiliary variables declared, and no device of the Kalman filter's."""
+    """Make the model report its auxiliary variables too, and drop a wide initial distribution."""
     if model.structure.system.equations.auxiliaries or model.structure.init == "wide":
         return dataclasses.replace(model, structure=_declaring_all(model.structure))
     return model
@@ -143,7 +173,7 @@ def _declaring_all(structure: ModelStructure) -> ModelStructure:
 
 @eqx.filter_jit
 def _simulated(space: StateSpace, key: PRNGKeyArray, periods: int, states: tuple) -> _Points:
-    """The path that `simulate` takes with this key. `lags` are the next period's."""
+    """Simulate the path that `simulate` draws from this key. Its `lags` are one period ahead."""
     paths = draw_paths(space, jax.random.fold_in(key, 1), *spaces.at_rest(space, 1), periods)
 
     def step(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, _Points]:
@@ -156,6 +186,7 @@ def _simulated(space: StateSpace, key: PRNGKeyArray, periods: int, states: tuple
 
 
 def _on_grid(model: DSGE, space: StateSpace, rest: np.ndarray, grid: Any, room: dict) -> _Points:
+    """Build every combination of the grid's values, with all else at the steady state `rest`."""
     system = model.structure.system
     if not isinstance(grid, Mapping) or not grid:
         raise PfjaxError(f"grid= takes a dict such as {{'k': [20, 22, 24]}}, not {grid!r}.")
@@ -189,7 +220,7 @@ def _axis(name: str, given: Any) -> Float[np.ndarray, " values"]:
 def _visit(
     space: StateSpace, points: _Points, nodes: Float[Array, "m+k H"], forward: tuple
 ) -> tuple[Float[Array, "v N"], Float[Array, "f H N"]]:
-    """Every variable at the points, and the forward-looking ones after each of the next shocks."""
+    """Evaluate all variables now, and the forward-looking ones next period at each node."""
     law, now = space.shocks, Now(jnp.array(0), jnp.asarray(points.volatility))
     state, shocks = jnp.asarray(points.state), jnp.asarray(points.shocks)
     later = space.transition(state, shocks, now)
@@ -204,6 +235,7 @@ def _visit(
 
 
 def _undefined(errors: pd.DataFrame) -> list[str]:
+    """Describe the equation that is NaN at the most points, in one sentence or none."""
     counts = errors.isna().sum()
     if not counts.any():
         return []

@@ -1,4 +1,4 @@
-"""`filter`: one forward pass through the data, by date, with the reasons to doubt it."""
+"""`filter`: one forward pass through the data, with warnings of where the filter struggled."""
 
 import dataclasses
 import warnings
@@ -26,33 +26,40 @@ _DATES_NAMED = 5
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Filtering(Result):
-    """Every table has a row for each date of the data."""
+    """The result of `filter`. Every table has a row for each date of the data.
 
-    # log p(y[t] | y[1..t-1]).
+    Attributes:
+        terms: Each date's term of the log-likelihood, log p(y[t] | y[1..t-1]).
+        log_likelihood: The sum of the terms after the presample.
+        filtered, filtered_sd: The variables' means and s.d. given y[1..t].
+        predicted, predicted_sd: The same given y[1..t-1].
+        forecast, forecast_sd: The observables' means and s.d. given y[1..t-1], with their
+            measurement errors.
+        volatility: The log-volatilities' means given y[1..t]. It has no columns if there are none.
+        ess: The effective sample size, `(sum w)^2 / sum w^2` for the particles' weights `w`. It and
+            the next two are None for a filter that does not report them, such as `Kalman`.
+        no_root: The share of particles for which no shocks reproduce the series that have no
+            measurement error.
+        second_root: The share that a second set of such shocks would add to the date's likelihood.
+        problems: The warnings that were given.
+    """
+
     terms: pd.Series
-    # The sum of the terms after the presample.
     log_likelihood: float
-    # The variables given y[1..t], and given y[1..t-1].
     filtered: pd.DataFrame
     filtered_sd: pd.DataFrame
     predicted: pd.DataFrame
     predicted_sd: pd.DataFrame
-    # The observables given y[1..t-1], with their measurement errors.
     forecast: pd.DataFrame
     forecast_sd: pd.DataFrame
-    # The log-volatilities given y[1..t]. It has no columns if there are none.
     volatility: pd.DataFrame
-    # The rest is None without particles. The effective sample size:
     ess: pd.Series | None
-    # The share of particles with no root for the exact series, and the share that a second root
-    # would add to the date's likelihood.
     no_root: pd.Series | None
     second_root: pd.Series | None
-    # The warnings that were given.
     problems: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
-        """The terms and the effective sample size, beside the filtered variables."""
+        """Tabulate the terms, any effective sample size, and the filtered means, by date."""
         columns = [self.terms, self.ess, self.filtered, self.volatility]
         return pd.concat([column for column in columns if column is not None], axis=1)
 
@@ -64,10 +71,29 @@ class Filtering(Result):
 
 
 def filter(lik: Likelihood, params: Any = None, *, key: Key | None = None) -> Filtering:
-    """The filtered and predicted variables, the likelihood's terms and the effective sample size.
+    """Run the likelihood's filter, to estimate the variables from the data up to each date.
 
-    It warns, with the dates and the series, where the weights collapse or exact series have no
-    root or two. If every particle dies, the terms are `-inf` from that date on.
+    At each date it gives the moments of p(x[t] | y[1..t]) and p(x[t] | y[1..t-1]), and the term log
+    p(y[t] | y[1..t-1]). Use it to find the dates at which a model or a particle filter does badly.
+    It warns where the weights collapse, and where no shocks, or two sets of them, reproduce the
+    series that have no measurement error. If every particle gets weight zero, the terms are `-inf`
+    from that date on.
+
+    Args:
+        lik: The model with its data and its filter.
+        params: A dict of parameter values, or a result of `maximize`. Names left out keep the
+            model's values.
+        key: A JAX key or a whole number. A particle filter needs one.
+    Returns:
+        A `Filtering`, with `.filtered`, `.predicted`, `.forecast`, `.terms` and `.ess` by date.
+    Example:
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> lik = pj.Likelihood(ar1, pd.DataFrame({"y": [1.0, 2.0, 4.0]}))
+        >>> pj.filter(lik).forecast["y"].round(3).tolist()
+        [0.0, 0.5, 1.0]
     """
     result = filter_quietly(lik, params, key)
     for problem in result.problems:
@@ -76,6 +102,7 @@ def filter(lik: Likelihood, params: Any = None, *, key: Key | None = None) -> Fi
 
 
 def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
+    """Run `filter`, and leave its warnings in the result's `problems` without giving them."""
     require_likelihood(lik, "filter")
     point = arguments.one_point(lik.model, params, "filter")
     if lik.filter.random:
@@ -122,6 +149,7 @@ def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
 
 
 def _collapses(lik: Likelihood, run: Filtered, y: np.ndarray, alive: np.ndarray) -> list[str]:
+    """Describe the dates with a tiny effective sample, and the most surprising series at each."""
     count = lik.filter.size or 0
     surprises = np.nan_to_num(np.abs(y - run.forecast.mean) / np.maximum(run.forecast.sd, 1e-300))
     dates = date_labels(lik.data.index)
@@ -150,6 +178,7 @@ def _collapses(lik: Likelihood, run: Filtered, y: np.ndarray, alive: np.ndarray)
 
 
 def _roots(lik: Likelihood, run: Filtered, alive: np.ndarray) -> list[str]:
+    """Describe the dates at which the series without measurement error had no root, or two."""
     dates = date_labels(lik.data.index)
     problems: list[str] = []
     for shares, least, text in (

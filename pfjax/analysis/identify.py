@@ -1,9 +1,8 @@
-"""Local identification: can the observables' means and covariances tell the parameters apart?
+"""`identify`: whether the observables' means and covariances determine the parameters locally.
 
-The check is the rank of their Jacobian in the parameters (Iskrev 2010). It is taken in the metric
-of Gaussian information, so that no unit of a series or of a parameter affects the verdict.
-
-The mean and covariance of several dates' observables as one vector, with their derivatives.
+The verb comes first. `_derivatives` then linearises the model and differentiates it in the
+parameters, `standardised_jacobian` turns that into the Jacobian of the moments, and `_verdict`
+finds its rank.
 """
 
 import dataclasses
@@ -27,35 +26,46 @@ from pfjax.results import Result
 from pfjax.statespace.model import Model
 from pfjax.statespace.space import Now, StateSpace
 
-# The Jacobian's columns have length one, and are exact but for rounding.
+# A singular value below this is zero. The columns have length one, and only rounding error.
 _RANK_TOLERANCE = 1e-7
 _NO_EFFECT = 1e-9
-# The stacked observables' covariance has the square of this many entries, for each parameter.
+# The usual and the largest number of stacked values. The work grows faster than its square.
 _USUAL_CELLS, _MOST_CELLS = 300, 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Identification(Result):
-    """What the first two moments of the observables reveal at one point."""
+    """The result of `identify`: what the observables' first two moments reveal at one point.
 
-    # Groups of parameters that can move together and leave those moments as they are.
+    Attributes:
+        unidentified: Groups of parameters that can move together without changing those moments. A
+            group of one is a parameter with no effect.
+        unchecked: The parameters of stochastic volatility and fat tails, which are left out because
+            they act on higher moments.
+        rank: The rank of the moments' Jacobian. Full rank means local identification.
+        collinearity: For each parameter, the multiple correlation of its effect on the moments with
+            the effects of the others. At 1 they imitate it perfectly.
+        similarity: The cosines between the effects of each pair of parameters.
+        periods: The number of consecutive dates whose moments were used.
+        approximate: Whether the model is nonlinear or not Gaussian. Its higher moments may then
+            identify more.
+    """
+
     unidentified: tuple[tuple[str, ...], ...]
-    # Parameters of volatility and of tails, on which those moments are silent.
     unchecked: tuple[str, ...]
     rank: int
-    # For each parameter, how well the others' effects imitate its own: 1 is perfectly.
     collinearity: pd.Series
-    # The cosines between the parameters' effects.
     similarity: pd.DataFrame
     periods: int
-    # Whether the model is nonlinear or not Gaussian, so that its higher moments may say more.
     approximate: bool
 
     @property
     def identified(self) -> bool:
+        """Whether all the parameters that were checked are locally identified."""
         return not self.unidentified
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate each parameter's verdict, its collinearity, and the parameter most like it."""
         lost = {name for group in self.unidentified for name in group}
         others = self.similarity.abs() - 2 * np.eye(len(self.similarity))
         columns = {
@@ -66,6 +76,7 @@ class Identification(Result):
         return pd.DataFrame(columns).rename_axis("parameter")
 
     def remarks(self) -> list[str]:
+        """State the rank and the verdict in sentences."""
         lines = [
             f"Rank {self.rank} for {len(self.collinearity)} parameters, from the means and "
             f"covariances of {self.periods} periods"
@@ -96,13 +107,35 @@ def identify(
     free: str | Iterable[str] | None = None,
     periods: int | None = None,
 ) -> Identification:
-    """Name the parameters that the observables cannot tell apart near `params`. It needs no data.
+    """Check local identification: find the parameters that the observables cannot tell apart.
+
+    It stacks the observables of several dates, with mean `m` and covariance `S`, and takes the rank
+    of the Jacobian of those moments in the parameters (Iskrev, 2010). The Jacobian is exact, and is
+    weighted as in the Gaussian information matrix
+
+        I[i, j] = dm[i]' S^-1 dm[j] + trace(S^-1 dS[i] S^-1 dS[j]) / 2,
+
+    so the verdict does not depend on the units of a series or a parameter. It needs no data. A
+    nonlinear model is judged by its linearisation.
 
     Args:
-        model: Of a likelihood, `prefilter` counts too, and so do series with no data.
-        free: By default the names that `maximize` would estimate, or else all.
-        periods: The consecutive dates whose moments are used. By default enough to reveal the
-            dynamics: twice the states and two more, within 300 cells of data.
+        model: A model, or a likelihood. Of a likelihood, the series that have no data are left out.
+            Under `prefilter` so are the means.
+        params: A dict of parameter values, or a result of `maximize`. Names left out keep the
+            model's values.
+        free: The parameters to check. By default those that `maximize` would estimate, or else all.
+        periods: The number of consecutive dates. By default it is twice the number of states plus
+            two, and at least 12, but cut to keep the stack near 300 values.
+    Returns:
+        An `Identification`, with the groups at fault in `.unidentified`.
+    Example:
+        Only the product of a loading and the shock's s.d. can be known.
+
+        >>> def matrices(p):
+        ...     return {"transition": [[0.5]], "state_cov": [[p["sd"] ** 2]], "design": [[p["a"]]]}
+        >>> model = pj.LinearModel(matrices, {"sd": 1.0, "a": 2.0}, observables=["y"])
+        >>> pj.identify(model, periods=3).unidentified
+        (('sd', 'a'),)
     """
     lik, model = (model if isinstance(model, Likelihood) else None), arguments.as_model(model)
     if not model.observables:
@@ -141,18 +174,25 @@ def _periods(periods: int | None, space: StateSpace, series: int) -> int:
 
 
 class LinearisedPath(NamedTuple):
-    """`(s[t], y[t]) = mean[t] + on_state[t] @ (s[t-1] - its mean) + noise[t]`, date by date."""
+    """The system `(s[t], y[t]) = their mean + on_state[t] (s[t-1] - its mean) + noise[t]`.
+
+    Attributes:
+        start_cov: The covariance of the initial state.
+        diffuse: The initial state's loading on its diffuse directions.
+        mean: The mean of the observables at each date.
+        on_state: The derivative of the state and the observables in the lagged state.
+        noise_cov: The covariance that the shocks and the measurement errors add at each date.
+    """
 
     start_cov: Float[Any, "n n"]
     diffuse: Float[Any, "n d"]
-    # Of the observables alone.
     mean: Float[Any, "T p"]
     on_state: Float[Any, "T n+p n"]
     noise_cov: Float[Any, "T n+p n+p"]
 
 
 def linearise(space: StateSpace, periods: int) -> LinearisedPath:
-    """Along the path without shocks. It is exact for a linear model."""
+    """Linearise the state space along its path without shocks. That is exact for a linear model."""
     start, law = space.initial, space.shocks
     size, volatility = len(start.mean), jnp.zeros((len(law.volatility.positions), 1))
 
@@ -175,13 +215,23 @@ def linearise(space: StateSpace, periods: int) -> LinearisedPath:
 def standardised_jacobian(
     system: LinearisedPath, tangents: LinearisedPath, *, seen: Bool[np.ndarray, " p"], means: bool
 ) -> Float[np.ndarray, "moments d"]:
-    """A matrix `J` whose `J'J` is the Gaussian information in the stacked observables."""
+    """Compute the moments' Jacobian `J`, weighted so that `J'J` is the Gaussian information.
+
+    With `W` such that `W S W' = I`, a parameter's column holds `W dm` and the distinct entries of
+    `W dS W'`, of which those on the diagonal are divided by the root of two.
+
+    Args:
+        system: The linearised model.
+        tangents: Its derivatives, with the parameters along a last axis.
+        seen: Which observables have data.
+        means: Whether the means count, besides the covariances.
+    """
     cells = np.tile(seen, len(system.mean))
     cov, loading = _stack(system)
     whiten = _whitener(cov[np.ix_(cells, cells)], loading[cells])
     columns = []
     for index in range(tangents.mean.shape[-1]):
-        # The complex step differentiates a polynomial exactly, with no subtraction.
+        # `_stack` is a polynomial, so a complex step gives its derivative to full precision.
         moved = LinearisedPath(
             *(x + 1e-30j * dx[..., index] for x, dx in zip(system, tangents, strict=True))
         )
@@ -193,7 +243,7 @@ def standardised_jacobian(
 
 
 def _stack(system: LinearisedPath) -> tuple[np.ndarray, np.ndarray]:
-    """The stacked observables' covariance, and their loading on the diffuse part of the start."""
+    """Compute the stacked observables' covariance, and their loading on the diffuse start."""
     (periods, series), size = system.mean.shape, len(system.start_cov)
     cov = np.zeros((periods * series, periods * series), system.start_cov.dtype)
     state_cov, diffuse, loadings = system.start_cov, system.diffuse, []
@@ -211,7 +261,7 @@ def _stack(system: LinearisedPath) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _whitener(cov: np.ndarray, loading: np.ndarray) -> np.ndarray:
-    """Rows that give uncorrelated combinations of variance one, free of the diffuse start."""
+    """Find uncorrelated combinations of unit variance that do not load on the diffuse start."""
     sd = np.sqrt(np.diag(cov))
     scale = np.diag(1 / np.where(sd > 0, sd, 1.0))
     contrasts = linalg.null_space((scale @ loading).T, 1e-10).T @ scale if loading.size else scale
@@ -224,7 +274,7 @@ def _whitener(cov: np.ndarray, loading: np.ndarray) -> np.ndarray:
 def _derivatives(
     model: Model, point: Mapping[str, Array], names: tuple[str, ...], periods: int
 ) -> tuple[LinearisedPath, LinearisedPath]:
-    """The linearised model, and its derivatives along a last axis."""
+    """Linearise the model, and differentiate the result in the parameters `names`."""
 
     def linearised(values: Float[Array, " d"]) -> tuple[LinearisedPath, LinearisedPath]:
         space = model.state_space({**point, **dict(zip(names, values, strict=True))})
@@ -237,6 +287,7 @@ def _derivatives(
 
 
 def _verdict(jacobian: np.ndarray, names: tuple[str, ...], **fields: Any) -> Identification:
+    """Find the rank and the null space by the SVD of the Jacobian, with columns of length one."""
     lengths = np.linalg.norm(jacobian, axis=0)
     columns = jacobian / np.where(lengths > _NO_EFFECT, lengths, np.inf)
     _, found, directions = np.linalg.svd(np.linalg.qr(columns, mode="r"))

@@ -1,7 +1,4 @@
-"""The instantaneous s.d. of each observable.
-
-This is section 3.6.2 of Fernández-Villaverde and Rubio-Ramírez (2007).
-"""
+"""`instantaneous_sd`: how volatile the observables would be at each date's shock volatilities."""
 
 from typing import Any
 
@@ -38,18 +35,27 @@ def instantaneous_sd(
     points: int = 200,
     key: Key | None = None,
 ) -> Bands:
-    """By date, each observable's stationary s.d. if the volatilities stayed as they were then.
+    """Compute each observable's stationary s.d. if the volatilities stayed at each date's values.
 
-    It leaves out measurement errors. The bands are over draws of the smoothed volatilities.
+    This is the instantaneous s.d. of section 3.6.2 of Fernández-Villaverde and Rubio-Ramírez
+    (2007). For each smoothed draw of the volatilities, the variance of the linearised model is
+    exact. For a nonlinear model it is corrected by simulating the model and its linearisation with
+    the same shocks. Measurement errors are left out.
 
     Args:
-        params: A point, or a posterior.
-        hold: Names `vol_<shock>` to keep at their values at `start`, or a dict of values.
-        start: The first date at which they are held. By default the first of the data.
+        lik: The model with its data and its filter. Its observables must be stationary.
+        params: A dict of parameter values, a result of `maximize`, or a posterior. Names left out
+            keep the model's values.
+        hold: The log-volatilities `vol_<shock>` to keep at their values at `start`, or a dict from
+            those names to values. It shows which shock's volatility matters.
+        start: The first date at which they are held. By default it is the first date of the data.
         draws: The number of smoothed histories.
-        periods: The length of the runs that measure a nonlinear model's departure from its
-            linearisation, whose s.d. is exact. With 0 the linearisation stands alone.
-        points: How many of a posterior's points to use.
+        periods: The length of the simulations for a nonlinear model. With 0 there is no correction.
+        points: The number of a posterior's draws to use, evenly spaced through its chains.
+        key: A JAX key or a whole number. It is needed unless the filter is `Kalman`.
+    Returns:
+        A `Bands` of dates by observable. Its spread is over the smoothed draws, and includes the
+        noise of the simulations.
     """
     require_likelihood(lik, "instantaneous_sd")
     require_count("draws", draws)
@@ -72,6 +78,7 @@ def instantaneous_sd(
 def _variances(
     smoother: Smoother, series: Series, held: Held, first: np.ndarray, periods: int
 ) -> Float[np.ndarray, "T p N"]:
+    """Compute the stationary variances at one parameter point, for each date and smoothed draw."""
     space, dates = smoother.lik.model.with_first_shocks(smoother.space), len(smoother.y)
     if space.dates_covered(errors=False) is not None:
         raise ModelError("The model's equations vary over time, so it has no stationary s.d.")
@@ -100,13 +107,21 @@ def _variances(
 
 
 def _shock_weights(system: LinearisedAtRest) -> Float[np.ndarray, "p m m"]:
-    """`W`, such that a series' variance is the sum of `W * cov` for shocks of covariance `cov`."""
+    """Compute `W` such that a series' variance is the sum of `W * cov`, for shocks of that `cov`.
+
+    For the series in row `c` of `C` and `d` of `D`, it is `B' G B + d'd`, where the observability
+    Gramian `G` solves `G = A' G A + c'c`.
+    """
     gramians = lyapunov(system.A.T, np.einsum("pi,pj->pij", system.C, system.C))
     return system.B.T @ gramians @ system.B + np.einsum("pi,pj->pij", system.D, system.D)
 
 
 def _shock_cov(law: ShockLaw) -> Float[np.ndarray, "m m"]:
-    """At `h = 0`. Independent Student-t scales keep the variances and shrink the covariances."""
+    """Compute the shocks' covariance at log-volatilities of zero.
+
+    The independent random scales of Student-t shocks have a mean square of one. So they keep the
+    variances, and multiply each covariance by the means of the two scales.
+    """
     root, half = np.asarray(law.root), np.asarray(law.tails.df) / 2
     mean_scale = np.ones(law.size)
     mean_scale[list(law.tails.positions)] = np.sqrt(half - 1) / special.poch(half - 0.5, 0.5)
@@ -117,7 +132,7 @@ def _shock_cov(law: ShockLaw) -> Float[np.ndarray, "m m"]:
 def _multiples(
     space: StateSpace, logs: Float[Array, "T k N"], held: Held, first: Any
 ) -> tuple[Float[Array, "T k N"], Float[Array, "T m N"]]:
-    """The log-volatilities with some held, and the shocks' multiples, known scales included."""
+    """Impose the held log-volatilities, and return them with each shock's total scale by date."""
     logs = held.impose(logs, first)
     multiples = spaces.volatility_multiples(space, logs)
     if space.shocks.scale is not None:
@@ -136,9 +151,9 @@ def _run(
     key: PRNGKeyArray,
     periods: Any,
 ) -> tuple[Float[Array, "T p N"], Float[Array, "T p N"]]:
-    """The variances in a run of the model and of its linearisation, at each date's volatility.
+    """Simulate the model and its linearisation at each date's volatility, for their variances.
 
-    A draw has the same standardised shocks at all dates, so that its path over dates is smooth.
+    A draw uses the same standardised shocks for all dates, so its result is smooth over dates.
     """
     law, (dates, _, draws) = space.shocks, multiples.shape
 

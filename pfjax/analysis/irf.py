@@ -1,4 +1,4 @@
-"""Impulse responses: exact for a linear model, and generalised for any other."""
+"""`irf`: impulse responses, which are exact for a linear model and simulated for any other."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -30,16 +30,30 @@ _Starts = tuple[Float[Array, "2 n N"], Float[Array, "2 k N"]]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Responses(Bands):
-    """Periods by shock and series: `responses["e"]["y"]`. The bands are a posterior's."""
+    """The result of `irf`. `responses["e"]["y"]` is the response of `y` to the shock `e`.
 
-    # The Monte Carlo error of `mean`, which is zero for a linear model.
+    `band`, `quantile` and `cdf` show how the expected response varies over a posterior.
+
+    Attributes:
+        mean: The responses, with a row for each period and a column for each shock and series.
+        sd: Their s.d. over a posterior's points. It is zero at a single point.
+        draws: The responses at each of a posterior's points, or None at a single point.
+        stderr: The Monte Carlo error of `mean` at those points. It is zero for a linear model.
+    """
+
     stderr: pd.DataFrame
 
     def __getitem__(self, shock: str) -> pd.DataFrame:
+        """Return the mean responses to one shock, as a table of periods by series."""
         (name,) = arguments.chosen([shock], list(self.mean.columns.unique(0)), "response to")
         return self.mean[name]
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """Tabulate the responses by shock, series and period, with any band and Monte Carlo error.
+
+        Args:
+            level: The probability inside a posterior's band.
+        """
         table = long_table({"mean": self.mean}) if self.draws is None else super().to_frame(level)
         return table.join(long_table({"stderr": self.stderr})) if self._simulated else table
 
@@ -64,17 +78,39 @@ def irf(
     points: int = 200,
     key: Key | None = None,
 ) -> Responses:
-    """How much an impulse in period 1 adds to the expected path of each series.
+    """Compute impulse responses: what a shock in period 1 adds to each series' expected path.
+
+    The response at period `t` is `E[x[t] | the impulse is added to u[1]] - E[x[t]]`. For a linear
+    model it is exact, and does not depend on the state. For any other it is a generalised response
+    in the manner of Koop, Pesaran and Potter (1996): the mean difference between simulated paths
+    with and without the impulse, which share all their random shocks.
 
     Args:
-        params: A point, or a posterior.
-        shocks: By default all. `vol_<shock>` is the innovation to a log-volatility.
-        size: The impulse, in standard deviations. Correlated shocks are made orthogonal in their
-            order, so an impulse to one also moves the later ones.
-        start: The state before the impulse: "stationary" (the default), "steady_state", or, if a
-            `Likelihood` is passed, the smoothed state at the end of a date.
-        draws: For a nonlinear model, the simulated pairs of paths at each point.
-        points: How many of a posterior's points to use.
+        model: A model, or a likelihood. A date in `start` needs a likelihood.
+        params: A dict of parameter values, a result of `maximize`, or a posterior. Names left out
+            keep the model's values.
+        periods: The number of periods, of which the first is the period of impact.
+        shocks: One name or several. By default all. `vol_<shock>` is the innovation to a
+            log-volatility.
+        size: The impulse, in standard deviations. Correlated shocks are made orthogonal by the
+            Cholesky factor in their declared order, so an impulse to one also moves the later ones.
+        start: The state before the impulse. "stationary" (the default) draws it from the stationary
+            distribution, "steady_state" takes the deterministic steady state, and a date draws it
+            from the smoother at the end of that date.
+        draws: For a nonlinear model, the number of antithetic pairs of paths at each parameter
+            point. By default 1,000, or 100 with a posterior.
+        points: The number of a posterior's draws to use, evenly spaced through its chains.
+        key: A JAX key or a whole number. A nonlinear model needs one, and so does a date in `start`
+            under a particle filter.
+    Returns:
+        A `Responses`. Indexing it by a shock gives a table of periods by series.
+    Example:
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> pj.irf(ar1, periods=3)["e"]["y"].tolist()
+        [1.0, 0.5, 0.25]
     """
     given, model = model, arguments.as_model(model)
     require_count("periods", periods)
@@ -115,7 +151,11 @@ def irf(
 def _cases(
     given: Any, params: Any, start: Any, series: Series, draws: int, points: int, key: Any
 ) -> Iterator[tuple[StateSpace, int, _Starts | None, Any]]:
-    """By point: the state space, the impulse's row and, unless it is linear, starts and a key."""
+    """Yield what the responses need at each parameter point.
+
+    That is the state space, the row at which the impulse hits, the states before it, and a key for
+    the later shocks. The last two are None for a linear model.
+    """
     model = arguments.as_model(given)
     if start is None or (isinstance(start, str) and start in ("stationary", "steady_state")):
         for number, point in enumerate(arguments.parameter_points(model, params, points)):
@@ -158,7 +198,7 @@ def _antithetic_starts(space: StateSpace, key: PRNGKeyArray, draws: int, burn_in
 def _impulses(
     space: StateSpace, weights: Float[np.ndarray, "m+k J"], periods: int, first: int
 ) -> Paths:
-    """What each impulse adds to the shocks and to the log-volatilities."""
+    """Compute what each impulse, a column of `weights`, adds to the shocks and log-volatilities."""
     law, count = jax.device_get(spaces.without_known_scales(space).shocks), weights.shape[1]
     levels, logs = np.split(weights, [law.size])
     shocks = np.zeros((periods, law.size, count))
@@ -171,7 +211,7 @@ def _impulses(
 
 
 def _outside_mesh(space: StateSpace, series: Series, changes: Paths, starts: _Starts) -> set[str]:
-    """The series that the impulses take off a mesh, from the mean start and with no other shock."""
+    """Name the series that the impulses alone take off the mesh, from the mean initial state."""
     if not space.domain():
         return set()
     start = changes.start + starts[0][0].mean(axis=-1, keepdims=True)
@@ -182,7 +222,7 @@ def _outside_mesh(space: StateSpace, series: Series, changes: Paths, starts: _St
 def _generalised(
     space: StateSpace, series: Series, changes: Paths, starts: _Starts, first: int, key: Any
 ) -> tuple[Float[np.ndarray, "T v J"], Float[np.ndarray, "T v J"]]:
-    """The mean responses and the variances of those means."""
+    """Simulate each impulse's mean response, and the Monte Carlo variance of that mean."""
     means, variances = [], []
     for impulse in range(changes.shocks.shape[-1]):
         rows = np.asarray(impulse), np.asarray(first)
@@ -203,9 +243,10 @@ def _differences(
     impulse: Any,
     first: Any,
 ) -> Float[Array, "T v N"]:
-    """A path with the impulse less the same path without it, averaged with its mirror image.
+    """Simulate paths with one impulse less the same paths without it, in antithetic pairs.
 
-    Mirroring cancels all that is odd in the other shocks: at order 2, pruned, the whole error.
+    Averaging each pair cancels every term that is odd in the other shocks. For a level shock in a
+    pruned second-order solution, with antithetic starts, that is the whole Monte Carlo error.
     """
     change = jax.tree.map(lambda array: array[..., impulse, None], changes)
     periods = change.shocks.shape[0]

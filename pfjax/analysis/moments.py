@@ -1,8 +1,7 @@
-"""A model's stationary moments, autocorrelations and variance decompositions.
+"""`moments`: a model's stationary moments, autocorrelations and variance decompositions.
 
-The moments of a linear Gaussian model, in closed form or from its spectrum.
-
-The moments of any model, from many independent runs that start in its stationary law.
+The verb comes first. It calls `exact_moments` for a linear Gaussian model and `simulated_moments`
+for any other. Both return arrays, which `_tables` labels.
 """
 
 import dataclasses
@@ -46,26 +45,41 @@ _FURTHEST = 10_000
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Moments(Result):
-    """By series. What does not exist, as for a unit root or a constant, is NaN."""
+    """The result of `moments`.
+
+    A moment that does not exist, as under a unit root or for the correlations of a constant, is
+    NaN.
+
+    Attributes:
+        mean: Each series' mean. It is never filtered.
+        sd: Each series' standard deviation.
+        skewness: Each series' skewness, which is 0 if it is Gaussian.
+        kurtosis: Each series' kurtosis, which is 3 if it is Gaussian.
+        covariance: The covariances, series by series.
+        correlation: The correlations, series by series.
+        autocorrelation: The autocorrelations, series by lag.
+        variance_shares: The share of each series' variance that is due to each shock. Each row adds
+            up to one. Simulated shares have a column `interaction` for the remainder.
+        horizon_shares: The same for the variance of the forecast error, with a row for each horizon
+            and series. It is never filtered.
+        stderr: The Monte Carlo errors of `mean` and `sd`, or None if the moments are exact.
+        hp: The Hodrick-Prescott filter's lambda, or None if the series are not filtered.
+    """
 
     mean: pd.Series
     sd: pd.Series
     skewness: pd.Series
-    # It is 3 for a Gaussian series.
     kurtosis: pd.Series
     covariance: pd.DataFrame
     correlation: pd.DataFrame
-    # Series by lag.
     autocorrelation: pd.DataFrame
-    # Series by shock. A row adds up to one, with an `interaction` column if it is simulated.
     variance_shares: pd.DataFrame
-    # The same for the forecast errors, by horizon and series. They are never filtered.
     horizon_shares: pd.DataFrame
-    # The Monte Carlo errors of `mean` and `sd`. None if the moments are exact.
     stderr: pd.DataFrame | None
     hp: float | None
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate each series' moments, its first autocorrelation and its variance shares."""
         names = ["mean", "sd"] + ["skewness", "kurtosis"] * (self.stderr is not None)
         tables = [
             pd.DataFrame({name: getattr(self, name) for name in names}),
@@ -96,17 +110,36 @@ def moments(
     burn_in: int | None = None,
     key: Key | None = None,
 ) -> Moments:
-    """The stationary moments of all series, without measurement errors.
+    """Compute the stationary moments of every series, and decompose their variances by shock.
 
-    They are exact for a linear Gaussian model, unless `draws` is given, and else simulated.
+    For a linear Gaussian model `s[t] = A s[t-1] + B u[t]`, with standardised shocks, the state's
+    covariance solves `P = A P A' + B B'`, and all results are exact. Any other model is simulated
+    in many independent runs. A shock's share is the variance with that shock alone over the
+    variance with all. Measurement errors are left out.
 
     Args:
+        model: A model, or a likelihood whose model is used. Its equations must not vary over time.
+        params: A dict of parameter values, or a result of `maximize`. Names left out keep the
+            model's values.
         lags: The number of autocorrelations.
-        hp: The lambda of a Hodrick-Prescott filter, such as 1600, to describe the cycles instead.
-        horizons: Those of the forecast-error decomposition, where 1 is the period of impact.
-        draws: The number of simulated runs, by default 500.
+        hp: The lambda of a Hodrick-Prescott filter, such as 1600, to describe the series' cycles.
+        horizons: The horizons of the forecast error's decomposition. 1 is the period of impact.
+        draws: The number of simulated runs, by default 500. Giving it forces a simulation.
         periods: The length of each run.
-        burn_in: The periods run before each. By default it follows from the slowest root.
+        burn_in: The periods discarded before each run. By default the slowest root sets it.
+        key: A JAX key or a whole number. It is needed if the moments are simulated.
+    Returns:
+        A `Moments`. A series with a unit root gets NaN and a warning, unless `hp` is given.
+    Example:
+        An AR(1) with the root 0.5 has the variance 1 / (1 - 0.25).
+
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> found = pj.moments(ar1, lags=2)
+        >>> print(found.covariance.loc["y", "y"].round(3), found.autocorrelation.loc["y"].values)
+        1.333 [0.5  0.25]
     """
     model = arguments.as_model(model)
     require_count("lags", lags, least=0)
@@ -147,28 +180,46 @@ def _require_constant_laws(space: StateSpace, model: Model) -> None:
 
 
 class Covariances(NamedTuple):
-    """Second moments. A shock's part is the variance with that shock alone."""
+    """The second moments of the series.
+
+    Attributes:
+        cov: Their covariance matrix.
+        lagged: Each series' autocovariance at the lags from 1.
+        by_shock: Each series' variance with one orthogonal shock alone.
+        finite: Whether each series has these moments. If not, its entries mean nothing.
+    """
 
     cov: Float[np.ndarray, "v v"]
     lagged: Float[np.ndarray, "lags v"]
     by_shock: Float[np.ndarray, "m v"]
-    # The series for which they exist. The others' entries mean nothing.
     finite: Bool[np.ndarray, " v"]
 
 
 class Stationary(NamedTuple):
+    """All the moments, as arrays.
+
+    Attributes:
+        mean, second, skewness, kurtosis: The stationary moments of orders one to four.
+        by_horizon: The forecast error's variance, with each shock alone and last with all.
+        stderr: The Monte Carlo errors of the mean and of the s.d., or None if they are exact.
+    """
+
     mean: Float[np.ndarray, " v"]
     second: Covariances
     skewness: Float[np.ndarray, " v"]
     kurtosis: Float[np.ndarray, " v"]
     by_horizon: Float[np.ndarray, "H m+1 v"]
-    # The Monte Carlo errors of the mean and of the s.d., if they are simulated.
     stderr: Float[np.ndarray, "2 v"] | None
 
 
 def exact_moments(
     system: LinearisedAtRest, root: _Root, lags: int, hp: float | None, horizons: Sequence[int]
 ) -> Stationary:
+    """Compute the moments of a linear Gaussian system whose shocks have the root `root`.
+
+    A series with a unit root has no mean or variance, but its Hodrick-Prescott cycle has a
+    variance. A series with an explosive root has neither.
+    """
     part, stationary = system.stationary_part()
     state = np.linalg.solve(np.eye(len(part.A)) - part.A, part.drift)
     mean, ones = np.where(stationary, part.level + part.C @ state, np.nan), np.ones(len(part.C))
@@ -184,6 +235,11 @@ def exact_moments(
 
 
 def exact_covariances(system: LinearisedAtRest, root: _Root, lags: int) -> Covariances:
+    """Compute a stable system's second moments from one Lyapunov equation for each shock.
+
+    With orthogonal shocks and `P = A P A' + B B'`, the series' covariance is `C P C' + D D'`, and
+    their autocovariance at lag `j` is `C A^(j-1) (A P C' + B D')`.
+    """
     A, B, C, D = system.A, system.B @ root, system.C, system.D @ root
     state_covs = lyapunov(A, np.einsum("ij,kj->jik", B, B))
     by_shock = np.sum((C @ state_covs) * C, axis=-1) + D.T**2
@@ -199,9 +255,11 @@ def exact_covariances(system: LinearisedAtRest, root: _Root, lags: int) -> Covar
 def cyclical_covariances(
     system: LinearisedAtRest, root: _Root, lags: int, smoothing: float
 ) -> Covariances:
-    """Those of the Hodrick-Prescott cycle, on a grid of frequencies refined until they settle.
+    """Compute the second moments of the Hodrick-Prescott cycles, from the spectrum.
 
-    The filter's gain is zero at frequency zero, so a series with a unit root has them too.
+    The grid of frequencies is doubled until the variances settle, and a series whose variance does
+    not is marked as not finite. The filter's gain is zero at frequency zero, so a unit root does no
+    harm.
     """
     previous = np.full((len(system.C), len(system.C)), np.inf)
     for count in _FREQUENCIES:
@@ -218,7 +276,10 @@ def cyclical_covariances(
 def exact_forecast_variances(
     system: LinearisedAtRest, root: _Root, horizons: Sequence[int]
 ) -> Float[np.ndarray, "H m v"]:
-    """Each shock's part at each horizon, where 1 is the period of impact."""
+    """Compute each shock's part in the forecast error's variance at each horizon.
+
+    It is the sum of the squared impulse responses up to that horizon, where 1 is the impact.
+    """
     state, total = system.B @ root, (system.D @ root) ** 2
     totals = {}
     for horizon in range(1, max(horizons, default=0) + 1):
@@ -231,6 +292,11 @@ def exact_forecast_variances(
 def _integrate(
     system: LinearisedAtRest, root: _Root, lags: int, smoothing: float, count: int
 ) -> Covariances:
+    """Integrate the cycles' spectrum from 0 to pi by the midpoint rule on `count` frequencies.
+
+    At the frequency `w` the series' transfer function is `D + C (exp(iw) I - A)^-1 B`. The filter
+    multiplies it by `q / (1 + q)`, where `q = 4 lambda (1 - cos w)^2` (King and Rebelo, 1993).
+    """
     size = len(system.C)
     cov, lagged, by_shock = np.zeros((size, size)), np.zeros((lags, size)), np.zeros((size, 1))
     grid = np.pi * (np.arange(count) + 0.5) / count
@@ -247,24 +313,36 @@ def _integrate(
 
 
 class Design(NamedTuple):
+    """The settings of a simulation of moments.
+
+    Attributes:
+        runs: The number of independent runs.
+        periods, burn_in, lags, horizons: As for `moments`.
+        smoothing: The Hodrick-Prescott filter's lambda, or None.
+    """
+
     runs: int
     periods: int
     burn_in: int
     lags: int
     horizons: Sequence[int]
-    # The Hodrick-Prescott filter's lambda.
     smoothing: float | None
 
     @property
     def margin(self) -> int:
-        """The periods dropped at each end, past which the filter's end effects are under 1e-4."""
+        """The periods to drop at each end of a run, so the filter's end effects are under 1e-4."""
         return 0 if self.smoothing is None else int(14 * self.smoothing**0.25) + 2
 
 
 def simulated_moments(
     space: StateSpace, series: Series, system: LinearisedAtRest, design: Design, key: PRNGKeyArray
 ) -> Stationary:
-    """Moments around the mean of all runs together, so that short runs bring no bias."""
+    """Estimate the moments from independent runs, each of which starts after a burn-in.
+
+    Deviations are taken from the mean of all runs together, so short runs do not bias the
+    variances. The spread over runs gives the Monte Carlo errors. The runs with one shock alone use
+    the same key. The linearisation `system` serves only to find unit roots.
+    """
 
     length, lags = design.periods + 2 * design.margin, design.lags
     longest = max(length, _RUNS_PER_HORIZON * max(design.horizons, default=0))
@@ -306,7 +384,7 @@ def simulated_moments(
 def simulated_forecast_variances(
     space: StateSpace, series: Series, design: Design, key: PRNGKeyArray
 ) -> Float[np.ndarray, "H m+1 v"]:
-    """Variances after a start at rest, with each shock alone and then with all."""
+    """Estimate the variances of paths from the steady state, with each shock alone and with all."""
     horizons, runs = design.horizons, _RUNS_PER_HORIZON * design.runs
     laws, rows = [*_each_alone(space), space], np.array(horizons, int) - 1
     if not horizons:
@@ -316,7 +394,10 @@ def simulated_forecast_variances(
 
 
 def _each_alone(space: StateSpace) -> list[StateSpace]:
-    """The same decision rules with one orthogonal shock drawn, along with its volatility."""
+    """Copy the state space for each orthogonal shock, with all other shocks switched off.
+
+    The decision rules stay the same, and the shock keeps its stochastic volatility.
+    """
     law, alone = jax.device_get(space.shocks), []
     for shock, mask in enumerate(np.eye(law.size)):
         own = np.array(law.volatility.positions, int) == shock
@@ -328,6 +409,7 @@ def _each_alone(space: StateSpace) -> list[StateSpace]:
 def _surviving(
     space: StateSpace, series: Series, key: PRNGKeyArray, runs: int, periods: int, burn_in: int
 ) -> Float[np.ndarray, "T v N"]:
+    """Simulate the series in `runs` runs, and drop those that explode."""
     values = np.asarray(_simulate(space, series, key, runs, periods, np.asarray(burn_in)))
     domain.warn_of_mesh(domain.outside_mesh(space, series.names, values))
     kept = spaces.survivors(values)
@@ -344,7 +426,11 @@ def _simulate(
 
 
 def _cycle(values: Float[np.ndarray, "T v N"], smoothing: float) -> Float[np.ndarray, "T v N"]:
-    """The series less the trend that solves `(I + lambda K'K) trend = series`."""
+    """Subtract each series' Hodrick-Prescott trend.
+
+    The trend solves the banded system `(I + lambda K'K) trend = series`, where `K` takes second
+    differences.
+    """
     ones = np.ones(len(values) - 2)
     stencils = [0, 0, 1], [0, -2, -2], [1, 4, 1]
     bands = smoothing * np.array([np.convolve(ones, stencil) for stencil in stencils])
@@ -360,6 +446,7 @@ def _tables(
     horizons: Sequence[int],
     hp: float | None,
 ) -> Moments:
+    """Label the moments, and turn covariances into correlations and variances into shares."""
     index, second, simulated = pd.Index(names), found.second, found.stderr is not None
     _report_missing(second, index)
     variance = np.where(second.finite, np.diagonal(second.cov), np.nan)
@@ -394,7 +481,7 @@ def _tables(
 
 
 def _divisor(variance: Float[np.ndarray, "*H v"], level: Float[np.ndarray, " v"]) -> np.ndarray:
-    """The variances, with NaN for those that are zero but for rounding."""
+    """Replace by NaN the variances that are zero up to rounding, so that their ratios are NaN."""
     largest = np.nanmax(variance, axis=-1, keepdims=True, initial=0.0)
     return np.where(variance > _CONSTANT**2 * np.fmax(largest, level**2), variance, np.nan)
 

@@ -28,15 +28,21 @@ _DOUBTFUL = 1.0
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class MonteCarloError(Result):
-    """The log-likelihood under independent keys."""
+    """The result of `monte_carlo_error`: the log-likelihood under independent keys.
+
+    Attributes:
+        values: The log-likelihood of each run.
+        particles: The filter's number of particles or draws, or None if it draws nothing.
+        problems: The warnings that were given.
+    """
 
     values: Float[np.ndarray, " runs"]
-    # The filter's particles or draws. None if it draws nothing.
     particles: int | None
     problems: tuple[str, ...] = ()
 
     @property
     def mean(self) -> float:
+        """The mean of the runs. For an unbiased filter it is low by about half their variance."""
         return float(self.values.mean())
 
     @property
@@ -46,11 +52,20 @@ class MonteCarloError(Result):
 
     @property
     def log_likelihood(self) -> float:
-        """The log of the mean likelihood. Unlike `mean`, it has no bias of half the variance."""
+        """The log of the runs' mean likelihood, which is a less biased estimate than `mean`."""
         return float(special.logsumexp(self.values) - math.log(len(self.values)))
 
     def particles_for(self, sd: float) -> int:
-        """The number of particles that gives this s.d., if the variance falls as their inverse."""
+        """Estimate the number of particles that gives the log-likelihood a wanted s.d.
+
+        It assumes that the variance is inversely proportional to their number. It warns if the
+        measured s.d. is above 2, where that rule gives too few.
+
+        Args:
+            sd: The s.d. that is wanted.
+        Returns:
+            `particles * (self.sd / sd)^2`, rounded up, and at least 2.
+        """
         if not (isinstance(sd, numbers.Real) and sd > 0):
             raise PfjaxError(f"The wanted s.d. must be a positive number, not {sd!r}.")
         if self.particles is None:
@@ -67,6 +82,7 @@ class MonteCarloError(Result):
         return max(2, math.ceil(particles_needed(self.particles, self.sd, sd)))
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the summaries in one row."""
         names = "log_likelihood", "mean", "sd", "particles"
         row = {name: getattr(self, name) for name in names}
         return pd.DataFrame([row | {"runs": len(self.values)}])
@@ -82,9 +98,30 @@ class MonteCarloError(Result):
 def monte_carlo_error(
     lik: Likelihood, params: Any = None, *, key: Key | None = None, runs: int = 50
 ) -> MonteCarloError:
-    """The spread of the log-likelihood over `runs` keys.
+    """Measure the noise of a simulated log-likelihood, by evaluating it under independent keys.
 
-    If it is large, a warning names the dates and the series where the weights collapse.
+    If the s.d. is above 1, the worst run is filtered again, and a warning names any dates and
+    series at which its weights collapse. A filter that draws nothing has no error.
+
+    Args:
+        lik: The model with its data and its filter.
+        params: A dict of parameter values, or a result of `maximize`. Names left out keep the
+            model's values.
+        key: A JAX key or a whole number. A random filter needs one.
+        runs: The number of evaluations.
+    Returns:
+        A `MonteCarloError`, with the s.d. of one run in `.sd`. `.particles_for(sd)` says how many
+        particles another s.d. needs.
+    Example:
+        Half the error takes four times the particles.
+
+        >>> noisy = {"transition": [[0.5]], "state_cov": [[1]], "design": [[1]], "obs_cov": [[1]]}
+        >>> model = pj.LinearModel(lambda p: noisy, {}, observables=["y"])
+        >>> data = pd.DataFrame({"y": [1.0, 0.0, -1.0]})
+        >>> lik = pj.Likelihood(model, data, filter=pj.Bootstrap(100))
+        >>> error = pj.monte_carlo_error(lik, key=0)
+        >>> error.particles_for(error.sd / 2)
+        400
     """
     require_likelihood(lik, "monte_carlo_error")
     require_count("runs", runs, least=2)

@@ -1,4 +1,4 @@
-"""Prior and posterior predictive draws: the data sets that a model expects."""
+"""`predictive`: data sets drawn from the prior or the posterior predictive distribution."""
 
 import dataclasses
 import warnings
@@ -28,21 +28,33 @@ _MOST_TRIES = 20
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Predictive(Bands):
-    """Dates by observable, over replicated data sets, in the units of a likelihood's data."""
+    """The result of `predictive`: replicated data sets, in the units of a likelihood's data.
 
-    # The parameters of each data set.
+    Attributes:
+        mean, sd: Each observable's mean and s.d. over the data sets, by date.
+        draws: The data sets, as an array of draws by dates by observables.
+        params: The parameters of each data set.
+        checks: For each observable, its mean, s.d., autocorrelation, skewness and kurtosis, as
+            quantiles over the data sets. With a likelihood, `data` is the data's own value and
+            `p_larger` the share of data sets with a larger one. A share near 0 or 1 marks a feature
+            that the model misses.
+        rejected: The number of draws that were out of bounds, had no solution or exploded.
+        logs_taken: Whether the model is log-linear, so that `draws` holds the logs of the data.
+        data: The likelihood's data, or None if only a model was given.
+    """
+
     params: pd.DataFrame
-    # By observable and statistic: its quantiles over the data sets and, if there are data, their
-    # own value and the share of data sets with a larger one.
     checks: pd.DataFrame
-    # The draws discarded because they were out of bounds, had no solution or exploded.
     rejected: int
     logs_taken: bool
-    # The likelihood's data, if one was given.
     data: pd.DataFrame | None
 
     def dataset(self, draw: int) -> pd.DataFrame:
-        """One data set, as `Likelihood` takes it."""
+        """Return one data set as a DataFrame, in the form that `Likelihood` takes.
+
+        Args:
+            draw: Its number, from 0. Row `draw` of `params` has its parameters.
+        """
         require_count("draw", draw, least=0)
         if self.draws is None or draw >= len(self.draws):
             raise PfjaxError(f"The data sets are numbered 0 to {len(self.params) - 1}, not {draw}.")
@@ -63,14 +75,29 @@ def predictive(
     priors: Mapping[str, Any] | None = None,
     key: Key | None = None,
 ) -> Predictive:
-    """Whole data sets from the model, each with parameters, a start and errors of its own.
+    """Draw whole data sets from the prior or the posterior predictive distribution.
+
+    Each data set has its own parameters, initial state, shocks and measurement errors. Comparing
+    their statistics with those of the data is a predictive check (Gelman, Meng and Stern, 1996). A
+    prior draw that is out of bounds, has no solution or explodes is replaced by another.
 
     Args:
         model: A model, or a likelihood, whose data give the dates and are compared with the draws.
-        params: None for the prior predictive, a posterior for the posterior predictive, or a point.
+        params: None for the prior predictive, or a posterior for the posterior predictive. A dict
+            or a result of `maximize` fixes one point, and `{}` stands for the model's own values.
         draws: The number of data sets.
-        periods: Their length, if there is no likelihood.
-        priors: NumPyro distributions by name, in place of the model's.
+        periods: Their length, which is needed if there is no likelihood.
+        priors: NumPyro distributions by name, in place of the model's priors.
+        key: A JAX key or a whole number. It is required.
+    Returns:
+        A `Predictive`, with the comparison in `.checks` and each data set from `.dataset(draw)`.
+    Example:
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> pj.predictive(ar1, {"rho": 0.9}, draws=50, periods=3, key=0).dataset(0).shape
+        (3, 1)
     """
     lik, model = (model if isinstance(model, Likelihood) else None), arguments.as_model(model)
     require_count("draws", draws, least=2)
@@ -114,6 +141,7 @@ def predictive(
 def _from_priors(
     model: Model, lik: Likelihood | None, priors: Any, draws: int, periods: int, key: PRNGKeyArray
 ) -> tuple[pd.DataFrame, Float[np.ndarray, "T p N"], int]:
+    """Sample the priors by rejection. Return the points, their data sets and the rejects' count."""
     priors = _checked_priors(model, model.priors if priors is None else priors)
     tables: list[pd.DataFrame] = []
     parts, good = [], np.zeros(0, bool)
@@ -153,7 +181,7 @@ def _checked_priors(model: Model, priors: Any) -> Mapping[str, Any]:
 def _replicas(
     model: Model, lik: Likelihood | None, table: pd.DataFrame, periods: int, key: PRNGKeyArray
 ) -> Float[np.ndarray, "T p N"]:
-    """One data set for each row of parameters. It is NaN if the model has no solution there."""
+    """Simulate a data set for each row of parameters, or NaN where the model has no solution."""
     batch = {name: table[name].to_numpy() for name in table}
     keys = jax.random.split(key, len(table))
     values, centres, status = map(np.array, _replicate(model, batch, keys, periods))
@@ -184,6 +212,7 @@ def _replicate(
 def _checks(
     values: Float[np.ndarray, "T p N"], model: Model, lik: Likelihood | None
 ) -> pd.DataFrame:
+    """Compare the statistics of the data sets with the data's, on the dates that have data."""
     if lik is not None:
         data = lik.data.to_numpy()[..., None]
         values = np.where(np.isnan(data), np.nan, np.concatenate([values, data], axis=-1))

@@ -1,4 +1,4 @@
-"""One history of a model, from random shocks or from the user's own."""
+"""`simulate`: one path of a model, under random shocks or the user's own."""
 
 import warnings
 from typing import Any
@@ -30,15 +30,34 @@ def simulate(
     observed: bool = False,
     burn_in: int = 0,
 ) -> pd.DataFrame:
-    """All declared variables, in levels, on a path that starts at the deterministic steady state.
+    """Simulate one path of a model from its deterministic steady state.
+
+    It iterates `s[t] = f(s[t-1], u[t])`, where the shocks `u` are drawn from their distribution or
+    given. It warns if the path explodes, or leaves the mesh of a global solution.
 
     Args:
-        periods: The length of the path. By default that of `shocks`; past their end they are zero.
-        shocks: Shocks in their own units, to use instead of random ones. The first row hits in
-            the first period, and a shock left out is zero. `vol_<shock>` is a log-volatility.
-        observed: Return the observables instead, with their trends and measurement errors, as
-            `Likelihood` takes them.
-        burn_in: The number of random periods to run and drop before the first.
+        model: A model, or a likelihood whose model is used.
+        params: A dict of parameter values, or a result of `maximize`. Names left out keep the
+            model's values.
+        periods: The length of the path. By default it is that of `shocks`, which are zero after
+            their last row.
+        shocks: A table or a dict of shocks in their own units, to use in place of random ones. The
+            first row hits in the first period, and a shock left out is zero. The column
+            `vol_<shock>` is a log-volatility.
+        key: A JAX key or a whole number. It is needed if shocks or measurement errors are drawn.
+        observed: Whether to return the observables, with their trends and measurement errors, in
+            the form that `Likelihood` takes.
+        burn_in: The number of random periods to simulate and discard first.
+    Returns:
+        A DataFrame with a row for each period and a column for each declared variable, in levels,
+        or for each observable.
+    Example:
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> pj.simulate(ar1, shocks={"e": [2.0]}, periods=3, observed=True)["y"].tolist()
+        [2.0, 1.0, 0.5]
     """
     model = arguments.as_model(model)
     description = model.description
@@ -83,6 +102,7 @@ def _random_path(space: StateSpace, key: PRNGKeyArray, periods: int, burn_in: An
 def _given_path(
     space: StateSpace, description: Description, shocks: Any, periods: int | None
 ) -> tuple[pd.Index, Paths]:
+    """Convert the user's table of shocks to row labels and a path, padded with zeros."""
     table = arguments.numeric_table(shocks, "shocks", gaps=False)
     volatilities = spaces.volatility_names(description)
     arguments.chosen(table.columns, [*description.shocks, *volatilities], "shock")
@@ -100,6 +120,7 @@ def _given_path(
 def _measured(
     space: StateSpace, description: Description, signal: Float[Array, "T p 1"], key: Any
 ) -> Float[np.ndarray, "T p"]:
+    """Add measurement errors to the observables, and undo the logs of a log-linear model."""
     if not description.observables:
         raise PfjaxError(f"{description.name} has no observables. Name them, as with `varobs`.")
     spaces.require_gaussian_errors(space, "observed=True")

@@ -27,36 +27,50 @@ _FEW, _FEW_SHARE = 20, 0.05
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Smoothing(Bands):
-    """`.mean`, `.sd`, `.band(level)` and `.draws` are those of the variables."""
+    """The result of `smooth`: the distribution of the past given all the data, by date.
 
-    # The same for the shocks in their own units, the measurement errors and the log-volatilities.
-    # Draw `i` of each belongs to one history.
+    `band`, `quantile`, `cdf` and `to_frame` describe the variables. Where there are draws, draw `i`
+    of the variables, the shocks and the log-volatilities belongs to one history.
+
+    Attributes:
+        mean, sd, draws: Those of the model's variables, as in `Bands`.
+        shock_bands: The same for the shocks, in their own units.
+        error_bands: The same for the measurement errors, which never have draws.
+        volatility_bands: The same for the log-volatilities.
+    """
+
     shock_bands: Bands
     error_bands: Bands
     volatility_bands: Bands
 
     @property
     def shocks(self) -> pd.DataFrame:
+        """The smoothed shocks' means, as a table of dates by shock."""
         return self.shock_bands.mean
 
     @property
     def shocks_sd(self) -> pd.DataFrame:
+        """The smoothed shocks' standard deviations."""
         return self.shock_bands.sd
 
     @property
     def errors(self) -> pd.DataFrame:
+        """The smoothed measurement errors' means, as a table of dates by observable."""
         return self.error_bands.mean
 
     @property
     def errors_sd(self) -> pd.DataFrame:
+        """The smoothed measurement errors' standard deviations."""
         return self.error_bands.sd
 
     @property
     def volatility(self) -> pd.DataFrame:
+        """The smoothed log-volatilities' means. It has no columns if the model has none."""
         return self.volatility_bands.mean
 
     @property
     def volatility_sd(self) -> pd.DataFrame:
+        """The smoothed log-volatilities' standard deviations."""
         return self.volatility_bands.sd
 
 
@@ -68,15 +82,34 @@ def smooth(
     draws: int | None = None,
     points: int = 100,
 ) -> Smoothing:
-    """The law of the past given all the data, by date.
+    """Estimate the variables, shocks, measurement errors and volatilities from the whole sample.
+
+    It describes p(x[t] | y[1..T]) at each date. Under `Kalman` the moments are exact. Under a
+    particle filter they are averages over drawn histories, with a warning if nearly all of those
+    are copies of a few. With a posterior the result is the mixture over its points, so the bands
+    include the uncertainty about the parameters.
 
     Args:
-        params: A point, or a posterior, whose uncertainty the result then carries.
-        key: Needed by a particle filter, and for draws.
-        draws: The number of joint draws of the whole history. A particle filter takes its moments
-            from them, 1,000 by default. `Kalman` is exact, and draws only if asked or if it is
-            given a posterior and a key.
-        points: How many of a posterior's draws are used.
+        lik: The model with its data and its filter.
+        params: A dict of parameter values, a result of `maximize`, or a posterior. Names left out
+            keep the model's values.
+        key: A JAX key or a whole number. It is needed by a particle filter, and for draws.
+        draws: The number of joint draws of the whole history, by default 1,000 for a particle
+            filter. `Kalman` draws only if this is given, or if it gets a posterior and a key.
+        points: The number of a posterior's draws to use, evenly spaced through its chains.
+    Returns:
+        A `Smoothing`, with `.mean` and `.sd` for the variables, and `.shocks`, `.errors` and
+        `.volatility`.
+    Example:
+        After the first date, the shocks of an AR(1) are y[t] - 0.5 y[t-1].
+
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> lik = pj.Likelihood(ar1, pd.DataFrame({"y": [1.0, 2.0, 4.0]}))
+        >>> pj.smooth(lik).shocks["e"].round(3).tolist()[1:]
+        [1.5, 3.0]
     """
     require_likelihood(lik, "smooth")
     if draws is None and (
@@ -117,7 +150,10 @@ def smooth(
 def _smooth(
     filter: Filter, space: StateSpace, y: Array, key: PRNGKeyArray | None, draws: int
 ) -> tuple[list[MeanAndSd], list[Array | None], Array | None]:
-    """The moments and the draws of each part, and the number of different histories."""
+    """Smooth at one point. Return each part's moments and draws, and the distinct draws' count.
+
+    The parts are the variables, the shocks, the measurement errors and the log-volatilities.
+    """
     smoothed = filter.smoothed(space, y, key, draws or 1)
     moments = [smoothed.variables, smoothed.shocks, smoothed.errors, smoothed.volatility]
     if not draws or key is None:
@@ -129,7 +165,7 @@ def _smooth(
 
 
 def _pooled(results: list, part: int, index: pd.Index, names: list, draws: int | None) -> Bands:
-    """One part's law over all parameter points, by the law of total variance."""
+    """Mix one part over the parameter points, by the law of total variance."""
     means, sds = (
         np.stack([getattr(moments[part], name) for moments, _, _ in results])
         for name in ("mean", "sd")

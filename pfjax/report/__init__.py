@@ -1,1 +1,6 @@
-"""Plots, exported tables and the HTML report. Matplotlib is imported only when one draws."""
+"""Figures, exported tables and the HTML report of an estimation.
+
+Start with `plot.py`, whose table `KINDS` maps each type of result to its drawings in `figures/`.
+`export.py` writes CSV and LaTeX, and calls `page.py` for the report. Matplotlib is imported only
+when something is drawn.
+"""

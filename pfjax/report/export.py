@@ -1,6 +1,6 @@
-"""`export`: any result as a CSV, LaTeX or HTML file.
+"""`export`: write a result as a CSV, LaTeX or HTML file.
 
-A table as CSV or LaTeX, in which names from users' files stay text.
+Names come from users' files, so each format escapes them and they stay plain text.
 """
 
 import os
@@ -45,14 +45,27 @@ def export(
     smoothed: Smoothing | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write a result's main table, or a DataFrame, in the format that the path's suffix names.
+    """Write a result's main table as CSV or LaTeX, or an estimation's report as HTML.
 
-    ".csv" has the numbers in full. ".tex" is a `tabular` for booktabs. ".html" is the report of a
-    result of `sample` or `maximize`.
+    The path's suffix sets the format. ".csv" has the numbers in full. ".tex" is a `tabular` for the
+    package booktabs. ".html" is one self-contained page, with a verdict on convergence, the
+    estimates, their plots, the data, and any smoothed tables that the run holds. A failed write
+    leaves what was at `path`.
 
     Args:
-        digits: The significant digits of LaTeX's numbers.
-        smoothed: A result of `smooth`, for the report to show.
+        result: Any result, DataFrame or Series. A report needs a result of `sample`, `maximize`,
+            `estimate` or `load_run`.
+        path: The file to write, in a folder that exists.
+        digits: The number of significant digits in LaTeX.
+        smoothed: A result of `smooth` for the report to show, in place of the run's own tables.
+        overwrite: Whether to replace a file that exists.
+    Returns:
+        The file's path.
+    Example:
+        >>> table = pd.DataFrame({"estimate": [0.95]}, index=["rho"])
+        >>> print(pj.export(table, "estimates.csv").read_text())
+        name,estimate
+        rho,0.95
     """
     if not isinstance(path, str | os.PathLike):
         raise PfjaxError(f"Expected the path of a file, not {path!r}.")
@@ -103,7 +116,7 @@ def _report(result: Any, smoothed: Smoothing | None) -> str:
 
 
 def csv(table: pd.DataFrame) -> str:
-    """Numbers are written in full."""
+    """Format a table as CSV, with its numbers in full and no text that a spreadsheet would run."""
     dated = table.index.dtype.kind in "iuM" or isinstance(table.index, pd.PeriodIndex)
     names = [name or ("period" if dated else "name") for name in table.index.names]
     flat = table.set_axis([label(name) for name in table.columns], axis=1)
@@ -115,7 +128,7 @@ def csv(table: pd.DataFrame) -> str:
 
 
 def latex(table: pd.DataFrame, *, digits: int = 4) -> str:
-    """A `tabular` with the rules of the package booktabs."""
+    """Format a table as a LaTeX `tabular`, with the rules of the package booktabs."""
     heads, *rows = text_rows(table, digits)
     numeric = [False] * table.index.nlevels + [dtype.kind in "fiu" for dtype in table.dtypes]
 
@@ -143,6 +156,7 @@ def _as_text(cell: object) -> object:
 
 
 def _math(number: str) -> str:
+    """Set a formatted number in LaTeX's mathematics. Anything else, such as NaN, becomes blank."""
     if not (match := _NUMBER.fullmatch(number)):
         return ""
     power = rf" \times 10^{{{int(match[2])}}}" if match[2] else ""

@@ -1,6 +1,7 @@
 """The HTML report of an estimation: one file, with no script and nothing to fetch.
 
-The reasons not to trust an estimate, as sentences.
+It starts with a verdict and the reasons to doubt the estimates. The table of estimates follows,
+then the plots as embedded images, and last the run's settings.
 """
 
 import base64
@@ -37,13 +38,25 @@ _DPI = 130
 
 
 class _Section(NamedTuple):
+    """A section of the page, with one figure that `draw` makes."""
+
     title: str
     caption: str
     draw: Callable[[PanelGrid], None]
 
 
 class _Summary(NamedTuple):
-    """What the page starts with."""
+    """The parts of the page that differ between a posterior and a maximum.
+
+    Attributes:
+        method: The line under the title.
+        failures: The reasons why the estimates should not be used.
+        cautions: The lesser reasons to doubt them.
+        table: The estimates.
+        remarks: The sentences under the table.
+        sections: The plots of the estimates.
+        fixed: The values of the parameters that were not estimated.
+    """
 
     method: str
     failures: list[str]
@@ -55,7 +68,7 @@ class _Summary(NamedTuple):
 
 
 def page(run: Posterior | Maximum, tables: Mapping[str, pd.DataFrame] = {}) -> str:
-    """The report of a run. `tables` are the smoother's, besides those that the run holds."""
+    """Write a run's report as HTML. `tables` are smoothed tables that add to or replace its own."""
     record, data = run.record, None if run.data.empty else run.data
     tables = {**run.tables, **tables}
     summary = _of_posterior(run) if isinstance(run, Posterior) else _of_maximum(run)
@@ -119,7 +132,10 @@ def _of_posterior(posterior: Posterior) -> _Summary:
 
 
 def _cautions(posterior: Posterior, table: pd.DataFrame) -> list[str]:
-    """`table` is the posterior's own, with the columns "prior 5%" and "prior 95%"."""
+    """List the reasons to doubt a posterior, other than a failure to converge.
+
+    `table` is the posterior's summary, with the further columns "prior 5%" and "prior 95%".
+    """
     cautions = []
     if not posterior.exact:
         cautions.append(" ".join(["The sampler's target is approximate.", *posterior.notes]))
@@ -186,6 +202,7 @@ def _verdict(summary: _Summary) -> str:
 
 
 def _histories(data: pd.DataFrame | None, tables: Mapping[str, pd.DataFrame]) -> Iterator[_Section]:
+    """Yield the sections by date: the data, with the fit if it differs, and the smoothed tables."""
     errors = tables.get("errors", pd.DataFrame())
     if data is not None and errors.abs().gt(1e-9 * data.std()).any(axis=None):
         draw = functools.partial(histories.fitted_and_data, data - errors, data)

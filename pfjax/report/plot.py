@@ -1,4 +1,4 @@
-"""`plot`: a figure of any result."""
+"""`plot`: a figure of any result. To add a plot, write its drawing and list it in `KINDS`."""
 
 import functools
 import inspect
@@ -41,14 +41,23 @@ from pfjax.statespace.model import Model
 
 
 class PlotKind(NamedTuple):
+    """One kind of plot of one type of result.
+
+    Attributes:
+        title: The figure's default title.
+        draw: A function of the result and a `PanelGrid`. Its keyword-only arguments are the plot's
+            options.
+        part: The attribute of the result to pass to `draw`, or None to pass the whole.
+    """
+
     title: str
-    # It takes the result and a `PanelGrid`. Its keyword-only arguments are the plot's options.
     draw: Callable[..., None]
-    # The attribute of the result that it takes in place of the whole.
     part: str | None = None
 
 
 def _gaussian(part: str) -> Callable[..., None]:
+    """Make the drawing of one part of a `Filtering`, with normal bands from its mean and s.d."""
+
     def draw(result: Filtering, grid: PanelGrid, *, data: pd.DataFrame | None = None) -> None:
         law = Bands(getattr(result, part), getattr(result, f"{part}_sd"), None)
         histories.bands(law, grid, data=data)
@@ -169,19 +178,29 @@ def plot(
     figure: Figure | None = None,
     **options: Any,
 ) -> Figure:
-    """A Matplotlib figure of a result, a model's priors, a likelihood's slices or a table.
+    """Draw a result, a model's priors, a likelihood's slices or a table, as a Matplotlib figure.
 
-    A notebook shows the figure, and `.savefig(path)` writes it. Pyplot is not used.
+    Each type of result has one or more kinds of plot, of which the first is the default. Pyplot is
+    not used, and no global setting changes.
 
     Args:
-        kind: Which of the result's plots, such as "traces" for a posterior. An unknown one lists
-            them.
+        result: What a pfjax function returned, or a model, a likelihood, a DataFrame or a Series.
+        kind: Which plot, such as "traces" for a posterior. The error for an unknown kind lists
+            them. A posterior or a maximum that holds smoothed tables, as one from `estimate` does,
+            also has "shocks", "volatility" and "variables".
         names: The series or parameters to show. By default all, up to 36.
         level: The probability inside a band.
+        title: A title in place of the usual one. "" leaves it out.
         figure: An empty figure to draw on, such as `pyplot.figure()` for a window.
         options: Those of one kind: `params=`, `key=`, `points=` and `span=` for slices, `shocks=`
             for responses, `history=` for a fan chart, `against=` for Euler errors, and `data=` to
             draw data over bands.
+    Returns:
+        The figure. A notebook shows it, and `.savefig(path)` writes it.
+    Example:
+        >>> table = pd.DataFrame({"output": [1.0, 2.0, 4.0], "hours": [3.0, 2.0, 2.5]})
+        >>> [ax.get_title() for ax in pj.plot(table).axes]
+        ['output', 'hours']
     """
     kind, chosen = _choose(result, kind)
     arguments.require_share("level", level)
@@ -198,6 +217,7 @@ def plot(
 
 
 def _choose(result: Any, kind: str | None) -> tuple[str, PlotKind]:
+    """Look up a kind of plot under the nearest of the result's classes that `KINDS` lists."""
     what = type(result).__name__
     kinds = next((KINDS[base] for base in type(result).__mro__ if base in KINDS), None)
     if kinds is None:

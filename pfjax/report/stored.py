@@ -1,4 +1,7 @@
-"""The smoother's tables as a saved run keeps them, so that its report needs no filter."""
+"""The smoother's results as the plain tables that a saved run holds.
+
+With them, a run's report and plots need neither its model nor a filter.
+"""
 
 from collections.abc import Mapping
 
@@ -20,7 +23,11 @@ _MOST_VARIABLES = 50
 
 
 def tables_of(smoothed: Smoothing) -> dict[str, pd.DataFrame]:
-    """Each part's mean and `_sd`, and where it was drawn its band's `_lower` and `_upper` ends."""
+    """Convert a result of `smooth` to tables by name.
+
+    Each part, such as "shocks", has its means under that name and its s.d. under "shocks_sd". If it
+    has draws, "shocks_lower" and "shocks_upper" are the ends of its 90% band.
+    """
     parts = {"shocks": smoothed.shock_bands, "errors": smoothed.error_bands}
     if len(smoothed.volatility.columns):
         parts["volatility"] = smoothed.volatility_bands
@@ -35,7 +42,7 @@ def tables_of(smoothed: Smoothing) -> dict[str, pd.DataFrame]:
 
 
 def bands_of(tables: Mapping[str, pd.DataFrame], name: str, level: float) -> dict[float, tuple]:
-    """Return a part's band by its level: the stored ends, or else those of a normal law."""
+    """Return a part's band, keyed by its level: the stored ends, or else normal quantiles."""
     if f"{name}_lower" in tables and f"{name}_upper" in tables:
         if level != LEVEL:
             raise PfjaxError(f"This run holds only the band of level={LEVEL}. Smooth it again.")

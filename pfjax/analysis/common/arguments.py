@@ -1,4 +1,8 @@
-"""Checks on what users pass to the verbs."""
+"""Checks and conversions of the arguments that users pass to the verbs.
+
+Every verb reads its `params=` through `as_point`, directly or by `one_point` or `parameter_points`,
+so a dict, a maximum and a posterior mean the same to all of them.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -18,6 +22,7 @@ _MOST_NUMBERS = 250_000_000
 
 
 def as_model(given: Any) -> Model:
+    """Return the model that was given, or that of a likelihood."""
     model = given.model if isinstance(given, Likelihood) else given
     if not isinstance(model, Model):
         raise ModelError(f"Expected a model, such as load_mod(path) returns, not {given!r}.")
@@ -52,6 +57,7 @@ def parameter_points(model: Model, params: Any, count: int) -> list[dict[str, An
 
 
 def number(name: str, value: Any) -> float:
+    """Return the argument `name` as a float, and refuse all but one finite number."""
     scalar = np.asarray(value)
     if scalar.shape or scalar.dtype.kind not in "fiu" or not np.isfinite(scalar):
         raise PfjaxError(f"{name} must be one finite number, not {value!r}.")
@@ -59,12 +65,13 @@ def number(name: str, value: Any) -> float:
 
 
 def require_share(name: str, value: Any) -> None:
+    """Refuse the argument `name` unless it lies strictly between 0 and 1."""
     if not 0 < number(name, value) < 1:
         raise PfjaxError(f"{name} must lie between 0 and 1, such as 0.9, not {value!r}.")
 
 
 def count(name: str, value: int | None, default: int, *, least: int = 1) -> int:
-    """A whole-number argument whose default depends on the others."""
+    """Return a whole-number argument of at least `least`, or `default` if it is None."""
     if value is None:
         return default
     require_count(name, value, least=least)
@@ -80,7 +87,7 @@ def require_room(**sizes: int) -> None:
 
 
 def chosen(names: str | Iterable[str], known: Sequence[str], kind: str) -> list[str]:
-    """One name or several, each of which must be known and given once."""
+    """Return one name or several as a list, and refuse any that is unknown or repeated."""
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     for name in listed:
         if not isinstance(name, str) or name not in known:
@@ -91,7 +98,7 @@ def chosen(names: str | Iterable[str], known: Sequence[str], kind: str) -> list[
 
 
 def numeric_table(given: Any, argument: str, *, gaps: bool) -> pd.DataFrame:
-    """A DataFrame, a named Series or a dict of columns, as floats. `gaps` lets cells be NaN."""
+    """Convert a DataFrame, a named Series or a dict to a table of floats. `gaps` allows NaN."""
     if not isinstance(given, pd.DataFrame | pd.Series | dict):
         raise DataError(
             f"{argument}= takes a DataFrame with named columns, not a {type(given).__name__}."
@@ -114,4 +121,5 @@ def numeric_table(given: Any, argument: str, *, gaps: bool) -> pd.DataFrame:
 
 
 def filled(table: pd.DataFrame, names: Sequence[str], fill: float) -> Float[np.ndarray, "T k"]:
+    """Return the columns `names` as an array, with `fill` in those that the table lacks."""
     return table.reindex(columns=list(names), fill_value=fill).to_numpy(dtype=float)

@@ -1,4 +1,4 @@
-"""The law of several series at each date."""
+"""`Bands`: the distribution of several series at each date, which most verbs return."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -16,23 +16,40 @@ from pfjax.results import Result
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Bands(Result):
-    """Means and standard deviations, dates by series, with the quantiles that go with them."""
+    """The distribution of each series at each date, as moments, quantiles and probabilities.
+
+    Quantiles and probabilities come from the draws if there are any, and else from the normal
+    distribution with this mean and s.d. They are marginal: each describes one series at one date.
+
+    Attributes:
+        mean: The means, with a row for each date and a column for each series.
+        sd: The standard deviations, in the same layout.
+        draws: Equally likely whole paths, as an array of draws by dates by series. It is None if
+            the result was not simulated.
+    """
 
     mean: pd.DataFrame
     sd: pd.DataFrame
-    # Equally likely whole paths, in the order of `mean`. None where the law is exactly Gaussian.
     draws: Float[np.ndarray, "N T v"] | None
 
     @classmethod
     def from_draws(
         cls, values: Float[np.ndarray, "T v N"], index: pd.Index, columns: Iterable, **fields: Any
     ) -> Self:
+        """Summarise an array of dates by series by draws. `fields` are those of a subclass."""
         labels = {"index": index, "columns": columns}
         mean = pd.DataFrame(values.mean(axis=-1), **labels)
         sd = pd.DataFrame(values.std(axis=-1), **labels)
         return cls(mean, sd, np.moveaxis(values, -1, 0), **fields)
 
     def quantile(self, probability: float) -> pd.DataFrame:
+        """Compute a quantile of each series at each date.
+
+        Args:
+            probability: A number strictly between 0 and 1, such as 0.5 for the median.
+        Returns:
+            A table with the layout of `mean`.
+        """
         arguments.require_share("probability", probability)
         if self.draws is None:
             # The median of a diffuse series is its mean, although its s.d. is infinite.
@@ -42,12 +59,27 @@ class Bands(Result):
         return pd.DataFrame(values, index=self.mean.index, columns=self.mean.columns)
 
     def band(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The lower and upper ends of the central interval of each cell."""
+        """Compute the central interval of each series at each date.
+
+        Args:
+            level: The probability inside the interval. 0.9 gives the 5% and 95% quantiles.
+        Returns:
+            The lower and the upper ends, as two tables with the layout of `mean`.
+        """
         arguments.require_share("level", level)
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
     def cdf(self, outcomes: pd.DataFrame | float) -> pd.DataFrame:
-        """Each cell's probability of being at most a number, or the same cell of a table."""
+        """Compute the probability that each series is at most a given value, at each date.
+
+        Applied to the data that a forecast was made for, it is the probability integral transform.
+
+        Args:
+            outcomes: One number for all, or a table of dates by series.
+        Returns:
+            The probabilities, for the dates and series that `outcomes` shares with `mean`. They are
+            NaN where the outcome is.
+        """
         mean = self.mean
         if isinstance(outcomes, pd.DataFrame):
             rows = mean.index.intersection(outcomes.index)
@@ -70,7 +102,11 @@ class Bands(Result):
         return pd.DataFrame(values, index=mean.index, columns=mean.columns).loc[rows, columns]
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
-        """A row for each series and date: the mean, the s.d. and the ends of the band."""
+        """Tabulate the mean, the s.d. and the ends of a band, with a row for each series and date.
+
+        Args:
+            level: The probability inside the band.
+        """
         lower, upper = self.band(level)
         ends = {f"{50 - 50 * level:.4g}%": lower, f"{50 + 50 * level:.4g}%": upper}
         return long_table({"mean": self.mean, "sd": self.sd} | ends)
@@ -84,7 +120,7 @@ class Bands(Result):
 
 
 def long_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """Tables of dates by series, as the columns of one table by series and date."""
+    """Stack each table of dates by series into one column, with a row for each series and date."""
     first = next(iter(tables.values()))
     cells = [
         (*(column if isinstance(column, tuple) else (column,)), date)

@@ -1,4 +1,7 @@
-"""Warnings for paths that leave the region on which a model was solved."""
+"""Warnings for paths that leave the mesh on which a global solution was computed.
+
+A perturbation or a linear model has no mesh, so its `domain()` is empty and nothing is reported.
+"""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -11,7 +14,7 @@ from pfjax.errors import PfjaxWarning
 from pfjax.inference.observations import date_labels
 from pfjax.statespace.space import StateSpace
 
-# Random paths may spend this share of their periods outside: every mesh ends somewhere.
+# Random paths may be outside the mesh in this share of their periods without a warning.
 _TOLERATED = 0.01
 _REMEDY = (
     "Outside it the rules are extrapolated, and less accurate. Widen it with "
@@ -20,7 +23,7 @@ _REMEDY = (
 
 
 def departures(space: StateSpace, table: pd.DataFrame, what: str) -> list[str]:
-    """A sentence, if a table of variables or shocks by date leaves the mesh."""
+    """Describe where a table of variables or shocks leaves the mesh, in one sentence or none."""
     places = []
     for name, (lower, upper) in space.domain().items():
         values = table[name].to_numpy() if name in table else np.zeros(0)
@@ -38,7 +41,7 @@ def departures(space: StateSpace, table: pd.DataFrame, what: str) -> list[str]:
 def outside_mesh(
     space: StateSpace, names: Sequence[str], values: Float[np.ndarray, "T v N"]
 ) -> set[str]:
-    """The series whose paths are often outside the mesh."""
+    """Name the series whose simulated paths are outside the mesh in over 1% of their periods."""
     found = set()
     for name, (lower, upper) in space.domain().items():
         if name in names:
@@ -49,6 +52,7 @@ def outside_mesh(
 
 
 def warn_of_mesh(names: Iterable[str]) -> None:
+    """Warn of the series that `outside_mesh` named, if there are any."""
     if listed := ", ".join(map(repr, sorted(names))):
         warnings.warn(
             f"The paths leave the mesh: in over {_TOLERATED:.0%} of their periods it does not "

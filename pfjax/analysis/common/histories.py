@@ -1,4 +1,9 @@
-"""What the data say of the past, at one parameter point or at each of a posterior's."""
+"""Smoothed histories, at one parameter point or at each of several draws from a posterior.
+
+A history is one joint draw of the initial state, the shocks and the log-volatilities, given all the
+data. Replaying it through the state space gives every variable. The verbs about data loop over
+`smoothers`, take histories from each, and pool what they compute from them.
+"""
 
 import dataclasses
 import math
@@ -23,12 +28,21 @@ from pfjax.statespace.space import StateSpace
 
 # The verbs share this default, and so share one compilation of the smoother.
 SMOOTHED_DRAWS = 500
+# There is a warning if under this share of the histories are distinct at the first date.
 _FEW_DISTINCT = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
 class Smoother:
-    """A likelihood at one point, with a key of its own and its share of the draws."""
+    """The smoother of a likelihood at one parameter point.
+
+    Attributes:
+        lik: The likelihood, whose filter does the smoothing.
+        space: The state space at the point.
+        y: The data as the filter takes them, which `prefilter` shifts to the model's means.
+        key: This point's own key, or None if the user gave none.
+        draws: This point's share of the draws that the user asked for.
+    """
 
     lik: Likelihood
     space: StateSpace
@@ -37,10 +51,11 @@ class Smoother:
     draws: int
 
     def subkey(self, use: int) -> PRNGKeyArray:
+        """Derive an independent key for each use. `paths` takes number 0."""
         return jax.random.fold_in(required_key(self.key, "This result is simulated"), use)
 
     def paths(self, draws: int | None = None) -> Paths:
-        """Draws of the start, the shocks and the log-volatilities, given all the data."""
+        """Draw smoothed histories, and warn if nearly all of them are copies of a few."""
         count = draws or self.draws
         paths, distinct = _paths(self.lik.filter, self.space, self.y, self.subkey(0), count)
         if np.isnan(paths.shocks).any():
@@ -55,13 +70,13 @@ class Smoother:
         return paths
 
     def paths_for_means(self) -> Paths:
-        """Paths over which a linear function's mean is exact under `Kalman`, and else simulated."""
+        """Return histories to average over: the smoothed mean if the filter is exact, or draws."""
         return _mean_path(self.space, self.y) if self.lik.filter.exact else self.paths()
 
     def shift(self, series: Series, ahead: int = 0) -> Float[np.ndarray, "T v 1"]:
-        """What takes the series to the data's units, from the first date to `ahead` past the last.
+        """Compute what to add to the series to put them in the data's units.
 
-        Only `prefilter` makes it other than zero.
+        It is zero unless `prefilter` is on. It covers the sample and `ahead` dates after it.
         """
         data, periods = self.lik.data, len(self.y) + ahead
         shift = np.zeros((periods, len(series.names), 1))
@@ -76,12 +91,20 @@ class Smoother:
 def smoothers(
     lik: Likelihood, params: Any, key: Any, *, draws: int, points: int
 ) -> Iterator[Smoother]:
-    """One history for each parameter point. `draws` is their total."""
+    """Yield a `Smoother` for each parameter point that `params` stands for.
+
+    Args:
+        lik: The likelihood.
+        params: One point, or a posterior.
+        key: The key from which each point's own is derived. A random filter needs one.
+        draws: The number of histories over all points. Each point's share is rounded up.
+        points: The number of a posterior's draws to use.
+    """
     chosen = arguments.parameter_points(lik.model, params, points)
     key = None if key is None else as_key(key)
     if lik.filter.random:
         key = required_key(key, f"{type(lik.filter).__name__} draws random numbers")
-    # A posterior's own points have a likelihood, so one test finds data that do not fit.
+    # A posterior's points all had a likelihood, so one check is enough to catch the wrong data.
     lik.require_finite(chosen[0], key)
     for number, point in enumerate(chosen):
         space, y = lik.problem(point)
@@ -94,7 +117,7 @@ def smoothers(
 def state_after(
     space: StateSpace, paths: Paths, rows: int
 ) -> tuple[Float[Array, "n N"], Float[Array, "k N"]]:
-    """The state and the log-volatilities at the end of the first `rows` dates."""
+    """Replay the paths, and return the state and the log-volatilities after `rows` dates."""
     early = Paths(paths.start, paths.shocks[:rows], paths.volatility[:rows])
     return replay(space, early).end, early.volatility[-1]
 
@@ -103,7 +126,7 @@ def state_after(
 def _paths(
     filter: Filter, space: StateSpace, y: Array, key: PRNGKeyArray, draws: int
 ) -> tuple[Paths, Array | None]:
-    """The draws, and their effective number where the smoother knows it."""
+    """Draw histories. Also return how many are distinct, if the filter reports that."""
     if filter.random and (smoothed := filter.smoothed(space, y, key, draws)).paths is not None:
         return smoothed.paths, smoothed.distinct
     return filter.paths(space, y, key, draws), None

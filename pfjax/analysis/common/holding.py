@@ -1,4 +1,9 @@
-"""Smoothed histories with a shock, a volatility or a variable held fixed from some date on."""
+"""Replay smoothed histories with a shock, a volatility or a variable fixed from some date on.
+
+A shock or a log-volatility is simply overwritten. A variable is either held, by solving each period
+for the shocks that keep it in place (the instruments), or frozen, by resetting its row of the state
+at the end of each period.
+"""
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,41 +30,56 @@ _NEWTON_STEPS = 8
 
 
 class Held(NamedTuple):
-    """Rows of an array and their values. NaN stands for the row's own value at the first date."""
+    """The rows of an array that are fixed, and their values.
+
+    A value of NaN stands for whatever the row holds at the first date that is changed.
+    """
 
     rows: Int[np.ndarray, " q"]
     values: Float[np.ndarray, " q"]
 
     @classmethod
     def among(cls, wanted: Mapping[str, float], names: Sequence[str]) -> "Held":
+        """Find the rows among `names` of those entries of `wanted` that are there."""
         found = [name for name in wanted if name in names]
         rows = np.array([names.index(name) for name in found], int)
         return cls(rows, np.array([wanted[name] for name in found], float))
 
     def targets(self, history: Float[Array, "T r N"], first: Any) -> Float[Array, "q N"]:
+        """Return the value of each fixed row in each draw, reading NaN values from date `first`."""
         values = self.values[:, None]
         return jnp.where(jnp.isnan(values), history[first, self.rows], values)
 
     def impose(self, history: Float[Array, "T r N"], first: Any) -> Float[Array, "T r N"]:
+        """Overwrite the fixed rows from date `first` on."""
         held = history.at[:, self.rows].set(self.targets(history, first))
         return jnp.where(jnp.arange(len(history))[:, None, None] >= first, held, history)
 
 
 class HoldPlan(NamedTuple):
-    # The first row of the data that is changed.
+    """What a counterfactual fixes, as arrays that compiled code can take.
+
+    Attributes:
+        first: The first row of the data that is changed.
+        shocks: The shocks that are overwritten.
+        volatilities: The log-volatilities that are overwritten.
+        offset: The series that the instruments keep in place.
+        instruments: The s.d. of each shock that is an instrument, and zero for the others.
+        frozen: The series that are reset at the end of each period.
+        state_moves: For each frozen series, the change in the state that raises it by one.
+    """
+
     first: Int[np.ndarray, ""]
     shocks: Held
     volatilities: Held
-    # Series that the shocks keep in place, and the s.d. of each shock that may, or else zero.
     offset: Held
     instruments: Float[np.ndarray, " m"]
-    # Series that are reset at the end of each period, and how the state moves with each.
     frozen: Held
     state_moves: Float[np.ndarray, "n f"]
 
 
 def read_held(given: Any, known: Sequence[str], kind: str, argument: str) -> dict[str, float]:
-    """From names, or from a dict of their values, to a dict with NaN where there is no value."""
+    """Convert `hold=` or `freeze=` to a dict from names to values, with NaN for no value."""
     names = [] if given is None else arguments.chosen(given, known, kind)
     values = given if isinstance(given, Mapping) else dict.fromkeys(names)
     return {
@@ -71,7 +91,14 @@ def read_held(given: Any, known: Sequence[str], kind: str, argument: str) -> dic
 def choose_instruments(
     model: Model, space: StateSpace, variables: Iterable[str], fixed: Sequence[str], using: Any
 ) -> Float[np.ndarray, " m"]:
-    """The shocks that offset: those named, or else the only ones that can."""
+    """Choose the shocks that keep `variables` in place, and check that they can.
+
+    The candidates are the shocks, other than the `fixed` ones, that move those variables within the
+    period, to first order. `using` narrows them, and must if they outnumber the variables.
+
+    Returns:
+        The s.d. of each chosen shock, and zero for the others.
+    """
     held, shocks = Series.of(model).only(variables), model.shocks
     if not held.names:
         return np.zeros(len(shocks))
@@ -98,9 +125,10 @@ def choose_instruments(
 
 
 def state_moves(model: Model, space: StateSpace, names: Iterable[str]) -> Float[np.ndarray, "n f"]:
-    """The change of the state that raises each variable by one.
+    """Find the change in the state that raises each of the variables `names` by one.
 
-    A state space does not name its rows, so a variable's own is the one that has its slopes.
+    A state space does not name its rows. A variable's row is taken to be the one that has the same
+    derivatives as the variable, with respect to the lagged state and the shocks.
     """
     frozen = Series.of(model, measured=False).only(names)
     moves = np.zeros((space.initial.mean.shape[0], len(frozen.names)))
@@ -127,7 +155,11 @@ def state_moves(model: Model, space: StateSpace, names: Iterable[str]) -> Float[
 def held_history(
     space: StateSpace, series: Series, paths: Paths, plan: HoldPlan
 ) -> tuple[Float[Array, "T v N"], Float[Array, "T v N"]]:
-    """The series as they were, and under the plan."""
+    """Replay the paths as they were and under the plan, and return the series of each.
+
+    A shock whose log-volatility is held is rescaled by `exp(new - old)`, so that its standardised
+    value stays the same.
+    """
     baseline = track(space, series, paths)
     volatility = plan.volatilities.impose(paths.volatility, plan.first)
     growth = spaces.volatility_multiples(space, volatility - paths.volatility)
@@ -155,7 +187,11 @@ def held_history(
 
 
 def _offset(residual: Any, shocks: Float[Array, "m N"], instruments: Any) -> Float[Array, "m N"]:
-    """Shocks that close the gaps, by the shortest Newton steps in s.d.; NaN if there are none."""
+    """Solve `residual(shocks) = 0` for each draw by Newton's method, moving only the instruments.
+
+    Each step is the shortest, measured in the instruments' s.d., that solves the linearised
+    equations. A draw whose steps have not converged gets NaN.
+    """
 
     def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shocks, _ = carry

@@ -1,4 +1,4 @@
-"""The labels of the rows of results: periods, later dates, and the row of a date."""
+"""Row labels for results: numbered periods, the dates after a sample, and a date's position."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ def counted(periods: int, name: str = "period") -> pd.Index:
 
 
 def following(index: pd.Index, periods: int) -> pd.Index:
-    """The labels after the last of `index`, or `+1`, `+2`, ... where they follow no rule."""
+    """Continue an index for `periods` rows, or label them `+1`, `+2`, ... if it is irregular."""
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=periods, name=index.name)
     if isinstance(index, pd.DatetimeIndex):
@@ -29,7 +29,7 @@ def following(index: pd.Index, periods: int) -> pd.Index:
 
 
 def row_of(date: Any, index: pd.Index, argument: str) -> int:
-    """The position of one date, which may be written as text."""
+    """Find the position of a date, which may be given as text. `argument` names it in the error."""
     try:
         rows = np.atleast_1d(np.arange(len(index))[index.get_loc(date)])
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):

@@ -1,4 +1,8 @@
-"""A state space to first order around rest, in NumPy. For a linear model it is the model."""
+"""The first-order approximation of a state space at its steady state, as NumPy matrices.
+
+For a linear model it is exact. For any other it gives the roots, which set the length of a burn-in,
+and tells which shocks move a variable on impact.
+"""
 
 import math
 from typing import NamedTuple
@@ -22,9 +26,10 @@ _LONGEST_BURN_IN = 10_000
 
 
 class LinearisedAtRest(NamedTuple):
-    """`s[t] = drift + A s[t-1] + B u[t]` and `x[t] = level + C s[t-1] + D u[t]`, at the first date.
+    """The system `s[t] = drift + A s[t-1] + B u[t]`, `x[t] = level + C s[t-1] + D u[t]`.
 
-    The state is measured from rest.
+    `s` is the state less `StateSpace.rest`, `u` the shocks and `x` the series. If the model varies
+    over time, the matrices are those of its first date.
     """
 
     A: Float[np.ndarray, "n n"]
@@ -35,7 +40,12 @@ class LinearisedAtRest(NamedTuple):
     level: Float[np.ndarray, " v"]
 
     def stationary_part(self) -> tuple["LinearisedAtRest", Bool[np.ndarray, " v"]]:
-        """The system of the stable roots alone, and the series that it describes in full."""
+        """Remove the unit and explosive roots, by an ordered real Schur decomposition of `A`.
+
+        Returns:
+            The system of the stable roots, and a mask of the series that load on no other root.
+            Only those series are stationary, and only they are described by the new system.
+        """
         if not self.A.size:
             return self, np.ones(len(self.C), bool)
         triangle, basis, lasting = linalg.schur(
@@ -56,11 +66,16 @@ class LinearisedAtRest(NamedTuple):
 
 
 def linearise(space: StateSpace, series: Series) -> LinearisedAtRest:
+    """Differentiate one period of the state space and its series at rest, with no shocks."""
     return LinearisedAtRest(*map(np.asarray, _derivatives(space, series)))
 
 
 def settling_time(space: StateSpace, system: LinearisedAtRest) -> int:
-    """The periods after which a start at rest lacks under 0.3% of its stationary variance."""
+    """Choose a burn-in of `3 / (1 - root)` periods for the slowest stable root, from 100 to 10,000.
+
+    After that many periods an autoregression that starts at its mean lacks at most `exp(-6)`, or
+    0.25%, of its stationary variance.
+    """
     roots = np.abs([*np.linalg.eigvals(system.A), *np.asarray(space.shocks.volatility.persistence)])
     slowest = np.max(roots[roots < UNIT_ROOT], initial=0.0)
     return int(np.clip(3 / (1 - slowest), 100, _LONGEST_BURN_IN))

@@ -1,4 +1,4 @@
-"""Tests."""
+"""Tests that standardised residuals are normal, uncorrelated and of constant variance."""
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,21 @@ _FEWEST_RESIDUALS = 8
 
 
 def residual_tests(residuals: pd.DataFrame, lags: int | None = None) -> pd.DataFrame:
+    """Run the three diagnostic tests of Durbin and Koopman (2012, section 2.12) on each column.
+
+    With `n` residuals, skewness `S`, kurtosis `K` and autocorrelations `r[j]`, they are
+
+        jarque_bera    = n (S^2 / 6 + (K - 3)^2 / 24)            against chi-squared(2)
+        ljung_box      = n (n + 2) sum of r[j]^2 / (n - j)       against chi-squared(lags)
+        variance_ratio = last third's squares / first third's    against F, two-sided
+
+    Args:
+        residuals: Dates by series. NaN values are skipped.
+        lags: The number of autocorrelations. By default it is `n / 5`, and at most 10.
+    Returns:
+        A row for each series, with its count, its moments, the statistics and their p-values. All
+        but the count are NaN for a constant series or fewer than 8 residuals.
+    """
     rows = {name: _tests(residuals[name].dropna().to_numpy(), lags) for name in residuals}
     return pd.DataFrame.from_dict(rows, orient="index")
 

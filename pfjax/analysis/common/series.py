@@ -1,4 +1,4 @@
-"""The columns of a result: a model's variables, observables and log-volatilities, each once."""
+"""The columns of a result, and their values along given paths of the shocks."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -19,13 +19,28 @@ from pfjax.statespace.space import Now, StateSpace
 
 @dataclasses.dataclass(frozen=True)
 class Series:
+    """A choice of named series among a model's variables, observables and log-volatilities.
+
+    It is hashable, so compiled functions take it as a static argument.
+
+    Attributes:
+        names: The series' names, each once.
+        rows: Each one's position in the stack of variables, observables and log-volatilities.
+    """
+
     names: tuple[str, ...]
-    # Each one's place among the variables, the observables and the log-volatilities, stacked.
     rows: tuple[int, ...]
 
     @classmethod
     def of(cls, model: Model, *, measured: bool = True, volatilities: bool = True) -> Self:
-        """If `measured`, a variable that is observed stands for its observable, trend included."""
+        """Choose all of a model's series.
+
+        Args:
+            model: The model.
+            measured: Whether a name that is both a variable and an observable means the observable,
+                which includes any trend.
+            volatilities: Whether to include the log-volatilities.
+        """
         stacked = [*model.variables, *model.observables]
         if volatilities:
             stacked += spaces.volatility_names(model.description)
@@ -39,6 +54,7 @@ class Series:
         return [self.names.index(name) for name in names]
 
     def only(self, names: Iterable[str]) -> "Series":
+        """Keep the series named, in the order given."""
         listed = arguments.chosen(names, self.names, "variable")
         return Series(tuple(listed), tuple(self.rows[at] for at in self.positions(listed)))
 
@@ -46,7 +62,7 @@ class Series:
         return pd.DataFrame(values, index=index, columns=list(self.names), copy=True)
 
     def pick(self, variables: Array, observables: Array, volatility: Array) -> Array:
-        """These series, from arrays whose last two axes are the rows and the draws."""
+        """Select these series from arrays whose last two axes are the rows and the draws."""
         stacked = jnp.concatenate([variables, observables, volatility], axis=-2)
         return stacked[..., np.array(self.rows, int), :]
 
@@ -58,7 +74,7 @@ class Series:
 
 @eqx.filter_jit
 def track(space: StateSpace, series: Series, paths: Paths, first: Any = 0) -> Float[Array, "T v N"]:
-    """The series along the paths, without measurement errors."""
+    """Evaluate the series, without measurement errors, along paths that begin at row `first`."""
     history = replay(space, paths, first)
     return series.pick(history.variables, history.observables, paths.volatility)
 
@@ -67,9 +83,10 @@ def track(space: StateSpace, series: Series, paths: Paths, first: Any = 0) -> Fl
 def effects(
     space: StateSpace, series: Series, changes: Paths, first: Any = 0
 ) -> Float[Array, "T v N"]:
-    """What changes in the start and the shocks add to the series, to first order around rest.
+    """Compute what changes in the initial state and the shocks add to the series, to first order.
 
-    It is exact for a linear model, and loses no digits to the series' levels.
+    It is the derivative of `track` at rest in the direction `changes`. That is exact for a linear
+    model, and unlike a difference of two paths it loses no digits when the levels are large.
     """
     still = jax.tree.map(jnp.zeros_like, changes)
     at_rest = Paths(still.start + space.rest[:, None], still.shocks, still.volatility)

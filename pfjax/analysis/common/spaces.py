@@ -1,4 +1,4 @@
-"""What the verbs ask of a state space: whether it is exact, how far it reaches, its series."""
+"""Operations on a state space that several verbs need: solving, burning in and drawing errors."""
 
 import dataclasses
 import warnings
@@ -20,11 +20,12 @@ REMEDY = "If the solution is of order 2 or 3, use Perturbation(order, pruning=Tr
 
 
 def exploded(values: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
+    """Mark the values that are NaN or too large to belong to a stable path."""
     return ~(np.abs(values) < EXPLODED)
 
 
 def survivors(values: Float[np.ndarray, "T v N"]) -> Bool[np.ndarray, " N"]:
-    """The paths that do not explode. Losing a few is a warning, and losing a tenth an error."""
+    """Mark the paths that do not explode. Warn if any does, and raise if over a tenth do."""
     kept = np.asarray(~exploded(values).any(axis=(0, 1)))
     if not kept.all():
         message = f"{np.sum(~kept):,} of {len(kept):,} simulated paths explode"
@@ -35,7 +36,7 @@ def survivors(values: Float[np.ndarray, "T v N"]) -> Bool[np.ndarray, " N"]:
 
 
 def law_of_motion(model: Model, params: Params | None) -> StateSpace:
-    """The state space for work that starts at rest, where a unit root does no harm."""
+    """Solve the model for work that starts at the steady state, which allows a unit root."""
     space = model.attempt(params)
     if int(space.status) != Status.NO_STATIONARY_START:
         model.require_solved(space, model.complete(params))
@@ -47,6 +48,7 @@ def is_linear_gaussian(space: StateSpace) -> bool:
 
 
 def require_dates(space: StateSpace, periods: int) -> None:
+    """Refuse a model whose time-varying matrices cover fewer than `periods` dates."""
     covered = space.dates_covered()
     if covered is not None and covered < periods:
         raise ModelError(
@@ -60,19 +62,19 @@ def volatility_names(description: Description) -> list[str]:
 
 
 def at_rest(space: StateSpace, count: int) -> tuple[Float[Array, "n N"], Float[Array, "k N"]]:
-    """The state and the log-volatilities at the deterministic steady state."""
+    """Return `count` copies of the deterministic steady state, and log-volatilities of zero."""
     state = jnp.broadcast_to(space.rest[:, None], (space.rest.shape[0], count))
     return state, jnp.zeros((len(space.shocks.volatility.positions), count))
 
 
 def volatility_multiples(space: StateSpace, logs: Float[Array, "T k N"]) -> Float[Array, "T m N"]:
-    """The multiple of each shock that goes with these log-volatilities."""
+    """Compute the factor `exp(h)` that scales each shock. It is one for a shock with no `h`."""
     no_tails = jnp.zeros((len(logs), len(space.shocks.tails.positions), logs.shape[-1]))
     return jnp.exp(jax.vmap(space.shocks.log_scales)(logs, no_tails))
 
 
 def without_known_scales(space: StateSpace) -> StateSpace:
-    """The shocks at their usual size. A time-varying model has none, and keeps its scales."""
+    """Drop the scales that the shocks have at known dates, unless the matrices vary over time."""
     if space.dates_covered(errors=False) is not None:
         return space
     return eqx.tree_at(lambda s: s.shocks, space, dataclasses.replace(space.shocks, scale=None))
@@ -81,9 +83,10 @@ def without_known_scales(space: StateSpace) -> StateSpace:
 def burnt_in(
     space: StateSpace, key: PRNGKeyArray, count: int, periods: int | Array, sign: float | Array = 1
 ) -> tuple[Float[Array, "n N"], Float[Array, "k N"]]:
-    """The same after `periods` of random shocks, with the calendar stopped at the first date.
+    """Draw `count` states and log-volatilities by simulating `periods` from the steady state.
 
-    With `sign=-1` each shock is the mirror image of the key's own, and just as likely.
+    The date stays at the first, so no trend accumulates. `sign=-1` negates every shock, which gives
+    the antithetic draws of the same key.
     """
     law, first = without_known_scales(space).shocks, jnp.array(0)
 
@@ -99,6 +102,7 @@ def burnt_in(
 def draw_errors(
     space: StateSpace, key: PRNGKeyArray, periods: int, count: int, first: int = 0
 ) -> Float[Array, "T p N"]:
+    """Draw `count` paths of Gaussian measurement errors, for `periods` dates from row `first`."""
     cov = space.error_cov
     if cov.ndim == 2:
         root = covariance_root(cov)
@@ -108,6 +112,7 @@ def draw_errors(
 
 
 def require_gaussian_errors(space: StateSpace, purpose: str) -> None:
+    """Refuse a model that gives only its observables' density, so that they cannot be drawn."""
     if space.has_density:
         raise ModelError(
             f"{purpose} needs draws of the observables, but the model gives only their log-density."

@@ -1,4 +1,4 @@
-"""The values that a conditional forecast must take, and draws of the future that take them."""
+"""The conditions of a conditional forecast, and simulated paths that meet them."""
 
 from typing import Any, NamedTuple
 
@@ -25,15 +25,23 @@ _TOLERANCE = 1e-8
 
 
 class Conditions(NamedTuple):
-    """Cell `j` sets the series at `rows[j]` to `values[j]`, `dates[j]` periods after the first."""
+    """The future values that a conditional forecast must take. Each is one cell of `given=`.
+
+    Attributes:
+        dates: Each cell's period, counted from 0 at the first date forecast.
+        rows: The position of its series.
+        values: Its value.
+        using: A mask of the shocks that alone bring the values about. If None, the values are news
+            about everything that is uncertain.
+    """
 
     dates: Int[np.ndarray, " q"]
     rows: Int[np.ndarray, " q"]
     values: Float[np.ndarray, " q"]
-    # The shocks that alone bring them about. If None, they are news about all that is uncertain.
     using: Bool[np.ndarray, " m"] | None
 
     def impossible(self) -> ModelError:
+        """Return the error for conditions that the shocks cannot meet."""
         shocks = "The model's shocks" if self.using is None else "The shocks in using="
         return ModelError(
             f"{shocks} cannot bring about the path in given=. Each cell needs a shock that moves "
@@ -45,6 +53,7 @@ class Conditions(NamedTuple):
 def read_conditions(
     given: Any, using: Any, model: Model, series: Series, index: pd.Index
 ) -> Conditions | None:
+    """Check `given=` and `using=`, and convert them. `index` holds the dates forecast."""
     if given is None:
         if using is not None:
             raise PfjaxError("using= names the shocks that bring about given=, which is missing.")
@@ -80,9 +89,18 @@ def draw_future(
     dates: Any,
     conditions: Conditions | None,
 ) -> tuple[Float[Array, "H v+m N"], Float[Array, " N"]]:
-    """The series and the shocks on paths that meet the conditions, and the paths' log-weights.
+    """Simulate future paths, each of which meets the conditions if there are any.
 
-    `start` holds the states and the log-volatilities before the first of the rows `dates`.
+    Args:
+        space: The state space.
+        series: The series to return.
+        start: Each path's state and log-volatilities before the first date.
+        key: The key of the shocks.
+        dates: The row numbers of the dates forecast, which continue those of the data.
+        conditions: The values to meet, or None.
+    Returns:
+        The series followed by the shocks, and each path's log-weight. That is `-inf` for a path
+        that cannot meet the conditions.
     """
     paths, roots = _draw(space, start, key, dates)
     log_weights = jnp.zeros(paths.start.shape[1])
@@ -95,7 +113,7 @@ def draw_future(
 def _draw(
     space: StateSpace, start: tuple[Array, Array], key: PRNGKeyArray, dates: Int[Array, " H"]
 ) -> tuple[Paths, Float[Array, "H m m N"]]:
-    """Paths from the shocks' law, and the shocks' roots given each path's random scales."""
+    """Draw the shocks, and return also the root of their covariance given each path's scales."""
     law, count = space.shocks, start[0].shape[1]
 
     def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple]:
@@ -119,11 +137,13 @@ def _meet(
     first: Int[Array, ""],
     conditions: Conditions,
 ) -> tuple[Paths, Float[Array, " N"]]:
-    """Move each path's shocks, along one direction for each cell, until it meets the conditions.
+    """Move each path's shocks until it meets the conditions, and weight it for importance sampling.
 
-    With `R` the cells' slopes where the shocks are zero, `w = R u` is Gaussian and independent of
-    the rest of `u`. Newton's method finds the `w` that meets the conditions given that rest, and
-    the weight is its density over the Jacobian: the conditions' density given the rest.
+    Let `R` be the derivative of the conditioned cells in the shocks `u`, at `u = 0`. Given the
+    shocks' scales, `w = R u` is Gaussian and independent of the rest of `u`. Newton's method finds
+    the `w` that meets the conditions, with that rest unchanged. The path's weight is the density of
+    that `w` over the Jacobian, which is the density of the conditions given the rest. With `using`,
+    only those shocks move, and the weights are equal.
     """
     if conditions.using is not None:
         roots = roots * conditions.using[:, None, None]

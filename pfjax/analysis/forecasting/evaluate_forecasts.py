@@ -26,18 +26,31 @@ _FARTHEST = 1000
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ForecastEvaluation(Result):
-    # By series, horizon and date forecast: the outcome; the forecast's mean and s.d.; and the log
-    # of its density, and its distribution function, at the outcome.
+    """The result of `evaluate_forecasts`.
+
+    Attributes:
+        forecasts: A row for each series, horizon and date forecast. The columns are the `outcome`,
+            the forecast's `mean` and `sd`, its log-density at the outcome (`log_score`), and its
+            distribution function there (`probability`).
+        params: The parameters behind each window's forecasts, by the window's last date.
+    """
+
     forecasts: pd.DataFrame
-    # By the last date of each window: the parameters behind its forecasts.
     params: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
-        """By series and horizon: the root mean squared error and the mean predictive log score."""
+        """Tabulate the root mean squared error and the mean log score, by series and horizon."""
         return _summary(self.forecasts)
 
     def against(self, benchmark: "ForecastEvaluation") -> pd.DataFrame:
-        """The ratio of RMSEs and the difference of log scores, over the forecasts in common."""
+        """Compare these forecasts with another model's, on the dates and horizons that both have.
+
+        Args:
+            benchmark: Another result of `evaluate_forecasts`, for the same series.
+        Returns:
+            By series and horizon, `rmse_ratio`, `log_score_gain` and the `count` of forecasts. A
+            ratio below 1 and a positive gain favour this model.
+        """
         if not isinstance(benchmark, ForecastEvaluation):
             raise PfjaxError(f"against takes another evaluate_forecasts result, not {benchmark!r}.")
         common = self.forecasts.index.intersection(benchmark.forecasts.index)
@@ -73,16 +86,27 @@ def evaluate_forecasts(
     free: str | Iterable[str] | None = None,
     key: Key | None = None,
 ) -> ForecastEvaluation:
-    """Forecast a `VolatilityModel`'s data from each earlier date, knowing nothing of later ones.
+    """Score a `VolatilityModel`'s forecasts out of sample, from expanding windows.
 
-    All windows are estimated in one batch, and forecast in another, each with one compilation.
+    For each window it estimates the parameters by maximum likelihood, filters the data, and
+    forecasts the later dates, all without seeing them. Each forecast is a mixture of normal
+    distributions over the particles. It is scored by its squared error, and by its log-density at
+    the outcome.
 
     Args:
-        params: Where each window's search starts, and the values of the parameters not estimated.
+        lik: The likelihood of a `VolatilityModel` under `NAIS` or `RaoBlackwellised`, without
+            `prefilter`.
+        params: A dict of parameter values, or a result of `maximize`. Each window's search starts
+            there, and the parameters that are not estimated stay there.
         first: The first date to forecast. The first window ends on the date before.
-        refit: Estimate on every `refit`-th window, and use the estimates until the next. With None,
-            nothing is estimated and `params` serve throughout.
-        free: The names to estimate, as in `maximize`.
+        horizons: The numbers of periods ahead, where 1 is the date after a window's last.
+        refit: Estimate on every `refit`-th window, and keep the estimates until the next. With
+            None, nothing is estimated and `params` serve throughout.
+        free: The parameters to estimate, as for `maximize`.
+        key: A JAX key or a whole number. It is required.
+    Returns:
+        A `ForecastEvaluation`. Its `to_frame()` has the scores by horizon, and `against(other)`
+        compares two models.
     """
     conditional_filter(lik, "evaluate_forecasts")
     if lik.core.prefilter:
@@ -122,7 +146,7 @@ def evaluate_forecasts(
 def _estimates(
     lik: Likelihood, params: Any, origins: np.ndarray, refit: int | None, free: Any, key: Any
 ) -> pd.DataFrame:
-    """Every parameter's value for each origin."""
+    """Tabulate the parameters for each origin, which is the last row of a window."""
     data = lik.data
     if refit is None:
         lik.problem(params)
@@ -140,6 +164,7 @@ def _estimates(
 def _forecast(
     core: ArrayLikelihood, row: tuple[Array, Array, Float[Array, "H p"], Array]
 ) -> predictive.Scores:
+    """Forecast from one origin at its own parameters, and score the outcomes."""
     values, origin, outcomes, key = row
     space = core.model.state_space(dict(zip(core.model.params, values, strict=True)))
     filter = cast(ConditionalFilter, core.filter)

@@ -1,4 +1,4 @@
-"""Density forecasts from the end of the sample, free or conditional on a path."""
+"""`forecast`: density forecasts from the end of the sample, unconditional or given a path."""
 
 import dataclasses
 import warnings
@@ -34,13 +34,17 @@ _LOW_ESS_SHARE = 0.05
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Bands):
-    """Future dates by series. An observable is in the units of the likelihood's data."""
+    """The result of `forecast`. The observables are in the units of the likelihood's data.
 
-    # The shocks' means, which show what a conditional forecast takes.
+    Attributes:
+        mean, sd, draws: Those of every series at each future date, as in `Bands`.
+        shocks: The future shocks' means, which show what it takes to meet a conditional path.
+        data: The likelihood's data, which end just before the forecast.
+        ess: The effective number of draws of a conditional forecast that was resampled, or None.
+    """
+
     shocks: pd.DataFrame
-    # The observables up to the first date forecast.
     data: pd.DataFrame
-    # How many independent draws a weighted conditional forecast is worth.
     ess: float | None = None
 
 
@@ -49,6 +53,8 @@ _Drawn = tuple[Float[np.ndarray, "H v+m N"], np.ndarray | None]
 
 
 class _Task(NamedTuple):
+    """What the user asked for, which is the same at every parameter point."""
+
     series: Series
     periods: int
     conditions: Conditions | None
@@ -67,18 +73,41 @@ def forecast(
     points: int = 200,
     key: Key | None = None,
 ) -> Forecast:
-    """The law of every series after the last date, given all the data.
+    """Forecast every series after the last date of the data, as a whole distribution.
 
-    It is exact under `Kalman` at one point, unless `draws` is given, and else simulated.
+    It describes p(x[T+1..T+periods] | y[1..T]). That includes the uncertainty about the last state,
+    the future shocks and volatilities and, with a posterior, the parameters. It is exact under
+    `Kalman` at one point, and otherwise simulated.
+
+    `given` makes it a conditional forecast (Waggoner and Zha, 1999). The shocks that bring the path
+    about are surprises to the model's agents.
 
     Args:
-        params: A point, or a posterior.
-        given: Values that series will take, by date or from the first period on. NaN is free.
-        using: The shocks that alone bring `given` about, while the others keep their law. By
-            default it is news about all shocks and about the state.
+        lik: The model with its data and its filter.
+        params: A dict of parameter values, a result of `maximize`, or a posterior. Names left out
+            keep the model's values.
+        periods: The number of dates to forecast.
+        given: A table or a dict of the values that some series will take. Its rows are dates, or
+            else the periods from the first on. NaN leaves a value free.
+        using: The shocks that alone bring `given` about, by their smallest change in s.d., while
+            the others keep their distribution. By default `given` is news about all the shocks and
+            about the last state.
         errors: Whether the observables include their measurement errors.
-        draws: The number of simulated paths, by default 2,000.
-        points: How many of a posterior's points to use.
+        draws: The number of simulated paths, by default 2,000. Giving it forces a simulation.
+        points: The number of a posterior's draws to use, evenly spaced through its chains.
+        key: A JAX key or a whole number. It is needed if the forecast is simulated.
+    Returns:
+        A `Forecast`, with `.mean`, `.sd`, `.band(level)` and `.cdf(outcomes)` by date and series.
+    Example:
+        >>> ar1 = pj.LinearModel(
+        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
+        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
+        ... )
+        >>> lik = pj.Likelihood(ar1, pd.DataFrame({"y": [1.0, 2.0, 4.0]}))
+        >>> pj.forecast(lik, periods=3).mean["y"].round(3).tolist()
+        [2.0, 1.0, 0.5]
+        >>> pj.forecast(lik, periods=3, given={"y": [6.0]}).mean["y"].round(3).tolist()
+        [6.0, 3.0, 1.5]
     """
     require_likelihood(lik, "forecast")
     require_count("periods", periods)
@@ -113,6 +142,7 @@ def forecast(
 
 
 def _shift(smoother: Smoother, task: _Task) -> Float[np.ndarray, "H v 1"]:
+    """Compute what puts the forecast in the data's units, under `prefilter`."""
     return smoother.shift(task.series, task.periods)[len(smoother.y) :]
 
 
@@ -123,7 +153,7 @@ def _in_model_units(smoother: Smoother, task: _Task) -> Conditions | None:
 
 
 def _free_observables(smoother: Smoother, task: _Task) -> Float[np.ndarray, "H p"]:
-    """One where an observable gets a measurement error, which a cell that is given does not."""
+    """Mark with one the future observables that get a measurement error: those not in `given`."""
     free = np.ones((task.periods, len(task.series.names)))
     if task.conditions is not None:
         free[task.conditions.dates, task.conditions.rows] = 0.0
@@ -138,6 +168,7 @@ def _law(smoother: Smoother, task: _Task) -> GaussianForecast:
 
 
 def _exact(smoother: Smoother, task: _Task) -> tuple[np.ndarray, np.ndarray]:
+    """Compute the mean and the s.d. of the series and the shocks, for a linear Gaussian model."""
     law, first = _law(smoother, task), len(smoother.y)
     law.mean[:, : len(task.series.names)] += _shift(smoother, task)[..., 0]
     variance = np.sum(law.loadings**2, axis=-1)
@@ -150,6 +181,7 @@ def _exact(smoother: Smoother, task: _Task) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _gaussian_draws(smoother: Smoother, task: _Task) -> _Drawn:
+    """Draw paths from the exact forecast of a linear Gaussian model."""
     law = _law(smoother, task)
     if law.diffuse.any():
         names = np.array(task.series.names)[law.diffuse[:, : len(task.series.names)].any(axis=0)]
@@ -163,14 +195,14 @@ def _gaussian_draws(smoother: Smoother, task: _Task) -> _Drawn:
 
 
 def _draws(smoother: Smoother, task: _Task) -> _Drawn:
-    """Equally likely paths and, if there are conditions, the weights of their candidates."""
+    """Simulate paths from smoothed last states. With conditions, resample them by their weights."""
     space, first, conditions = smoother.space, len(smoother.y), _in_model_units(smoother, task)
     count = draws = smoother.draws
     if conditions is not None:
         count = max(count, _FEWEST_CANDIDATES)
         sizes = {"cells": len(conditions.values), "periods": task.periods, "draws": count}
         arguments.require_room(**sizes, series=len(task.series.names) + space.shocks.size)
-    # The past is costly to draw and the future cheap, so each last state starts several paths.
+    # Smoothing costs more than simulating, so each smoothed last state starts several paths.
     pasts = min(count, max(_FEWEST_HISTORIES, -(-draws // _PATHS_PER_HISTORY)))
     state, volatility = jax.device_get(state_after(space, smoother.paths(pasts), first))
     start = state[:, np.arange(count) % pasts], volatility[:, np.arange(count) % pasts]
@@ -200,7 +232,10 @@ def _errors(smoother: Smoother, task: _Task) -> Float[np.ndarray, "H p N"]:
 
 
 def _effective_draws(weights: list[Any], draws: int) -> float:
-    """From each point's weights, which are NaN for a path that could not meet the conditions."""
+    """Add up the points' effective sample sizes, and warn if the conditions are hard to meet.
+
+    A weight of NaN marks a path that could not meet them.
+    """
     table = np.array(weights)
     ess, unmet = float(np.sum(1 / np.nansum(table**2, axis=1))), np.isnan(table).mean()
     if ess < _LOW_ESS_SHARE * table.size or unmet > _LOW_ESS_SHARE:

@@ -17,11 +17,16 @@ from pfjax.statespace.space import LinearSpace
 
 
 class GaussianForecast(NamedTuple):
-    """`mean + loadings @ z`. The rows are the series and then the shocks."""
+    """The forecast `mean + loadings @ z`, where `z` is standard normal.
+
+    Attributes:
+        mean: By period, the means of the series and then of the shocks.
+        loadings: Their loadings on the uncertainty about the last state and each future shock.
+        diffuse: Which of them depend on a diffuse initial state that the data do not determine.
+    """
 
     mean: Float[np.ndarray, "H r"]
     loadings: Float[np.ndarray, "H r Z"]
-    # The cells that load on a start which the data leave diffuse.
     diffuse: Bool[np.ndarray, "H r"]
 
 
@@ -32,6 +37,12 @@ def gaussian_forecast(
     periods: int,
     conditions: Conditions | None,
 ) -> GaussianForecast:
+    """Compute the joint distribution of the next `periods` of the series and the shocks.
+
+    The Kalman filter gives the last state's mean and covariance. The forecast's mean is the path
+    from that mean with no shocks. Its loadings are the responses to each column of the root of that
+    covariance, and of each future date's shocks. Measurement errors are left out.
+    """
     first, size = np.asarray(len(y)), space.shocks.size
     mean, root, diffuse_root, shock_roots = jax.device_get(
         _origin(space, y, len(y) + np.arange(periods))
@@ -75,9 +86,11 @@ def _paths(start: np.ndarray, shocks: np.ndarray) -> Paths:
 def _condition(
     law: GaussianForecast, instruments: Float[np.ndarray, "H r L"], conditions: Conditions
 ) -> GaussianForecast:
-    """Close each draw's gap to the conditions with the shortest move of the levers.
+    """Impose the conditions, by the smallest move of the instruments that meets them.
 
-    If the levers are all the sources of uncertainty, that is the conditional Gaussian law.
+    With `L` the loadings on the instruments, and `c` the conditioned rows, a path `x` becomes `x +
+    L pinv(L[c]) (values - x[c])`. If the instruments are all the sources of uncertainty, the result
+    is the conditional Gaussian distribution.
     """
     cells = conditions.dates, conditions.rows
     if law.diffuse[cells].any():
@@ -102,7 +115,7 @@ def _condition(
 def _origin(
     space: LinearSpace, y: Float[Array, "T p"], dates: Array
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "n d"], Float[Array, "H m m"]]:
-    """The last state's mean, root and diffuse loadings, and the roots of the shocks to come."""
+    """Return the filtered last state's mean, root and diffuse part, and later shocks' roots."""
     states = slice(y.shape[1], None)
     laws = forward.sweep(space, y, ~jnp.isnan(y), lambda date: date.posterior.part(states))
     last = jax.tree.map(lambda array: array[-1], laws)

@@ -14,6 +14,7 @@ from pfjax.report.figures.panels import BLUE, GREY, INK, RED, PanelGrid, among, 
 
 
 def monte_carlo(error: MonteCarloError, grid: PanelGrid) -> None:
+    """Draw a histogram of the log-likelihood over keys."""
     ax = grid.single(height=2.6)
     runs = marks.histogram(ax, error.values)
     grid.legend(runs, f"{len(error.values):,} runs, with the s.d. {error.sd:.2g}")
@@ -23,6 +24,7 @@ def monte_carlo(error: MonteCarloError, grid: PanelGrid) -> None:
 
 
 def evidence(result: Evidence | Comparison, grid: PanelGrid) -> None:
+    """Draw each model's log marginal likelihood, with its Monte Carlo interval."""
     table = result.to_frame()
     table = table.loc[grid.choose(table.index)]
     ax, rows = marks.named_rows(grid, table.index)
@@ -34,6 +36,7 @@ def evidence(result: Evidence | Comparison, grid: PanelGrid) -> None:
 
 
 def hypothesis(test: Hypothesis, grid: PanelGrid) -> None:
+    """Draw a test's statistic against its density under the null hypothesis."""
     null = stats.norm() if test.name == "Vuong" else stats.chi2(test.df)
     low, high = null.ppf([0.001, 0.999])
     x = np.linspace(low + (high - low) / 200, high, 400)
@@ -47,6 +50,7 @@ def hypothesis(test: Hypothesis, grid: PanelGrid) -> None:
 
 
 def weights(check: WeightCheck, grid: PanelGrid) -> None:
+    """Draw the importance weights' effective share and tail index as two bars."""
     share, tail = grid.subplots(1, 2, height=1.2)
     # An index above 10 is as good as an infinite one.
     figures = {share: (check.ess / check.draws, 1), tail: (check.tail_index, 10)}
@@ -59,6 +63,7 @@ def weights(check: WeightCheck, grid: PanelGrid) -> None:
 
 
 def euler_points(result: EulerErrors, grid: PanelGrid, *, against: str | None = None) -> None:
+    """Scatter each equation's errors against one lagged variable or shock."""
     points, sizes = result.points, _log_sizes(result)
     # By default the horizontal axis is the first lagged variable or shock that varies.
     usual = (points.nunique() > 1).idxmax()

@@ -1,4 +1,4 @@
-"""A table's dates as a horizontal axis. Years, quarters and months stand at fractional years."""
+"""Dates as a horizontal axis. Years, quarters and months are placed at fractional years."""
 
 import math
 
@@ -49,5 +49,6 @@ def _whole_numbers(ax: Axes) -> None:
 
 
 def _name_some(ax: Axes, positions: np.ndarray, index: pd.Index) -> None:
+    """Label a few evenly spaced rows with their own names."""
     step = math.ceil(len(index) / (_TICKS - 1))
     ax.set_xticks(positions[::step], [short(name) for name in index[::step]], **AS_TEXT)

@@ -22,6 +22,7 @@ _MOST_STEPS, _MOST_DOTS, _MOST_PAIRED = 1000, 1000, 6
 
 
 def priors(model: Model, grid: PanelGrid) -> None:
+    """Draw each prior's density, with the model's own value of the parameter."""
     if not model.priors:
         raise PfjaxError(f"{model.description.name} has no priors to plot.")
     panels = grid.panels(model.priors, columns=4, height=1.6)
@@ -37,6 +38,7 @@ def priors(model: Model, grid: PanelGrid) -> None:
 
 
 def posteriors(posterior: Posterior, grid: PanelGrid, laws: Priors | None = None) -> None:
+    """Draw each parameter's posterior histogram, with its prior and any bound that is in view."""
     laws = laws or Priors(posterior.priors)
     draws = {name: posterior.draws[name].to_numpy().ravel() for name in posterior.names}
     ends = {name: np.quantile(values, [0.001, 0.999]) for name, values in draws.items()}
@@ -54,7 +56,7 @@ def posteriors(posterior: Posterior, grid: PanelGrid, laws: Priors | None = None
 
 
 def _prior_curve(ax: Axes, x: np.ndarray, density: np.ndarray, ends: np.ndarray) -> Any:
-    """The view reaches out to the prior's hump, if that is high enough to be seen."""
+    """Draw a prior over a histogram, and widen the view to where the prior is visible."""
     tallest = ax.get_ylim()[1]
     seen = np.r_[x[density > 0.15 * tallest], _widened(ends, 0.15)[[0, -1]]]
     (curve,) = ax.plot(x, np.where(density > 0, density, np.nan), color=INK, linewidth=1)
@@ -64,6 +66,7 @@ def _prior_curve(ax: Axes, x: np.ndarray, density: np.ndarray, ends: np.ndarray)
 
 
 def _widened(ends: np.ndarray, share: float) -> np.ndarray:
+    """Return evenly spaced points over an interval that is widened by `share` at each end."""
     low, high = ends
     # The draws of chains that never moved have no width.
     margin = share * (high - low or 0.1 * abs(high) or 1.0)
@@ -71,6 +74,7 @@ def _widened(ends: np.ndarray, share: float) -> np.ndarray:
 
 
 def traces(posterior: Posterior, grid: PanelGrid) -> None:
+    """Draw each chain's path for each parameter and the log-posterior, thinned if long."""
     series = {name: posterior.draws[name] for name in posterior.names}
     series["log-posterior"] = posterior.stats["lp"]
     chains, length = posterior.draws.sizes["chain"], posterior.draws.sizes["draw"]
@@ -85,6 +89,7 @@ def traces(posterior: Posterior, grid: PanelGrid) -> None:
 
 
 def pairs(posterior: Posterior, grid: PanelGrid) -> None:
+    """Scatter each pair of parameters, with their histograms on the diagonal."""
     names = grid.choose(posterior.names, most=_MOST_PAIRED)
     points, size = posterior.points(_MOST_DOTS), len(names)
     for place, ax in enumerate(grid.subplots(size, size, height=min(8 / size, 3))):
@@ -110,6 +115,7 @@ def posterior_correlation(posterior: Posterior, grid: PanelGrid) -> None:
 
 
 def intervals(fit: Maximum, grid: PanelGrid) -> None:
+    """Draw each estimate with its asymptotic interval, and mark those that are flat or bounded."""
     score, table = special.ndtri((1 + grid.level) / 2), fit.to_frame()
     for name, ax in grid.panels(fit.free, columns=4, height=0.95):
         estimate, stderr, note = table.loc[name]
@@ -134,11 +140,13 @@ def maximum_correlation(fit: Maximum, grid: PanelGrid) -> None:
 
 
 def by_data_set(fits: Maxima, grid: PanelGrid) -> None:
+    """Draw each estimate and its interval against the data sets' labels."""
     ribbon = marks.Ribbon.of(Bands(fits.params, fits.stderr, None), grid.level)
     histories.ribbons(ribbon, grid, text="estimate")
 
 
 def over_data_sets(fits: Maxima, grid: PanelGrid) -> None:
+    """Draw a histogram of each estimate over the data sets."""
     estimates = fits.params
     for name, ax in grid.panels(estimates.columns, columns=4, height=1.6):
         marks.histogram(ax, estimates[name].to_numpy())

@@ -27,6 +27,7 @@ _NEUTRAL = {"initial state": "#B8BCC4", "interaction": "#6E7480", "measurement e
 
 
 def table(frame: pd.DataFrame | pd.Series, grid: PanelGrid) -> None:
+    """Draw each numeric column of a table as a line in its own panel."""
     numbers = pd.DataFrame(frame).select_dtypes("number")
     if not (len(numbers) and numbers.columns.is_unique):
         raise PfjaxError("A table to plot needs rows, and columns with distinct names.")
@@ -38,7 +39,7 @@ def table(frame: pd.DataFrame | pd.Series, grid: PanelGrid) -> None:
 def ribbons(
     ribbon: Ribbon, grid: PanelGrid, data: Any = None, *, zero: bool = False, text: str = "mean"
 ) -> None:
-    """A panel for each series, with the data where they have that series."""
+    """Draw each series' mean and bands in its own panel, with its data if `data` has them."""
     index = ribbon.mean.index
     if not isinstance(data, pd.DataFrame | None):
         raise PfjaxError(f"data= takes a DataFrame, not {type(data).__name__}.")
@@ -69,6 +70,7 @@ def stored_part(name: str, tables: Mapping[str, pd.DataFrame], grid: PanelGrid) 
 
 
 def fan(forecast: Forecast, grid: PanelGrid, *, history: int | None = None) -> None:
+    """Draw a fan chart: `history` dates of data, and then the forecast with three nested bands."""
     future = forecast.mean.index
     history = max(2 * len(future), 20) if history is None else history
     require_count("history", history, least=0)
@@ -94,6 +96,7 @@ def counterfactual(result: Counterfactual, grid: PanelGrid) -> None:
 
 
 def decomposition(result: Decomposition, grid: PanelGrid) -> None:
+    """Stack the sources' parts as bars, under a line for the series' gap from its steady state."""
     few = len(grid.choose(result.total.columns)) <= 3
     for name, ax in grid.panels(result.total.columns, columns=1 if few else 2):
         parts = result[name].fillna(0.0)
@@ -124,6 +127,7 @@ def fitted_and_data(fitted: pd.DataFrame, data: pd.DataFrame, grid: PanelGrid) -
 
 
 def residuals(result: Diagnostics | Components, grid: PanelGrid) -> None:
+    """Draw the residuals over the central interval of a standard normal distribution."""
     scores = result.residuals
     quantile = special.ndtri((1 + grid.level) / 2)
     for name, ax in grid.panels(scores.columns):
@@ -142,7 +146,7 @@ def effective_size(result: Filtering, grid: PanelGrid) -> None:
 
 
 def with_lowest(series: pd.Series, grid: PanelGrid) -> Any:
-    """One series whose lowest value is the one to look into."""
+    """Draw one series by date, mark its lowest value, and return the panel."""
     ax, values = grid.single(), marks.finite(series)
     x = date_axis(ax, series.index)
     marks.line(ax, x, values)
@@ -163,6 +167,7 @@ def components(result: Components, grid: PanelGrid) -> None:
 
 
 def past_forecasts(result: ForecastEvaluation, grid: PanelGrid) -> None:
+    """Draw the out-of-sample forecasts and their outcomes, for each series and horizon."""
     for ax, rows in _by_horizon(result, grid):
         x = date_axis(ax, rows.index)
         law = Bands(rows[["mean"]], rows[["sd"]].set_axis(["mean"], axis=1), None)
@@ -171,12 +176,14 @@ def past_forecasts(result: ForecastEvaluation, grid: PanelGrid) -> None:
 
 
 def calibration(result: ForecastEvaluation, grid: PanelGrid) -> None:
+    """Draw histograms of the probability integral transforms, which are uniform if correct."""
     for ax, rows in _by_horizon(result, grid):
         marks.histogram(ax, rows["probability"].to_numpy(), (0, 1))
         grid.legend(ax.axhline(1, color=INK, linewidth=0.8), "a correct forecast's density")
 
 
 def _by_horizon(result: ForecastEvaluation, grid: PanelGrid) -> list[tuple[Any, pd.DataFrame]]:
+    """Make a panel for each series and horizon, and pair it with its forecasts by date."""
     forecasts = result.forecasts
     series = grid.choose(forecasts.index.unique("series"), most=8)
     groups = {

@@ -16,7 +16,12 @@ from pfjax.report.figures.panels import AS_TEXT, BLUE, COLOURS, GREY, INK, Panel
 
 @dataclasses.dataclass(frozen=True)
 class Ribbon:
-    """Means, dates by series, with the two ends of each band by its level."""
+    """Means with shaded bands around them.
+
+    Attributes:
+        mean: A table of dates by series.
+        ends: The lower and upper ends of each band, keyed by its level, from the widest inward.
+    """
 
     mean: pd.DataFrame
     ends: dict[float, tuple[pd.DataFrame, pd.DataFrame]]
@@ -28,6 +33,7 @@ class Ribbon:
     def draw(
         self, grid: PanelGrid, ax: Axes, x: np.ndarray, name: Any, text: str, colour: str = BLUE
     ) -> None:
+        """Draw the series `name` at the positions `x`. `text` is its mean's entry in the legend."""
         mean = finite(self.mean[name])
         grid.legend(line(ax, x, mean, colour), text)
         for depth, (level, (lower, upper)) in enumerate(self.ends.items(), start=1):
@@ -44,13 +50,13 @@ class Ribbon:
 
 
 def finite(values: Any) -> np.ndarray:
-    """The numbers, with a gap where one is infinite, as a diffuse state's band is."""
+    """Replace infinite values, such as a diffuse state's band, by NaN, which draws as a gap."""
     array = np.asarray(values, float)
     return np.where(np.isfinite(array), array, np.nan)
 
 
 def line(ax: Axes, x: np.ndarray, values: Any, colour: Any = BLUE, **style: Any) -> Any:
-    """A line, with a dot for each value between two gaps, which would otherwise not be seen."""
+    """Draw a line, with a dot for any value between two gaps, which would not be seen."""
     y = finite(values)
     seen = np.pad(~np.isnan(y), 1)
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
@@ -78,7 +84,7 @@ def name_axis(axis: Axis, name: object, **style: Any) -> None:
 
 
 def histogram(ax: Axes, values: np.ndarray, ends: tuple[float, float] | None = None) -> Any:
-    """A density with no vertical scale. Unlike a kernel estimate, it does not spill past bounds."""
+    """Draw a histogram as a density. Unlike a kernel estimate, it does not spill past a bound."""
     hide_y_axis(ax)
     values = values[np.isfinite(values)]
     low, high = ends or (values.min(initial=np.inf), values.max(initial=-np.inf))
@@ -90,7 +96,7 @@ def histogram(ax: Axes, values: np.ndarray, ends: tuple[float, float] | None = N
 
 
 def named_rows(grid: PanelGrid, names: Sequence) -> tuple[Axes, np.ndarray]:
-    """One panel for horizontal bars, with the names from the top down, and their positions."""
+    """Make one panel for horizontal bars, named from the top down. Return it and their heights."""
     ax, rows = grid.single(height=0.6 + 0.28 * len(names)), np.arange(len(names))
     ax.set_yticks(rows, [short(name) for name in names], fontsize=9, **AS_TEXT)
     ax.set_ylim(len(names) - 0.4, -0.6)
@@ -98,6 +104,7 @@ def named_rows(grid: PanelGrid, names: Sequence) -> tuple[Axes, np.ndarray]:
 
 
 def palette(count: int) -> list:
+    """Return `count` distinct colours."""
     if count <= len(COLOURS):
         return list(COLOURS[:count])
     if count <= 20:
@@ -106,13 +113,13 @@ def palette(count: int) -> list:
 
 
 def stacked(values: np.ndarray) -> np.ndarray:
-    """Where each column's bar starts, if positive values pile upward and negative ones downward."""
+    """Find where each column's bar starts, if positive values stack up and negative ones down."""
     up, down = np.maximum(values, 0), np.minimum(values, 0)
     return np.where(values >= 0, up.cumsum(axis=1) - up, down.cumsum(axis=1) - down)
 
 
 def heat_map(table: pd.DataFrame, grid: PanelGrid) -> None:
-    """A symmetric table of numbers between -1 and 1."""
+    """Draw a symmetric table of numbers from -1 to 1, with the numbers shown if it is small."""
     names = grid.choose(table.index)
     values = table.loc[names, names].to_numpy(float)
     ax = grid.single(height=min(2 + 0.35 * len(names), 8))

@@ -1,4 +1,4 @@
-"""A figure as a grid of named panels, with one title and one legend."""
+"""`PanelGrid`: a figure as a grid of named panels, with one title and one legend."""
 
 import io
 import math
@@ -37,12 +37,23 @@ def as_png(figure: Figure, *, dpi: int) -> bytes:
 
 
 def short(name: object) -> str:
+    """Convert a name to printable text of at most 40 characters."""
     text = printable(label(name))
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."
 
 
 class PanelGrid:
-    """What every drawing gets: the figure, and the choices that all kinds of plot share."""
+    """The figure that a drawing fills, with the choices that all kinds of plot share.
+
+    A drawing asks for axes once, by `panels`, `subplots` or `single`, and names its marks with
+    `legend`. Its caller then calls `finish`.
+
+    Args:
+        figure: A user's empty figure, or None to make one whose size suits the panels.
+        names: The series or parameters that the user asked for, or None for the first few.
+        level: The probability inside a band.
+        title: The figure's title.
+    """
 
     def __init__(
         self, figure: Figure | None = None, names: Any = None, level: float = 0.9, title: str = ""
@@ -56,7 +67,7 @@ class PanelGrid:
         self._left_out = ""
 
     def choose(self, known: Iterable, *, most: int = USUAL_PANELS) -> list:
-        """The names that the user asked for, or else the first `most`."""
+        """Return the names that the user asked for, or else the first `most` of those known."""
         known = list(known)
         if self.names is not None:
             return among(self.names, known)
@@ -69,7 +80,7 @@ class PanelGrid:
     def panels(
         self, known: Iterable, *, columns: int = 3, height: float = 2.0
     ) -> list[tuple[Any, Axes]]:
-        """A titled panel for each chosen name."""
+        """Make a titled panel for each chosen name, and return the pairs of name and panel."""
         names = self.choose(known)
         columns = 2 if len(names) == 4 and columns == 3 else min(columns, len(names))
         rows = math.ceil(len(names) / columns)
@@ -83,7 +94,7 @@ class PanelGrid:
     def subplots(
         self, rows: int, columns: int, *, height: float, count: int | None = None
     ) -> list[Axes]:
-        """The first `count` panels of a grid, row by row."""
+        """Make the first `count` panels of a grid, row by row. `height` is a row's, in inches."""
         if (count := count or rows * columns) > MOST_PANELS:
             raise PfjaxError(f"{count:,} panels are over the limit of {MOST_PANELS}. Name fewer.")
         if self._resizes:
@@ -100,6 +111,7 @@ class PanelGrid:
         self._entries.setdefault(printable(label(text)), artist)
 
     def finish(self) -> Figure:
+        """Add the title and the legend, and return the figure."""
         figure = self.figure
         if title := (self.title + self._left_out).strip():
             figure.suptitle(printable(title), x=0.008, ha="left", weight="bold", **AS_TEXT)
@@ -119,7 +131,7 @@ class PanelGrid:
 
 
 def among(wanted: Any, known: Sequence) -> list:
-    """One name or several, each of which must be known."""
+    """Return one name or several as a list without repeats, and refuse any that is unknown."""
     several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
     listed = list(wanted) if several else [wanted]
     if not listed:

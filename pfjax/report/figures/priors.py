@@ -1,4 +1,4 @@
-"""Priors' densities and quantiles, from `log_prob` alone, which every distribution has."""
+"""Densities and quantiles of priors, computed from `log_prob`, which every distribution has."""
 
 import warnings
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ _TAILS = (1e-4, 1 - 1e-4)
 
 
 class Priors:
-    """All densities on grids of one size, so that they take one small compilation."""
+    """Several NumPyro distributions, evaluated together so that one compilation serves all."""
 
     def __init__(self, laws: Mapping[str, Any]) -> None:
         self.laws = dict(laws)
@@ -32,7 +32,7 @@ class Priors:
         return -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
 
     def densities(self, grids: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """On `POINTS` values for each name. Outside the support it is zero."""
+        """Evaluate each density on its own grid of `POINTS` values. It is zero off the support."""
         if not self.laws:
             return {}
         with warnings.catch_warnings(action="ignore"):
@@ -40,7 +40,15 @@ class Priors:
         return dict(zip(self.laws, np.where(np.isfinite(values), values, 0.0), strict=True))
 
     def quantiles(self, near: Mapping[str, float], *levels: float) -> dict[str, np.ndarray]:
-        """By quadrature, on a grid that starts around `near` and closes in on the mass."""
+        """Find each distribution's quantiles, by integrating its density with the trapezoid rule.
+
+        The grids lie in an unbounded coordinate, in which tails are thin and densities have no
+        poles. Each starts very wide, and is twice narrowed to where nearly all the mass is.
+
+        Args:
+            near: A value of each parameter, around which its first grid is densest.
+            levels: The probabilities of the quantiles.
+        """
         centres = {name: self._free(name, near[name]) for name in self.laws}
         # Even steps in the inverse sinh reach from tiny to huge distances.
         steps = np.sinh(np.linspace(-1, 1, POINTS) * 24) * 1e-8
@@ -55,6 +63,7 @@ class Priors:
         }
 
     def _shares(self, free: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Compute each distribution function on a grid in the unbounded coordinate."""
         grids = {name: self._bounded(name, grid) for name, grid in free.items()}
         found = {}
         for name, density in self.densities(grids).items():
@@ -62,8 +71,8 @@ class Priors:
             found[name] = mass / mass[-1] if mass[-1] > 0 else np.linspace(0, 1, POINTS)
         return found
 
-    # The grids are even in a coordinate with no bounds, where tails are thin and poles are gone.
     def _free(self, name: str, value: float) -> float:
+        """Map a value to the unbounded coordinate: by a log, a logit or the inverse sinh."""
         lower, upper = self.support(name)
         if np.isinf(lower) and np.isinf(upper):
             return float(np.arcsinh(value))
@@ -71,6 +80,7 @@ class Priors:
         return float(np.log(above / below))
 
     def _bounded(self, name: str, free: np.ndarray) -> np.ndarray:
+        """Map the unbounded coordinate back to the parameter's own."""
         lower, upper = self.support(name)
         free = np.clip(free, -300, 300)
         if np.isinf(lower):

@@ -19,7 +19,7 @@ _LARGEST_TERMS = 8
 
 
 def responses(result: Responses, grid: PanelGrid, *, shocks: Any = None) -> None:
-    """Each shock is a line in each series' panel, or a column of panels if it has bands."""
+    """Draw each series' responses in one panel, or in a panel for each shock if banded."""
     known, series = (list(result.mean.columns.unique(level)) for level in (0, 1))
     chosen = known if shocks is None else among(shocks, known)
     banded = result.draws is not None
@@ -59,6 +59,7 @@ def horizon_shares(moments: Moments, grid: PanelGrid) -> None:
 
 
 def _layers(shares: pd.DataFrame) -> Any:
+    """Give each source of a stacked bar chart its lengths, its starting points and a colour."""
     values = shares.fillna(0.0).to_numpy()
     colours = marks.palette(shares.shape[1])
     return zip(shares.columns, values.T, marks.stacked(values).T, colours, strict=True)
@@ -75,6 +76,7 @@ def autocorrelations(moments: Moments, grid: PanelGrid) -> None:
 
 
 def rules(solution: Solution, grid: PanelGrid) -> None:
+    """Draw the largest coefficients of each variable's decision rule, apart from its constant."""
     terms = solution.rules.drop(index="constant", errors="ignore")
     for name, ax in grid.panels(terms.columns, height=1.8):
         largest = terms[name][terms[name].abs().nlargest(_LARGEST_TERMS).index]

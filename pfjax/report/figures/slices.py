@@ -1,4 +1,4 @@
-"""The log-likelihood along each parameter, with the others held at a point."""
+"""Slices of the log-likelihood: its value along each parameter, with the others fixed."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -30,6 +30,17 @@ def slices(
     points: int = 21,
     span: float = 1.0,
 ) -> None:
+    """Draw the log-likelihood along each parameter, less its value at a central point.
+
+    Args:
+        lik: The likelihood.
+        grid: The figure to draw on.
+        params: The central point, as a dict, a maximum or a posterior, whose mean is used.
+        key: The key of a random filter, which is the same at every point.
+        points: The number of points on each slice.
+        span: A multiple of the usual reach, which is two standard errors each way or, if none is
+            known, a tenth of the value.
+    """
     require_count("points", points, least=3)
     if points > _MOST_POINTS or not arguments.number("span", span) > 0:
         raise PfjaxError(f"points can be at most {_MOST_POINTS}, and span must be positive.")
@@ -60,7 +71,7 @@ def slices(
 
 
 def _centre(params: Any) -> tuple[Any, Mapping[str, float]]:
-    """The point, and the standard errors of the parameters that were estimated."""
+    """Return the central point, and the standard errors of any parameters that were estimated."""
     if isinstance(params, Maximum):
         return params.params, params.stderr
     if isinstance(params, Posterior):
