@@ -91,13 +91,6 @@ def predictive(
         key: A JAX key or a whole number. It is required.
     Returns:
         A `Predictive`, with the comparison in `.checks` and each data set from `.dataset(draw)`.
-    Example:
-        >>> ar1 = pj.LinearModel(
-        ...     lambda p: {"transition": [[p["rho"]]], "state_cov": [[1.0]], "design": [[1.0]]},
-        ...     {"rho": 0.5}, observables=["y"], disturbances=["e"],
-        ... )
-        >>> pj.predictive(ar1, {"rho": 0.9}, draws=50, periods=3, key=0).dataset(0).shape
-        (3, 1)
     """
     lik, model = (model if isinstance(model, Likelihood) else None), arguments.as_model(model)
     require_count("draws", draws, least=2)

@@ -82,7 +82,8 @@ def test_smoothed_and_filtered_components(short, local_level):
         weights @ mean, abs=0.5
     )
     calm = pj.components(short, CALM, key=0, draws=4000)
-    np.testing.assert_allclose(calm.smoothed.mean["memory"], 3.3219, atol=1e-3)
+    # The steady-state gain is 1/2, so the weights halve with each lag.
+    np.testing.assert_allclose(calm.smoothed.mean["memory"], np.log2(0.5 / 0.05), atol=1e-3)
     assert calm.residuals.iloc[1, 0] == pytest.approx((y[1] - y[0]) / 2.5**0.5)
     assert calm.residuals["inflation"].isna().tolist() == [t in (0, 4) for t in range(12)]
 
@@ -115,19 +116,24 @@ def run(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_command_on_a_users_series(run, cpi):
+def test_the_command_on_a_users_series(run, cpi, monkeypatch):
+    # Every p-value is below this level, so the test of the weights must fail.
+    monkeypatch.setattr("pfjax.analysis.check_weights._LEVEL", 2.0)
     cpi.to_csv("cpi.csv", index_label="date")
     result = run("estimate ucsv --data cpi.csv")
     assert result.exit_code == 0, result.output
     assert "tail index" in result.output
     # The report repeats a failure of the weights.
     report = Path("ucsv.html").read_text()
-    assert ("seems infinite" in report) == ("seems infinite" in result.output)
+    assert "seems infinite" in report
+    assert "seems infinite" in " ".join(result.output.split())
     assert "Smoothed variables" in report
     estimates = pd.read_csv("ucsv_estimates.csv", index_col=0)["estimate"]
+    # 0.39 is pfjax's own estimate on these data, so this only guards against a change.
     assert estimates["sigma_y"] == pytest.approx(0.39, abs=0.06)
     table = pd.read_csv("ucsv_components.csv")
     assert (table["trend_5%"] < table["trend"]).all()
+    # The largest value of log(0.05 / k) / log(1 - k) over the gain k is just under 6.86.
     assert table["memory"].between(0, 6.86).all()
 
 

@@ -1,12 +1,4 @@
-"""A DSGE model, against Dynare 5.3. cycle.json holds the results of these commands:
-
-stoch_simul(order=1, irf=6, ar=3, conditional_variance_decomposition=[1 4]);
-stoch_simul(order=1, ar=3, hp_filter=1600);
-stoch_simul(order=2, pruning, ar=3);
-estimation(order=1, mode_compute=0, forecast=4, smoother, conf_sig=0.9);
-shock_decomposition(parameter_set=calibration);
-conditional_forecast(parameter_set=calibration, controlled_varexo=(e_z, e_g), periods=4);
-"""
+"""A DSGE model, against the results of Dynare 5.3 in cycle.json, which make_cycle.py makes."""
 
 import numpy as np
 import pandas as pd

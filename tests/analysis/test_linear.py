@@ -97,6 +97,7 @@ def test_simulated_moments_agree_with_exact_ones(ar1, key, hp):
     for name in "mean", "sd":
         gap = getattr(simulated, name) - getattr(exact, name)
         assert (gap.abs() < 4 * simulated.stderr[name]).all()
+        assert (simulated.stderr[name] < 0.02).all()
     # Bartlett's formula bounds the standard error by sqrt(5 / 80,000).
     assert_allclose(simulated.autocorrelation, exact.autocorrelation, atol=0.03)
 

@@ -88,6 +88,7 @@ def test_a_volatility_shock_raises_a_convex_series(lik, key):
     extra = np.exp(2 * 0.16 * np.cumsum(DECAY**2)) * np.expm1(0.8 * DECAY)
     gap = responses["vol_a"]["y"] - 0.3 * np.convolve(extra, DECAY**2)[:3]
     assert (gap.abs() < 4 * responses.stderr["vol_a", "y"]).all()
+    assert (responses["vol_a"]["y"] > 8 * responses.stderr["vol_a", "y"]).all()
 
 
 def test_simulated_moments_and_their_interaction(lik, key):
@@ -96,6 +97,7 @@ def test_simulated_moments_and_their_interaction(lik, key):
     variances = parts + 0.18 * parts**2
     assert abs(moments.mean["y"] - 0.3 * parts[2]) < 4 * moments.stderr.loc["y", "mean"]
     assert abs(moments.sd["y"] - variances[2] ** 0.5) < 4 * moments.stderr.loc["y", "sd"]
+    assert (moments.stderr.loc["y"] < 0.02).all()
     shares = variances[:2] / variances[2]
     assert_allclose(moments.variance_shares.loc["y"], [*shares, 1 - shares.sum()], atol=0.01)
     assert moments.kurtosis["q"] == pytest.approx(3 * np.e, rel=0.15)
@@ -136,15 +138,16 @@ def test_instantaneous_sd(lik, key):
     full = pj.instantaneous_sd(lik, hold="vol_a", start=1, periods=2000, key=key)
     expected = np.sqrt(variance + 0.18 * variance**2)[[0, 1, 1]]
     assert (abs(full.mean["y"] - expected) < 4 * full.sd["y"] / np.sqrt(500)).all()
+    assert (full.sd["y"] < 0.1 * expected).all()
 
 
 def test_a_density_forecast_is_a_scale_mixture(lik, key):
     forecast = pj.forecast(lik, periods=2, draws=20_000, key=key)
     scales = np.sqrt(np.exp(2 * stats.norm.ppf((np.arange(999) + 0.5) / 999, H[2] / 2, 0.4)) + 0.25)
-    for limit in -3.0, 0.0, 2.0:
-        chance = stats.norm.cdf(limit, X[2] / 2, scales).mean()
+    for value in -3.0, 0.0, 2.0:
+        chance = stats.norm.cdf(value, X[2] / 2, scales).mean()
         error = np.sqrt(chance * (1 - chance) / 20_000)
-        assert forecast.cdf(limit).loc[3, "x"] == pytest.approx(chance, abs=4 * error)
+        assert forecast.cdf(value).loc[3, "x"] == pytest.approx(chance, abs=4 * error)
 
 
 def test_a_conditional_forecast_equals_quadrature(lik, key):
@@ -153,6 +156,7 @@ def test_a_conditional_forecast_equals_quadrature(lik, key):
     b, h = np.meshgrid(np.linspace(-3, 3, 301), np.linspace(-3, 3, 301))
     weights = stats.norm.pdf(b, 0, 0.5) * stats.norm.pdf(h, H[2] / 2, 0.4)
     weights *= stats.norm.pdf(2.5, 0, np.exp(b + h))
+    assert forecast.ess > 2000
     error = 4 * 0.5 / np.sqrt(forecast.ess)
     assert forecast.shocks.loc[3, "b"] == pytest.approx(np.average(b, weights=weights), abs=error)
     assert forecast.mean.loc[3, "vol_a"] == pytest.approx(np.average(h, weights=weights), abs=error)

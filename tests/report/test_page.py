@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -103,3 +104,12 @@ def test_a_maximum_leads_with_its_notes(verdict, fit):
     assert style == "caution" and "on its bound" in text
     style, text = verdict(dataclasses.replace(fit, converged=False, notes=("Not converged. So.",)))
     assert style == "failed" and text.count("So.") == 1
+
+
+def test_a_maximum_saved_in_format_1_is_reported_with_its_own_tables(tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "as_png", lambda figure, dpi: b"")
+    run = pj.load_run(Path(__file__).parents[1] / "stored" / "1" / "maximum.nc")
+    text = pj.export(run, tmp_path / "run.html").read_text()
+    assert f"{run.params['rho']:.5g}" in text
+    headings = ["Intervals", "Data", "Smoothed shocks", "Smoothed variables", "Settings"]
+    assert re.findall("<h2>(.*?)</h2>", text) == headings

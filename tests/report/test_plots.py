@@ -1,5 +1,6 @@
 import dataclasses
 import importlib
+import inspect
 import os
 import pkgutil
 import subprocess
@@ -24,6 +25,7 @@ from pfjax.analysis.monte_carlo_error import MonteCarloError
 from pfjax.inference.comparison.evidence import Evidence
 from pfjax.inference.comparison.hypotheses import Hypothesis
 from pfjax.inference.optimize.batches import Maxima
+from pfjax.report import stored
 from pfjax.report.figures.priors import Priors
 from pfjax.report.plot import KINDS
 from pfjax.results import Result
@@ -51,9 +53,10 @@ def results(lik, fit, posterior, smoothed, odd):
     cells = pd.MultiIndex.from_product(
         [[odd["observable"]], [1, 4], dates], names=["series", "horizon", "date"]
     )
+    tables = stored.tables_of(smoothed) | {"volatility": smoothed.shocks}
     return {
-        "posterior": posterior,
-        "maximum": fit,
+        "posterior": dataclasses.replace(posterior, tables=tables),
+        "maximum": dataclasses.replace(fit, tables=tables),
         "maxima": Maxima((fit, None, fit), dates[:3], {}),
         "model": lik.model,
         "likelihood": lik,
@@ -99,11 +102,37 @@ def test_each_result_shows_in_a_notebook_with_its_names_escaped(results, odd):
 
 
 def test_each_class_of_result_has_plots_of_its_own():
-    for package in ("analysis", "inference", "dsge"):
-        for module in pkgutil.iter_modules([f"{pj.__path__[0]}/{package}"], f"pfjax.{package}."):
-            for kind in vars(importlib.import_module(module.name)).values():
-                if isinstance(kind, type) and hasattr(kind, "to_frame") and kind is not Result:
-                    assert issubclass(kind, Result) and kind in KINDS, kind
+    kinds = {
+        kind
+        for package in ("analysis", "inference", "dsge")
+        for module in pkgutil.walk_packages([f"{pj.__path__[0]}/{package}"], f"pfjax.{package}.")
+        for kind in vars(importlib.import_module(module.name)).values()
+        if isinstance(kind, type) and hasattr(kind, "to_frame") and not inspect.isabstract(kind)
+    }
+    assert {ForecastEvaluation, Evidence, Maxima, WeightCheck} < kinds
+    for kind in kinds:
+        assert issubclass(kind, Result) and kind in KINDS, kind
+
+
+def test_a_loaded_maximum_plots_the_tables_that_it_holds(fit, smoothed, odd, tmp_path):
+    with pytest.raises(pj.PfjaxError, match="holds no smoothed shocks"):
+        pj.plot(fit, "shocks")
+    loaded = pj.load_run(fit.save(tmp_path / "fit.nc", tables=stored.tables_of(smoothed)))
+    (ax,) = pj.plot(loaded, "variables", level=0.8).axes
+    mean, sd = smoothed.mean["x"].to_numpy(), smoothed.sd.loc["1991Q2", "x"]
+    assert ax.lines[0].get_ydata() == pytest.approx(mean)
+    assert edges(ax.collections[0], 1991.25) == pytest.approx(stats.norm.interval(0.8, mean[5], sd))
+    assert [ax.get_title() for ax in pj.plot(loaded).axes] == [odd["parameter"], "sd"]
+
+
+def test_stored_bands_are_drawn_only_at_their_own_level(fit, smoothed):
+    mean = smoothed.mean
+    tables = {"shocks": mean, "shocks_lower": mean - 1, "shocks_upper": mean + 2}
+    run = dataclasses.replace(fit, tables=tables)
+    (ax,) = pj.plot(run, "shocks").axes
+    assert edges(ax.collections[0], 1990) == pytest.approx(mean.iat[0, 0] + np.array([-1, 2]))
+    with pytest.raises(pj.PfjaxError, match="only the band of level=0.9"):
+        pj.plot(run, "shocks", level=0.5)
 
 
 def test_bands_stand_at_their_dates_and_quantiles(smoothed):
@@ -126,7 +155,7 @@ def test_a_fan_chart_continues_the_data(results, lik):
         assert edges(band, 2000) == pytest.approx(stats.norm.interval(level, *law))
 
 
-def test_a_slice_is_the_likelihood_and_peaks_at_the_maximum(lik, fit):
+def test_a_slice_is_the_likelihood_and_is_highest_at_the_maximum(lik, fit):
     (ax,) = pj.plot(lik, params=fit, names="sd", points=5).axes
     x, y = ax.lines[0].get_xydata().T
     assert x[2] == pytest.approx(fit.params["sd"]) and y.argmax() == 2
@@ -149,8 +178,9 @@ def test_priors_quantiles_match_closed_forms_from_a_distant_start():
         "heavy": (distributions.InverseGamma(1.0, 1e-4), stats.invgamma(1, scale=1e-4)),
     }
     priors = Priors({name: law for name, (law, _) in pairs.items()})
-    for name, ends in priors.quantiles(dict.fromkeys(pairs, 2.9), 0.05, 0.95).items():
-        assert pairs[name][1].cdf(ends) == pytest.approx([0.05, 0.95], abs=2e-3), name
+    ends = priors.quantiles(dict.fromkeys(pairs, 2.9), 0.05, 0.95)
+    for name, (_, law) in pairs.items():
+        assert law.cdf(ends[name]) == pytest.approx([0.05, 0.95], abs=2e-3), name
 
 
 @pytest.mark.parametrize(
