@@ -25,6 +25,7 @@ from pfjax.analysis.moments import Moments
 from pfjax.analysis.monte_carlo_error import MonteCarloError
 from pfjax.analysis.predictive import Predictive
 from pfjax.analysis.smooth import Smoothing
+from pfjax.dsge.checking import ModelCheck
 from pfjax.dsge.solve import Solution
 from pfjax.errors import PfjaxError, suggest
 from pfjax.inference.comparison.evidence import Comparison, Evidence
@@ -147,6 +148,7 @@ KINDS: dict[type, dict[str, PlotKind]] = {
         "correlation": PlotKind("Correlations", marks.heat_map, "correlation"),
     },
     Solution: {"rules": PlotKind("Largest coefficients of the decision rules", properties.rules)},
+    ModelCheck: {"eigenvalues": PlotKind("Moduli of the eigenvalues", checks.eigenvalues)},
     EulerErrors: {
         "points": PlotKind("Log10 of the equations' absolute errors", checks.euler_points),
         "histograms": PlotKind("Log10 of the equations' absolute errors", checks.euler_histograms),

@@ -50,7 +50,7 @@ out.pruned_mean = oo_.mean;
     f"""
 estimated_params; rho_z, 0.8; end;
 estimation(datafile='observed.csv', order=1, mode_compute=0, forecast=4, smoother, conf_sig=0.9,
-    nograph);
+    nograph) y c k z g;
 shock_decomposition(parameter_set=calibration, nograph);
 out.decomposition_k = squeeze(oo_.shock_decomposition(3, :, :))';
 out.decomposition_y = squeeze(oo_.shock_decomposition(1, :, :))';

@@ -114,6 +114,13 @@ def test_each_class_of_result_has_plots_of_its_own():
         assert issubclass(kind, Result) and kind in KINDS, kind
 
 
+def test_a_check_is_plotted_as_the_moduli_of_its_eigenvalues(written):
+    model = written("var x p; varexo e; model(linear); x = -x(-1)/2 + e; p = p(+1)/4 + x; end;")
+    figure = pj.plot(pj.check(model))
+    assert figure.axes[0].lines[0].get_ydata() == pytest.approx([0.5, 4])
+    assert "1 above 1, of 1 needed" in texts(figure)
+
+
 def test_a_loaded_maximum_plots_the_tables_that_it_holds(fit, smoothed, odd, tmp_path):
     with pytest.raises(pj.PfjaxError, match="holds no smoothed shocks"):
         pj.plot(fit, "shocks")

@@ -7,6 +7,7 @@ from scipy import special, stats
 from pfjax.analysis.check_weights import WeightCheck
 from pfjax.analysis.euler_errors import EulerErrors
 from pfjax.analysis.monte_carlo_error import MonteCarloError
+from pfjax.dsge.checking import ModelCheck
 from pfjax.inference.comparison.evidence import Comparison, Evidence
 from pfjax.inference.comparison.hypotheses import Hypothesis
 from pfjax.report.figures import marks
@@ -60,6 +61,16 @@ def weights(check: WeightCheck, grid: PanelGrid) -> None:
     heading(share, f"effective share of the draws: {figures[share][0]:.3g}")
     heading(tail, f"tail index: {check.tail_index:.3g}")
     grid.legend(tail.axvline(2, color=INK, linestyle=":"), "a finite variance needs more")
+
+
+def eigenvalues(check: ModelCheck, grid: PanelGrid) -> None:
+    """Draw the moduli of a model's finite eigenvalues in rising order, against the bound of 1."""
+    ax, moduli = grid.single(), marks.finite(np.abs(check.eigenvalues))
+    dots = ax.plot(np.arange(len(moduli)), moduli, "o", color=RED if check.problem else BLUE)
+    ax.set_yscale("symlog", linthresh=1)
+    ax.set_xticks([])
+    grid.legend(dots[0], f"{check.unstable} above 1, of {check.forward} needed")
+    grid.legend(ax.axhline(1, color=INK, linestyle=":"), "the unit circle")
 
 
 def euler_points(result: EulerErrors, grid: PanelGrid, *, against: str | None = None) -> None:
