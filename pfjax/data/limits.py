@@ -1,4 +1,4 @@
-"""The sizes past which a data file is refused, and a read that keeps to them."""
+"""Limits on the size of a data file, so that no file can exhaust the memory."""
 
 import gzip
 import io
@@ -18,7 +18,7 @@ _ADVICE = "Keep only the series and dates that you need."
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file's content, unpacked if it is gzipped."""
+    """Read a file of at most `MAX_BYTES`, and unpack it if it is gzipped."""
     try:
         # A pipe has no size, so the read is bounded as well.
         require_bytes(path.stat().st_size, MAX_BYTES)
@@ -38,6 +38,7 @@ def require_bytes(size: int, limit: int) -> None:
 
 
 def require_shape(rows: int, columns: int) -> None:
+    """Raise a `DataError` if a table of this shape has too many rows, columns or cells."""
     for size, limit, unit in (
         (rows, MAX_ROWS, "rows"),
         (columns, MAX_COLUMNS, "columns"),

@@ -1,4 +1,4 @@
-"""What a user can say about a file, to settle what its content leaves open."""
+"""The options of `read_data`, and two helpers for matching names and quoting cells."""
 
 import dataclasses
 import warnings
@@ -44,11 +44,11 @@ class Options:
 
 
 def fold(name: object) -> str:
-    """A name without its case and spaces."""
+    """Remove a name's spaces and case, so that names can be compared loosely."""
     return "".join(str(name).split()).casefold()
 
 
 def quote(cell: object) -> str:
-    """A cell as a message shows it."""
+    """Quote a cell for a message, shortened to 40 characters."""
     text = str(cell)
     return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -1,4 +1,4 @@
-"""A user's file, as a dated table of floats."""
+"""`read_data`, which recognises a file's format and passes it to the right reader."""
 
 import dataclasses
 import os
@@ -49,27 +49,47 @@ def read_data(
     frequency: Literal["Y", "Q", "M", "W", "D"] | None = None,
     start: str | None = None,
 ) -> pd.DataFrame:
-    """A file's series as floats, NaN where missing, with a `PeriodIndex` if the file is dated.
+    r"""Read the time series in a file as a table of floats.
 
     It reads delimited and spaced text, xlsx, xls, .mat and Dynare's .m files, which are parsed and
-    never run. Titles, metadata, footnotes and columns of text are left out. Rows come oldest first,
-    and a skipped date becomes a missing row. Where the file is ambiguous, a `DataError` names the
-    argument that settles it; otherwise none is needed.
+    never run. It finds the header, the dates, the separator and the decimal mark by itself, and
+    leaves out titles, metadata, footnotes and columns of text. So most files need no argument but
+    their path. Where a file is ambiguous, the error names the argument that settles it.
 
     Args:
+        path: The file. As in Dynare's `datafile`, its suffix may be left out.
         sheet: A workbook's sheet, by name or counted from 1. By default the first with a table.
         cells: A range of that sheet, such as "B2:D200".
-        encoding: That of a text file.
+        encoding: The encoding of a text file, such as "cp1251". UTF-8, UTF-16, UTF-32 and
+            Windows-1252 are recognised without it.
         separator: The character between cells. " " stands for any run of spaces and tabs.
-        decimal: The decimal mark.
+        decimal: The decimal mark, "." or ",".
         header: The line that holds the names, counted from 1, or 0 if there is none.
         names: New names for all the series. With no header they are column1, column2 and so on.
-        columns: The series to read.
+        columns: The names of the series to read. By default, all of them.
         missing: Further marks for a missing value, such as "n.v." or -999.
         date_column: The name of the column of dates, or False to ignore all dates.
         dayfirst: Whether 1/3/1959 is the first of March.
-        frequency: The periods that the dates stand for, or the rows to keep of several kinds.
+        frequency: "Y", "Q", "M", "W" or "D": the periods that the dates stand for. In a file that
+            stacks years, quarters and months, it chooses the rows to keep.
         start: The first period of a file with no dates, such as "1959Q1".
+
+    Returns:
+        A DataFrame with a column for each series, and NaN where a value is missing. If the file is
+        dated, the index is a `PeriodIndex`, oldest first, in which a skipped date is a missing row.
+
+    Raises:
+        DataError: If the file is unreadable or ambiguous. The message names the line at fault.
+
+    Example:
+        >>> with open("gdp.csv", "w") as file:
+        ...     print("Real GDP", "date;y", "1959Q1;1,5", "1959Q3;2,5", sep="\n", file=file)
+        >>> pj.read_data("gdp.csv")
+                  y
+        period
+        1959Q1  1.5
+        1959Q2  NaN
+        1959Q3  2.5
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_data takes a file's path, not {type(path).__name__}.")
@@ -115,6 +135,7 @@ def _read(file: Path, options: Options) -> pd.DataFrame:
 
 
 def _existing(path: Path) -> Path:
+    """Return the file that `path` names, with a suffix added if it needs one."""
     if os.path.exists(path) and not path.is_dir():
         return path
     found = [file for suffix in _SUFFIXES if os.path.isfile(file := Path(f"{path}{suffix}"))]

@@ -1,7 +1,4 @@
-"""From published series to a model's observables: logs, growth rates, trends, and a sample.
-
-Trends through a series that may have missing cells.
-"""
+"""`transform`, which turns published series into a model's observables, and its trend filters."""
 
 import math
 import re
@@ -17,56 +14,22 @@ from pfjax.errors import DataError, suggest
 
 PERIODS_A_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52, "D": 365}
 _SECOND_DIFFERENCE = np.array([1.0, -2.0, 1.0])
-
-
-def usual_smoothing(index: pd.Index) -> float:
-    """1600 for quarters, scaled by the fourth power of the frequency (Ravn and Uhlig, 2002)."""
-    frequency = index.freqstr[0] if isinstance(index, pd.PeriodIndex) else "Q"
-    return 1600 * (PERIODS_A_YEAR.get(frequency, 4) / 4) ** 4
-
-
-def polynomial(values: np.ndarray, degree: int) -> np.ndarray:
-    time, seen = np.linspace(-1, 1, len(values)), ~np.isnan(values)
-    return np.polyval(np.polyfit(time[seen], values[seen], degree), time)
-
-
-def hodrick_prescott(values: np.ndarray, smoothing: float) -> np.ndarray:
-    """The minimum of `sum((values - trend)**2) + smoothing * sum(diff(trend, 2)**2)`."""
-    from scipy.linalg import solveh_banded
-
-    # A line passes through the filter, and taking it out first keeps digits at high smoothing.
-    line, seen = polynomial(values, 1), ~np.isnan(values)
-    rows = np.ones(len(values) - 2)
-    bands = np.zeros((3, len(values)))
-    for offset in range(3):
-        products = _SECOND_DIFFERENCE[offset:] * _SECOND_DIFFERENCE[: 3 - offset]
-        bands[offset, : len(values) - offset] = smoothing * np.convolve(rows, products)
-    bands[0] += seen
-    return line + solveh_banded(bands, np.where(seen, values - line, 0), lower=True)
-
-
-def one_sided_hodrick_prescott(values: np.ndarray, smoothing: float) -> np.ndarray:
-    """At each date, the end of the Hodrick-Prescott trend through the data up to that date.
-
-    The objective so far is a quadratic in the last two points of the trend. Each date adds a point,
-    and minimises over the oldest.
-    """
-    trend = values.copy()
-    dates = np.flatnonzero(~np.isnan(values))
-    penalty = smoothing * np.outer(_SECOND_DIFFERENCE, _SECOND_DIFFERENCE)
-    curvature, slope = np.zeros((2, 2)), np.zeros(2)
-    for date in range(dates[0], dates[-1] + 1):
-        wide = penalty + np.pad(curvature, (0, 1))
-        gain = wide[1:, 0] / wide[0, 0]
-        curvature = wide[1:, 1:] - np.outer(gain, wide[0, 1:])
-        slope = np.array([slope[1], 0]) - gain * slope[0]
-        if not np.isnan(values[date]):
-            curvature[1, 1] += 1
-            slope[1] += values[date]
-            if date > dates[1]:
-                trend[date] = np.linalg.solve(curvature, slope)[1]
-    return trend
-
+_NONE = "no argument", lambda value: value is None
+_NUMBER = "a number, as in scale(100) or shift(-1)", lambda value: value is not None
+_LAG = "a whole number of periods", lambda value: value is None or (value >= 1 and value % 1 == 0)
+_SMOOTHING = "a positive smoothing", lambda value: value is None or value > 0
+_ARGUMENTS: dict[str, tuple[str, Callable[[Any], bool]]] = {
+    "log": _NONE,
+    "diff": _LAG,
+    "growth": _LAG,
+    "scale": _NUMBER,
+    "shift": _NUMBER,
+    "demean": _NONE,
+    "standardize": _NONE,
+    "detrend": ("a degree from 1 to 5", lambda value: value in (None, 1, 2, 3, 4, 5)),
+    "hp": _SMOOTHING,
+    "hp_one_sided": _SMOOTHING,
+}
 
 Steps = str | Sequence[str]
 
@@ -84,39 +47,53 @@ def transform(
     last: Any = None,
     frequency: Literal["Y", "Q", "M"] | None = None,
 ) -> pd.DataFrame:
-    """`data` over a sample, with each series put through its steps in order.
+    """Cut a table to a sample, and take logs, differences or deviations from trend of its series.
 
-    Differences reach back before the sample where they can. Means and trends are fitted over the
-    sample alone, around any missing cells.
+    The steps apply in the order given. Differences use the rows before the sample where there are
+    any. Means and trends are fitted over the sample alone, and skip missing values.
 
     Args:
-        steps: Such as "log, hp", for all series; or a dict from some series' names to their steps.
+        data: A DataFrame with a column for each series and its oldest row first.
+        steps: The steps for all series, such as "log, hp", or a dict from some series' names to
+            their steps. These are the steps:
             log: the natural logarithm.
-            diff, growth: the change, or that of the log. diff(4) is over four periods.
-            scale(100), shift(-1): times a number, or plus one.
-            demean, standardize: less the mean; and also over the standard deviation.
-            detrend: less a linear trend. detrend(2) is quadratic.
-            hp, hp_one_sided: less the Hodrick-Prescott trend. The smoothing is 1600 for quarters
-                and scales with the frequency; hp(100) sets it.
+            diff, growth: x[t] - x[t-1], and the same of log x. diff(4) is over four periods.
+            scale(100), shift(-1): multiply by the number, and add the number.
+            demean, standardize: subtract the mean; the second also divides by the s.d.
+            detrend: subtract a linear trend, fitted by least squares. detrend(2) is quadratic.
+            hp, hp_one_sided: subtract the Hodrick-Prescott trend; the second uses no later data at
+                each date. The smoothing is 1600 for quarters and scales with the fourth power of
+                the frequency; hp(100) sets it.
         first: The sample's first date, or its first row's label. By default, the first at which
             every difference exists.
-        last: The sample's last date or label.
-        frequency: A lower frequency, to which complete periods are averaged before all else.
+        last: The sample's last date or label. By default, the table's last.
+        frequency: A lower frequency, "Y", "Q" or "M", to which the data are averaged before any
+            step. An incomplete period becomes missing.
+
+    Returns:
+        A new DataFrame with the same columns and the rows of the sample.
+
+    Example:
+        >>> quarters = pd.period_range("2000Q1", periods=3, freq="Q")
+        >>> data = pd.DataFrame({"y": [100, 102, 103], "r": [4, 5, 7]}, quarters)
+        >>> pj.transform(data, {"y": "growth, scale(100)", "r": "demean"}).round(2)
+                   y    r
+        2000Q2  1.98 -1.0
+        2000Q3  0.98  1.0
     """
     if not isinstance(data, pd.DataFrame):
         raise DataError(f"transform takes a DataFrame, not {type(data).__name__}.")
     data = _as_floats(data if frequency is None else _averaged(data, frequency))
-    recipes = _recipes(steps, [str(name) for name in data.columns])
-    start = (
-        max(map(_lags, recipes), default=0) if first is None else _row(data.index, first, "start")
-    )
+    pipelines = _pipelines(steps, [str(name) for name in data.columns])
+    lags = max(map(_lags, pipelines), default=0)
+    start = lags if first is None else _row(data.index, first, "start")
     stop = len(data) if last is None else _row(data.index, last, "end") + 1
     if start >= stop:
         raise DataError("The sample has no rows. Its first date must not come after its last.")
     result = data.iloc[start:stop].copy()
-    for column, recipe in enumerate(recipes):
-        series = data.iloc[max(start - _lags(recipe), 0) : stop, column]
-        for step in recipe:
+    for column, pipeline in enumerate(pipelines):
+        series = data.iloc[max(start - _lags(pipeline), 0) : stop, column]
+        for step in pipeline:
             series = _apply(step, series)
         result.iloc[:, column] = series.reindex(result.index)
     return result
@@ -132,6 +109,7 @@ def _as_floats(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _averaged(data: pd.DataFrame, frequency: str) -> pd.DataFrame:
+    """Average the data to a lower frequency, with NaN for an incomplete period."""
     if not isinstance(data.index, pd.PeriodIndex) or frequency not in ("Y", "Q", "M"):
         raise DataError("Averages need dated data, and the frequency Y, Q or M.")
     own = PERIODS_A_YEAR[data.index.freqstr[0]]
@@ -143,7 +121,8 @@ def _averaged(data: pd.DataFrame, frequency: str) -> pd.DataFrame:
     return groups.mean().where(groups.count() >= (size if own <= 12 else 0.55 * size))
 
 
-def _recipes(steps: Steps | Mapping[str, Steps], names: list[str]) -> list[list[_Step]]:
+def _pipelines(steps: Steps | Mapping[str, Steps], names: list[str]) -> list[list[_Step]]:
+    """Parse `steps` into one list of steps for each column."""
     if not isinstance(steps, Mapping):
         return [_parse(steps)] * len(names)
     given = dict(zip(choose(names, list(steps)), steps.values(), strict=True))
@@ -170,26 +149,9 @@ def _step(word: str) -> _Step:
     return _Step(name, argument)
 
 
-_NONE = "no argument", lambda value: value is None
-_NUMBER = "a number, as in scale(100) or shift(-1)", lambda value: value is not None
-_LAG = "a whole number of periods", lambda value: value is None or (value >= 1 and value % 1 == 0)
-_SMOOTHING = "a positive smoothing", lambda value: value is None or value > 0
-_ARGUMENTS: dict[str, tuple[str, Callable[[Any], bool]]] = {
-    "log": _NONE,
-    "diff": _LAG,
-    "growth": _LAG,
-    "scale": _NUMBER,
-    "shift": _NUMBER,
-    "demean": _NONE,
-    "standardize": _NONE,
-    "detrend": ("a degree from 1 to 5", lambda value: value in (None, 1, 2, 3, 4, 5)),
-    "hp": _SMOOTHING,
-    "hp_one_sided": _SMOOTHING,
-}
-
-
-def _lags(recipe: list[_Step]) -> int:
-    return sum(int(step.argument or 1) for step in recipe if step.name in ("diff", "growth"))
+def _lags(pipeline: list[_Step]) -> int:
+    """Count the rows that the differences in a list of steps use up."""
+    return sum(int(step.argument or 1) for step in pipeline if step.name in ("diff", "growth"))
 
 
 def _apply(step: _Step, series: pd.Series) -> pd.Series:
@@ -207,24 +169,23 @@ def _apply(step: _Step, series: pd.Series) -> pd.Series:
 
 
 def _residual(step: _Step, series: pd.Series) -> pd.Series:
+    """Subtract the mean or the trend that `step` names."""
     name, argument = step
     for date in series.index[np.isinf(series)][:1]:
         raise DataError(f"Column {series.name!r} is infinite at {date}; make it NaN if missing.")
-    degree = (
-        0 if name in ("demean", "standardize") else int(argument or 1) if name == "detrend" else 1
-    )
+    degree = {"demean": 0, "standardize": 0, "detrend": int(argument or 1)}.get(name, 1)
     if series.count() < degree + 2 or (name == "standardize" and series.nunique() == 1):
         raise DataError(f"Column {series.name!r} has too few distinct values for {name}.")
     values = series.to_numpy()
     if name.startswith("hp"):
         trend = hodrick_prescott if name == "hp" else one_sided_hodrick_prescott
-        return series - trend(values, argument or usual_smoothing(series.index))
-    residual = series - polynomial(values, degree)
+        return series - trend(values, argument or default_smoothing(series.index))
+    residual = series - polynomial_trend(values, degree)
     return residual / residual.std() if name == "standardize" else residual
 
 
 def _row(index: pd.Index, label: Any, side: Literal["start", "end"]) -> int:
-    """The position of a sample's limit. A year stands for its first or its last period."""
+    """Find the position of a sample's first or last row. A year means its first or last period."""
     if not len(index):
         raise DataError("The data have no rows.")
     if isinstance(index, pd.PeriodIndex):
@@ -241,3 +202,77 @@ def _row(index: pd.Index, label: Any, side: Literal["start", "end"]) -> int:
     if side == "start":
         return int(index.searchsorted(wanted))
     return int(index.searchsorted(wanted, side="right")) - 1
+
+
+def default_smoothing(index: pd.Index) -> float:
+    """Return 1600 for quarters, times the fourth power of the frequency (Ravn and Uhlig, 2002)."""
+    frequency = index.freqstr[0] if isinstance(index, pd.PeriodIndex) else "Q"
+    return 1600 * (PERIODS_A_YEAR.get(frequency, 4) / 4) ** 4
+
+
+def polynomial_trend(values: np.ndarray, degree: int) -> np.ndarray:
+    """Fit a polynomial in time by least squares, and return it at every date, missing or not."""
+    time, seen = np.linspace(-1, 1, len(values)), ~np.isnan(values)
+    return np.polyval(np.polyfit(time[seen], values[seen], degree), time)
+
+
+def hodrick_prescott(values: np.ndarray, smoothing: float) -> np.ndarray:
+    """Compute the Hodrick-Prescott trend of a series (Hodrick and Prescott, 1997).
+
+    The trend x minimises sum (y[t] - x[t])^2 + smoothing * sum (x[t] - 2 x[t-1] + x[t-2])^2, where
+    the first sum leaves out missing values. So it solves the banded system (W + smoothing D'D) x =
+    W y, in which D takes second differences and the diagonal matrix W marks the observed dates.
+
+    Args:
+        values: The series y, with NaN where it is missing.
+        smoothing: The weight on the second differences.
+
+    Returns:
+        The trend at every date.
+
+    Example:
+        >>> hodrick_prescott(np.array([1.0, 2.0, np.nan, 4.0]), 1600).round(6)
+        array([1., 2., 3., 4.])
+    """
+    from scipy.linalg import solveh_banded
+
+    # A line passes through the filter, and taking it out first keeps digits at high smoothing.
+    line, seen = polynomial_trend(values, 1), ~np.isnan(values)
+    rows = np.ones(len(values) - 2)
+    bands = np.zeros((3, len(values)))
+    for offset in range(3):
+        products = _SECOND_DIFFERENCE[offset:] * _SECOND_DIFFERENCE[: 3 - offset]
+        bands[offset, : len(values) - offset] = smoothing * np.convolve(rows, products)
+    bands[0] += seen
+    return line + solveh_banded(bands, np.where(seen, values - line, 0), lower=True)
+
+
+def one_sided_hodrick_prescott(values: np.ndarray, smoothing: float) -> np.ndarray:
+    """Compute at each date the last point of the Hodrick-Prescott trend of the data so far.
+
+    This is a forward recursion, as in an information filter. With all earlier points minimised out,
+    the objective is x'Qx - 2 b'x in the last two points x of the trend. Each date adds a point and
+    eliminates the oldest, and the trend at that date is the last element of Q^-1 b.
+
+    Args:
+        values: The series, with NaN where it is missing.
+        smoothing: As for `hodrick_prescott`.
+
+    Returns:
+        The trend, which equals the first two observations and is NaN where a value is missing.
+    """
+    trend = values.copy()
+    dates = np.flatnonzero(~np.isnan(values))
+    penalty = smoothing * np.outer(_SECOND_DIFFERENCE, _SECOND_DIFFERENCE)
+    quadratic, linear = np.zeros((2, 2)), np.zeros(2)
+    for date in range(dates[0], dates[-1] + 1):
+        wide = penalty + np.pad(quadratic, (0, 1))
+        gain = wide[1:, 0] / wide[0, 0]
+        quadratic = wide[1:, 1:] - np.outer(gain, wide[0, 1:])
+        linear = np.array([linear[1], 0]) - gain * linear[0]
+        if not np.isnan(values[date]):
+            quadratic[1, 1] += 1
+            linear[1] += values[date]
+            if date > dates[1]:
+                trend[date] = np.linalg.solve(quadratic, linear)[1]
+    return trend

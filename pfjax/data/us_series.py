@@ -13,11 +13,18 @@ _INVESTMENT = {"GPDI": "A006RD3Q086SBEA", "PCDG": "DDURRG3M086SBEA"}
 
 
 def table(name: str) -> pd.DataFrame:
+    """Read one of the CSV files in the folder `us`."""
     return read_data(Path(__file__).parent / "us" / f"{name}.csv")
 
 
 def business_cycle_observables(last: str) -> pd.DataFrame:
-    """The observables of Fernández-Villaverde and Rubio-Ramírez (2007), from 1959Q2 to `last`."""
+    """Build the observables of Fernández-Villaverde and Rubio-Ramírez (2007), 1959Q2 to `last`.
+
+    Returns:
+        The columns `dlogp` (growth of the price of investment relative to consumption), `dlogy` and
+        `dlogx` (growth of output and investment per head, in units of consumption), and `logl` (the
+        log of hours per head, scaled so that hours have a mean of 1/3).
+    """
     series = table("us_quarterly").loc["1959Q1":last]
     population = series["CNP16OV"]
     consumer_inflation = _inflation(series, _CONSUMPTION)
@@ -37,7 +44,11 @@ def business_cycle_observables(last: str) -> pd.DataFrame:
 
 
 def _inflation(series: pd.DataFrame, basket: dict[str, str]) -> pd.Series:
-    """The growth of a Törnqvist index: each price's, weighted by its mean share in two quarters."""
+    """Compute the log growth of the Törnqvist price index of a basket.
+
+    It is the sum over components of (s[t-1] + s[t]) / 2 * log(p[t] / p[t-1]), where s is the
+    component's share of spending and p its price.
+    """
     total = series[list(basket)].sum(axis=1)
     return sum(
         (series[spending] / total).rolling(2).mean() * np.log(series[price]).diff()

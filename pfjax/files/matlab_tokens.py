@@ -1,4 +1,4 @@
-"""The tokens of a MATLAB script."""
+"""Splits a MATLAB script into tokens."""
 
 import re
 from collections.abc import Iterator
@@ -10,45 +10,59 @@ from pfjax.errors import DataError
 
 
 class Token(NamedTuple):
-    # "number", "name", "text", "table", "end of file", or an operator as it is written.
+    """One word of a script.
+
+    Attributes:
+        kind: "number", "name", "text" (a string), "table" (a matrix of plain numbers),
+            "end of file", or an operator as it is written.
+        text: The token as it is written.
+        line: The line on which it starts, from 1.
+        after_space, before_space: Whether a space precedes it, and whether one follows. In
+            brackets, [1 -2] has two elements and [1 - 2] has one.
+    """
+
     kind: str
     text: str
     line: int
-    # In brackets, [1 -2] has two elements and [1 - 2] has one.
     after_space: bool
     before_space: bool
 
 
+# A quote straight after a value transposes it, and opens no string.
+MATLAB_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*\""""
 _NUMBER = r"(?:\d+(?:\.(?![*/^']|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
 _TOKEN = re.compile(
     rf"(?P<skip>(?m:^)[ \t]*%\{{[ \t]*\n(?s:.*?)(?:\n[ \t]*%\}}|\Z)|[^\S\n]+|[%#].*|\.\.\..*\n?)"
     # A bracket of bare numbers is one token, so that long tables are read at once.
     rf"|(?P<table>\[(?:[\s,;]++|[-+]?(?>{_NUMBER}|NaN|nan|Inf|inf|NA)(?=[\s,;\]%])|%.*+)*+\])"
     rf"|(?P<number>{_NUMBER})|(?P<name>[A-Za-z_]\w*)"
-    r"|(?P<text>(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|\"[^\"\n]*\")"
-    r"|(?P<operator>\.[*/^']|[<>=~!]=|(?s:.))"
+    rf"|(?P<text>{MATLAB_STRING})|(?P<operator>\.[*/^']|[<>=~!]=|(?s:.))"
 )
 MAX_TOKENS = 1_000_000
 
 
 def tokens(text: str) -> Iterator[Token]:
+    """Yield a script's tokens, without its spaces and comments, and then "end of file".
+
+    Example:
+        >>> [token.kind for token in tokens("y = [1 2]'; % a column")]
+        ['name', '=', 'table', "'", ';', 'end of file']
+    """
     line, spaced = 1, False
     for count, match in enumerate(_TOKEN.finditer(text)):
         if count > MAX_TOKENS:
             raise DataError(f"is too large: it has over {MAX_TOKENS:,} words. Save it as CSV.")
         kind, word = str(match.lastgroup), match[0]
         if kind != "skip":
-            following = text[match.end() : match.end() + 1]
-            yield Token(
-                word if kind == "operator" else kind, word, line, spaced, following.isspace()
-            )
+            before_space = text[match.end() : match.end() + 1].isspace()
+            yield Token(word if kind == "operator" else kind, word, line, spaced, before_space)
         spaced = kind == "skip"
         line += word.count("\n")
     yield Token("end of file", "end of file", line, spaced, False)
 
 
 def table_values(text: str) -> np.ndarray:
-    """The matrix in a "table" token."""
+    """Convert a "table" token to a matrix. Rows of unequal length raise `ValueError`."""
     text = re.sub(r"%.*", "", text[1:-1]).replace(",", " ").lower().replace("d", "e")
     text = re.sub(r"\bna\b", "nan", text)
     rows = [cells for row in re.split(r"[;\n]", text) if (cells := row.split())]

@@ -1,4 +1,4 @@
-"""Operations on plain numbers, for the values that a file computes once."""
+"""Dynare's and MATLAB's functions of plain numbers, for the values that a file computes once."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-# Each takes a fixed number of arguments, so that NumPy never mistakes one for `out`.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -50,8 +49,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def calculate(name: str, *arguments: float) -> float:
-    """The result, which is NaN where it is not real. A wrong count raises TypeError."""
+    """Apply the function `name`. A complex result is NaN, and a wrong arity raises `TypeError`."""
     function = FUNCTIONS[name]
+    # A ufunc would take a surplus argument for its output.
     if getattr(function, "nin", len(arguments)) != len(arguments):
         raise TypeError(name)
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""The numbers that the model takes from a file, and the reasons to doubt them."""
+"""Chooses the numbers that the model takes from a file, and warns where they may be wrong."""
 
 import math
 from collections.abc import Collection, Iterator
@@ -6,29 +6,36 @@ from collections.abc import Collection, Iterator
 from pfjax.dsge.specification import Covariance
 from pfjax.errors import suggest
 from pfjax.modfile.blocks.estimated_params import parameter_name
-from pfjax.modfile.reader import Moment, Reader
-from pfjax.modfile.semantics.workspace import Key, Value
+from pfjax.modfile.reader import Reader, Snapshot
+from pfjax.modfile.semantics.workspace import MOMENTS, Key, Value
 from pfjax.modfile.source import listing
 
 
 class Calibration:
-    """The values in force at `moment`. It remembers which of them the model has asked for."""
+    """The parameters, variances and exogenous levels in force at a snapshot.
 
-    def __init__(self, reader: Reader, moment: Moment) -> None:
+    A value that only MATLAB could compute is an error only if the model asks for it. So this class
+    records what was asked for, and `warnings` speaks of those values alone.
+    """
+
+    def __init__(self, reader: Reader, snapshot: Snapshot) -> None:
         self._reader, self._names, self._source = reader, reader.names, reader.source
-        self._moment, self._estimated = moment, reader.estimated
-        self._values = dict(moment.values)
+        self._snapshot, self._estimated = snapshot, reader.estimated
+        self._values = dict(snapshot.values)
         # Measurement errors mean nothing to a `stoch_simul`, so files often set them after it.
         for key, value in reader.workspace.values.items():
-            if key[0] in ("variance", "covariance", "correlation") and self._is_error(key):
-                self._values[key] = (reader.at_estimation or moment).values.get(key, value)
+            if self._is_measurement_error(key):
+                self._values[key] = (reader.at_estimation or snapshot).values.get(key, value)
         self._used: dict[Key, Value] = {}
 
-    def _is_error(self, key: Key) -> bool:
-        return self._names.kind(key[1]) == "variable"
+    def _is_measurement_error(self, key: Key) -> bool:
+        return key[0] in MOMENTS and self._names.kind(key[1]) == "variable"
 
     def _number(self, key: Key, default: float = math.nan) -> float:
-        """A value that the model needs. One that the file never sets is where estimation starts."""
+        """Return a value that the model needs, or its start in estimation if the file sets none.
+
+        For the key of a variance, it returns the standard deviation.
+        """
         value = self._values.get(key)
         if value is None and key in self._estimated.lines:
             start = self._estimated.start(key, math.nan)
@@ -51,12 +58,12 @@ class Calibration:
         return math.sqrt(value.number) if key[0] == "variance" else value.number
 
     def levels(self) -> dict[str, float]:
-        """The exogenous variables' values in the steady state."""
+        """Return the exogenous variables' values in the steady state."""
         exogenous = self._names.of("shock", "deterministic")
         return {name: self._number(("level", name), 0.0) for name in exogenous}
 
     def parameters(self, needed: Collection[str], *, optional: bool) -> dict[str, float]:
-        """The parameters with a value. Those `needed` must have one, unless it is `optional`."""
+        """Return the parameters that have values. Unless `optional`, all those `needed` must."""
         params = {}
         for name in self._names.of("parameter"):
             value = self._values.get(("parameter", name))
@@ -70,6 +77,7 @@ class Calibration:
         return {name: number for name, number in params.items() if not math.isnan(number)}
 
     def _no_value(self, missing: list[str]) -> str:
+        """Explain why a parameter has no value, by the likeliest cause."""
         name, source = missing[0], self._source
         others = f" (nor do {listing(missing[1:])})" if missing[1:] else ""
         helpers = {key[1]: one for key, one in self._values.items() if key[0] == "helper"}
@@ -90,7 +98,11 @@ class Calibration:
         return f"the parameter {name!r} has no value{others}. {hint}"
 
     def covariance(self, names: Collection[str], *, every: bool) -> Covariance:
-        """Of shocks, `every` one of which has an s.d., or of the observables' errors."""
+        """Collect the s.d. and correlations of shocks, or of measurement errors.
+
+        With `every`, a name that the file gives no variance has an s.d. of 0. Otherwise it is left
+        out.
+        """
         keys = dict.fromkeys([*self._values, *self._estimated.lines])
         stderr = {
             name: self._number(("variance", name), 0.0)
@@ -125,19 +137,20 @@ class Calibration:
         return max(-1.0, min(correlation, 1.0))
 
     def require_observed(self, observables: Collection[str]) -> None:
+        """Refuse a measurement error on a variable that is not observed."""
         lines = {key: line.position for key, line in self._estimated.lines.items()}
         for key, position in ({k: v.position for k, v in self._values.items()} | lines).items():
-            if key[0] in ("variance", "covariance", "correlation") and self._is_error(key):
+            if self._is_measurement_error(key):
                 for name in set(key[1:]) - set(observables):
                     message = f"{name!r} has a measurement error, but is not in varobs."
                     raise self._source.error(position, message)
 
     def warnings(self) -> Iterator[str]:
-        """What could make a value in use differ from the one that the author had in mind."""
+        """Yield each reason why a value in use could differ from what the author meant."""
         source, matlab = self._source, self._reader.matlab
         used = {key: v for key, v in self._used.items() if key[0] != "covariance" or v.inputs}
         yield from self._doubted(used)
-        end = (self._reader.at_estimation or self._moment).position
+        end = (self._reader.at_estimation or self._snapshot).position
         for position, remark in (one for one in matlab.remarks[:50] if one[0] < end):
             yield f"{source.place(position)}: `{source.line(position)}` is MATLAB, {remark}"
         followed = [
@@ -151,9 +164,10 @@ class Calibration:
         yield from self._changed_later(used)
 
     def _doubted(self, used: dict[Key, Value]) -> Iterator[str]:
+        """Warn of values that were set before MATLAB code whose effect is unknown."""
         keys = [*used, *(("variance", name) for name in self._names.of("shock"))]
         since = {_name(key): used[key].since if key in used else -1 for key in keys}
-        first, end = min(since.values(), default=math.inf), self._moment.position
+        first, end = min(since.values(), default=math.inf), self._snapshot.position
         if doubts := [at for at in self._reader.matlab.doubts if first < at < end]:
             lines = [f"`{self._source.line(at)}` ({self._source.place(at)})" for at in doubts]
             names = [name for name, position in since.items() if position < doubts[-1]]
@@ -163,6 +177,7 @@ class Calibration:
             )
 
     def _computed_once(self, used: dict[Key, Value]) -> Iterator[str]:
+        """Warn of values computed from estimated parameters, which they will not follow."""
         estimated = {key[1] for key in self._estimated.lines if key[0] == "parameter"}
         stale = [
             f"{_name(key)} from {listing(inputs)} ({self._source.place(value.position)})"
@@ -177,8 +192,9 @@ class Calibration:
             )
 
     def _changed_later(self, used: dict[Key, Value]) -> Iterator[str]:
+        """Warn of values that the file changes between its first command and `estimation`."""
         later = self._reader.at_estimation
-        if later is None or later is self._moment:
+        if later is None or later is self._snapshot:
             return
         shocks = [("variance", name) for name in self._names.of("shock")]
         changed = [
@@ -191,7 +207,7 @@ class Calibration:
             yield (
                 f"{self._source.place(later.position)}: the file changes {listing(changed)} before "
                 f"this estimation. The model has the values in force at "
-                f"{self._source.place(self._moment.position)}."
+                f"{self._source.place(self._snapshot.position)}."
             )
 
 

@@ -1,6 +1,7 @@
-"""The other files that a model file names. What is read is kept, so a saved run needs none."""
+"""Reads the other files that a .mod file names, such as its `mode_file`."""
 
 import math
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 
 from pfjax.errors import ModelError
 from pfjax.files.mat import read_mat
-from pfjax.modfile.source import is_file, read_text
+from pfjax.modfile.source import read_text
 
 MAX_ITEMS = 10_000
 _MAX_MAT_BYTES = 50_000_000
@@ -20,7 +21,12 @@ WRITES_MODEL = re.compile(
 
 
 class Folder:
-    """With no `path`, only what `kept` holds can be read."""
+    """The files beside a model. What is read from them is kept, so that a saved run needs none.
+
+    Args:
+        path: The model's folder, or None to read only from `kept`.
+        kept: The content of each file read so far, by name. It is added to in place.
+    """
 
     def __init__(self, path: Path | None, kept: dict[str, Any]) -> None:
         self._path, self._kept = path, kept
@@ -37,14 +43,14 @@ class Folder:
         return str(self._read(name, read_text))
 
     def vectors(self, name: str) -> dict[str, list[Any] | None]:
-        """A .mat file's variables. One that is not a real scalar or a vector is None."""
+        """Read a .mat file's variables as lists, with None for any but a real scalar or vector."""
         return self._read(name if Path(name).suffix == ".mat" else f"{name}.mat", _read_mat)
 
     def sets_values(self, name: str) -> bool:
-        """Whether the MATLAB script or function `name` is here, and sets the model's values."""
+        """Tell whether the folder has a file `name`.m that sets parameters or variances."""
         file = f"{name}.m"
         if self._path is not None and file not in self._kept and file not in self._harmless:
-            code = read_text(self._path / file) if is_file(self._path / file) else ""
+            code = read_text(self._path / file) if os.path.isfile(self._path / file) else ""
             if WRITES_MODEL.search(re.sub("%.*", "", code)):
                 self._kept[file] = True
             else:
@@ -53,7 +59,7 @@ class Folder:
 
 
 def _read_mat(path: Path) -> dict[str, list[Any] | None]:
-    if not is_file(path):
+    if not os.path.isfile(path):
         raise ModelError(f"Cannot read {path.name}: there is no such file.")
     if path.stat().st_size > _MAX_MAT_BYTES:
         raise ModelError(f"{path.name} is larger than the limit of {_MAX_MAT_BYTES:,} bytes.")

@@ -1,4 +1,4 @@
-"""`load_mod`: a Dynare file, as a model."""
+"""`load_mod` and `rebuild`, which take a Dynare file through each pass and build its model."""
 
 import dataclasses
 import math
@@ -17,7 +17,7 @@ from pfjax.modfile.folder import Folder
 from pfjax.modfile.macro import processor
 from pfjax.modfile.reader import Reader
 from pfjax.modfile.recipe import ModFile, ModRecipe
-from pfjax.modfile.source import is_file, read_text
+from pfjax.modfile.source import read_text
 from pfjax.modfile.translation import SteadyFunction, translate_file
 from pfjax.statespace.model import Model
 from pfjax.statespace.shocks import ShockFeature
@@ -34,33 +34,52 @@ def load_mod(
     observables: Iterable[str] | None = None,
     params: Mapping[str, float] | None = None,
 ) -> DSGE:
-    """Read a Dynare model file as it is. Its MATLAB code is never run.
+    """Read a Dynare .mod file, unchanged, as a DSGE model.
 
-    Values are those in force at the first `stoch_simul` or `estimation`. The `estimation` command
-    gives the defaults, and an argument overrides it. `model.source.skipped` lists what was passed
-    over, and a `PfjaxWarning` names any value that this could have changed.
+    Neither Dynare nor MATLAB is needed, and the file's MATLAB code is never run. The parameters
+    have the values in force at the first `stoch_simul` or `estimation`. The `estimation` command
+    gives the defaults, and an argument here overrides it. `model.source.skipped` lists the
+    statements that were passed over, and a `PfjaxWarning` names any value that they could have
+    changed.
 
     Args:
-        path: The .mod file.
-        solver: Such as `Perturbation(order=2)`. It overrides `order` and `loglinear`. With
-            neither, the order is 1.
-        shocks: `StochasticVolatility(names)`, `StudentT(names)` or a list of them.
-        init: The law of the first state: "stationary", "steady_state" or "diffuse". It overrides
-            `lik_init` and `diffuse_filter`. With neither, it is "stationary".
-        defines: Macro variables, as Dynare's `-D` sets them.
-        steady_state: Stands for a MATLAB steady-state file. A function, written with `jax.numpy`,
-            from a dict of the parameters to a dict of the variables and of any parameters it sets.
-        observables: The observed variables, in place of `varobs`.
+        path: The .mod file. Its suffix may be left out.
+        solver: The solution method, such as `Perturbation(order=2)`. It overrides the `order` and
+            `loglinear` of `estimation`. With neither, the order is 1.
+        shocks: `StochasticVolatility(names)`, `StudentT(names)` or a list of them. By default the
+            shocks are Gaussian, with the file's variances.
+        init: The distribution of the first state: "stationary", "steady_state" (known exactly),
+            "diffuse", or "wide" (Dynare's `lik_init=2`). It overrides `lik_init` and
+            `diffuse_filter`. With neither, it is "stationary".
+        defines: The values of macro variables by name, as Dynare's `-D` sets them.
+        steady_state: A function that takes the place of a MATLAB steady-state file. It is written
+            with `jax.numpy`, takes a dict of the parameters, and returns a dict of the variables
+            and of any parameters that it sets.
+        observables: The names of the observed variables, in place of `varobs`.
         params: Values that replace the file's own assignments to these parameters, as when MATLAB
-            code computes them. Whatever the file computes from them follows.
+            code computes them. Values that the file computes from them change too.
+
+    Returns:
+        The model, with the file's parameters, observables, priors and bounds.
 
     Raises:
         ModelError: With the file and line, if the file is wrong or asks for what pfjax lacks.
+
+    Example:
+        >>> with open("ar.mod", "w") as file:
+        ...     _ = file.write('''
+        ...         var y; varexo e; parameters rho; rho = 0.9;
+        ...         model; y = rho*y(-1) + e; end;
+        ...         shocks; var e; stderr 0.5; end;
+        ...         varobs y;''')
+        >>> model = pj.load_mod("ar.mod", solver=pj.Perturbation(order=2))
+        >>> model.observables, dict(model.params)
+        (('y',), {'rho': 0.9, 'stderr_e': 0.5})
     """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load_mod takes the path of a .mod file, not {path!r}.")
     file = Path(os.path.expanduser(path))
-    if not is_file(file) and is_file(Path(f"{file}.mod")):
+    if not os.path.isfile(file) and os.path.isfile(Path(f"{file}.mod")):
         file = Path(f"{file}.mod")
     source, remarks = processor.expand(file, defines)
     recipe = ModRecipe(
@@ -77,7 +96,15 @@ def load_mod(
 
 
 def rebuild(recipe: str, *, steady_state: SteadyFunction | None = None) -> DSGE:
-    """The model whose `source.recipe` this is. No file is read, and no warning is repeated."""
+    """Build a model again from its recipe. No file is read, and no warning is repeated.
+
+    Args:
+        recipe: The JSON text in `model.source.recipe`, which a saved run stores.
+        steady_state: The function that `load_mod` was given, if any. A recipe cannot hold it.
+
+    Returns:
+        The model as it was loaded.
+    """
     saved = ModRecipe.from_json(recipe)
     if saved.has_steady_function and steady_state is None:
         raise ModelError(
@@ -111,17 +138,20 @@ def reload(model: Model, **options: Any) -> Model:
 def _build(
     recipe: ModRecipe, steady_state: SteadyFunction | None, remarks: list[str], *, use_files: bool
 ) -> DSGE:
+    """Read a recipe's text and build its model. Without `use_files`, nothing is read from disk."""
     path = Path(recipe.path)
     if not (steady_state is None or callable(steady_state)):
         raise ModelError(f"steady_state= takes a function of the parameters, not {steady_state!r}.")
 
     folder = Folder(path.parent if use_files else None, recipe.files)
     reader = Reader(recipe.source, recipe.params, folder)
-    moment = reader.read()
-    _require_parameters(recipe.params, reader)
+    snapshot = reader.read()
+    declared = reader.names.of("parameter")
+    for name in (name for name in recipe.params if name not in declared):
+        raise ModelError(f"params=: the file declares no {name!r}. {suggest(name, declared)}")
     if use_files and steady_state is None:
         _refuse_steady_state_file(path, reader)
-    parts = translate_file(reader, moment, path, steady_state, recipe.observables)
+    parts = translate_file(reader, snapshot, path, steady_state, recipe.observables)
     estimation = reader.estimation
     mode = _mode(reader, folder)
     loglinear = recipe.solver is None and estimation.loglinear
@@ -131,7 +161,8 @@ def _build(
     if estimation.dated:
         message = "pfjax cannot choose the datafile's rows by date. Pass the data, cut to size."
         reader.warn(estimation.position, message)
-    _warn([*remarks, *reader.warnings])
+    for message in dict.fromkeys([*remarks, *reader.warnings]):
+        warnings.warn(message, PfjaxWarning, stacklevel=3)
     default_init = "diffuse" if reader.unit_roots else None
     return build_model(
         parts.equations,
@@ -171,16 +202,10 @@ def _numbers(params: Mapping[str, float] | None) -> dict[str, float]:
     return numbers
 
 
-def _require_parameters(given: Iterable[str], reader: Reader) -> None:
-    declared = reader.names.of("parameter")
-    for name in (name for name in given if name not in declared):
-        raise ModelError(f"params=: the file declares no {name!r}. {suggest(name, declared)}")
-
-
 def _refuse_steady_state_file(path: Path, reader: Reader) -> None:
-    """Dynare prefers such a file to all else, and it may set parameters: it cannot be skipped."""
+    """Refuse a model with a `_steadystate.m` file, which Dynare runs and which may set values."""
     script = path.with_name(f"{path.stem}_steadystate.m")
-    if not is_file(script):
+    if not os.path.isfile(script):
         return
     # Old versions of Dynare wrote this file themselves, from the steady_state_model block.
     if not (reader.steady_blocks and "generated by Dynare" in read_text(script)[:500]):
@@ -192,6 +217,7 @@ def _refuse_steady_state_file(path: Path, reader: Reader) -> None:
 
 
 def _mode(reader: Reader, folder: Folder) -> dict[str, float]:
+    """Read the starting values in the `mode_file`, or warn and return none if it is unusable."""
     if not (file := reader.estimation.options.get("mode_file")):
         return {}
     try:
@@ -199,11 +225,6 @@ def _mode(reader: Reader, folder: Folder) -> dict[str, float]:
     except ModelError as error:
         reader.warn(reader.estimation.position, f"the mode_file is not used. {error}")
         return {}
-
-
-def _warn(messages: list[str]) -> None:
-    for message in dict.fromkeys(messages):
-        warnings.warn(message, PfjaxWarning, stacklevel=4)
 
 
 def _mod_file(recipe: ModRecipe, reader: Reader) -> ModFile:

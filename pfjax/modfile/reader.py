@@ -6,11 +6,11 @@ import re
 
 from pfjax.errors import ModelError
 from pfjax.modfile.blocks import shocks, steady_state
-from pfjax.modfile.blocks.estimated_params import Estimated
+from pfjax.modfile.blocks.estimated_params import EstimatedParams
 from pfjax.modfile.blocks.estimation import Estimation
 from pfjax.modfile.blocks.model import Entry, read_entry
 from pfjax.modfile.folder import Folder
-from pfjax.modfile.matlab.effects import Matlab
+from pfjax.modfile.matlab.effects import MatlabEffects
 from pfjax.modfile.semantics.names import Names, Written
 from pfjax.modfile.semantics.trees import Trees
 from pfjax.modfile.semantics.workspace import Key, Value, Workspace
@@ -20,6 +20,7 @@ from pfjax.modfile.syntax.parser import parse, parse_options
 from pfjax.modfile.syntax.statements import Statement, statements
 
 MAX_STATEMENTS = 30_000
+_DOTTED_PRIOR = "pfjax does not support priors written as `name.prior(...)`. Use estimated_params."
 _COMMON_KEYWORDS = (
     *("varexo", "varobs", "parameters", "model", "shocks", "initval", "stoch_simul", "estimation"),
     *("steady_state_model", "estimated_params", "predetermined_variables", "observation_trends"),
@@ -27,37 +28,54 @@ _COMMON_KEYWORDS = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Moment:
-    """The values in force at a command, or at the end of the file."""
+class Snapshot:
+    """The values in force at a command or at the end of the file, and that position."""
 
     position: int
     values: dict[Key, Value]
 
 
 class Reader:
+    """The state of one pass through a file. `read` fills it, and `translate_file` uses it.
+
+    Args:
+        source: The text to read.
+        given: The values from `params=`, which replace the file's own.
+        folder: The other files that the text may name.
+
+    Attributes:
+        entries: The equations and local variables of the model block, not yet translated.
+        linear: Whether the model block has the option `linear`.
+        unit_roots: Whether the file has `unit_root_vars`, which asks for a diffuse start.
+        unchecked: Whether the steady state is to be accepted without a check of its residuals.
+        trends: The slope of each observable in `observation_trends`.
+        first: The values at the first `stoch_simul`, `estimation` or `method_of_moments`.
+        at_estimation: The values at the first `estimation`.
+        skipped: The positions of the statements that were not acted on.
+    """
+
     def __init__(self, source: Source, given: dict[str, float], folder: Folder) -> None:
         self.source, self._folder = source, folder
         self.names, self.trees = Names(source), Trees()
         self.workspace = Workspace(self.names, given)
-        self.matlab = Matlab(self.workspace, folder)
+        self.matlab = MatlabEffects(self.workspace, folder)
         self.entries: list[Entry] = []
         self.linear = self.unit_roots = self.unchecked = False
         self.steady_blocks: list[Statement] = []
         self.observables: list[str] = []
         self.trends: dict[str, Written] = {}
         self.scales = shocks.DeclaredScales()
-        self.estimated = Estimated(self.workspace)
+        self.estimated = EstimatedParams(self.workspace)
         self.estimation = Estimation(source)
-        # The first stochastic command, and the first `estimation`.
-        self.first: Moment | None = None
-        self.at_estimation: Moment | None = None
+        self.first: Snapshot | None = None
+        self.at_estimation: Snapshot | None = None
         self.skipped: list[int] = []
         self.warnings: list[str] = []
         self._other_purposes: dict[str, tuple[int, str]] = {}
         self._homotopy: dict[Key, Value] = {}
         self._data_options: dict[str, str] = {}
 
-    def read(self) -> Moment:
+    def read(self) -> Snapshot:
         """Read the whole file, and return the values that the model takes."""
         for count, statement in enumerate(statements(self.source, self.names)):
             if count >= MAX_STATEMENTS:
@@ -73,7 +91,7 @@ class Reader:
             if self.first is None:
                 raise self.source.error(position, keywords.refusal(feature, word))
             self.warn(position, f"`{word}` is ignored: pfjax does not support {feature}.")
-        return self.first or Moment(len(self.source.text), self.workspace.values)
+        return self.first or Snapshot(len(self.source.text), self.workspace.values)
 
     def warn(self, position: int, message: str) -> None:
         self.warnings.append(f"{self.source.place(position)}: {message}")
@@ -81,7 +99,7 @@ class Reader:
     def _matlab(self, statement: Statement) -> None:
         text, position = statement.head
         if re.match(r"(std|corr)\s*\([\w\s,]*\)\s*\.", text):
-            raise self.source.error(position, _dotted_prior())
+            raise self.source.error(position, _DOTTED_PRIOR)
         if not self.matlab.read(statement.head):
             self.skipped.append(position)
         if not self.first and (word := re.match(r"(\w{4,30})\b(?!\s*=)", text)):
@@ -89,7 +107,10 @@ class Reader:
                 self.warn(position, f"`{word[1]}` is skipped as MATLAB. Did you mean `{near}`?")
 
     def _structure(self, statement: Statement) -> bool:
-        """The statements that Dynare's preprocessor acts on, whatever MATLAB code is around."""
+        """Act on a declaration or a model block, and tell whether the statement was one.
+
+        Dynare's preprocessor reads these whatever MATLAB conditions surround them.
+        """
         keyword, names = statement.keyword, self.names
         if keyword in keywords.REFUSED:
             message = keywords.refusal(keywords.REFUSED[keyword], keyword)
@@ -119,7 +140,7 @@ class Reader:
             self.observables.append(name)
 
     def _action(self, statement: Statement) -> bool:
-        """The statements that take effect in their turn. Returns whether this one did."""
+        """Act on a statement whose effect depends on its turn, and tell whether it had any."""
         keyword = statement.keyword
         if not self.matlab.flow.reached:
             return False
@@ -133,12 +154,14 @@ class Reader:
         return self._set_values(statement) or self._prepare_estimation(statement)
 
     def _other_purpose(self, statement: Statement, feature: str, word: str) -> None:
+        """Note a command for a task that pfjax lacks. `read` later refuses it or warns of it."""
         if word == "osr" and self.first is None:
             # It would replace the rule's parameters before the first stochastic command.
             raise self.source.error(statement.position, keywords.refusal(feature, word))
         self._other_purposes.setdefault(feature, (statement.position, word))
 
     def _compute(self, statement: Statement) -> bool:
+        """Record the values at the first stochastic command and the first estimation."""
         is_first = self.first is None
         if not is_first and statement.keyword != "estimation":
             return False
@@ -146,7 +169,7 @@ class Reader:
         if "partial_information" in options:
             message = keywords.refusal("partial information", "partial_information")
             raise self.source.error(statement.position, message)
-        now = Moment(statement.position, dict(self.workspace.values))
+        now = Snapshot(statement.position, dict(self.workspace.values))
         self.first = self.first or now
         if statement.keyword == "estimation":
             self.at_estimation = now
@@ -196,13 +219,14 @@ class Reader:
 
     def _assign(self, statement: Statement) -> None:
         if re.match(r"\w+\s*\.\s*[A-Za-z]", statement.head.text):
-            raise self.source.error(statement.position, _dotted_prior())
+            raise self.source.error(statement.position, _DOTTED_PRIOR)
         name, syntax = parse(self.source, statement.head, "assignment")
         self.names.require(name, statement.position, "parameter")
         value = self.workspace.evaluate(Written(syntax, statement.position))
         self.workspace.set_parameter(str(name), value)
 
     def _steady(self, statement: Statement) -> None:
+        """Carry out `steady`: end any homotopy, and evaluate the `steady_state_model` block."""
         if self.first is None:
             self.unchecked |= "nocheck" in parse_options(self.source, statement.head)
         for key, value in self._homotopy.items():
@@ -216,21 +240,17 @@ class Reader:
         steady_state.run_steady(closed or None, self.workspace, statement.position)
 
     def _load_saved(self, statement: Statement) -> None:
+        """Carry out `load_params_and_steady_state`."""
         at = statement.position
         file = statement.head.text.strip().strip("()").strip().strip("'\"")
         try:
             words = self._folder.text(file).split()
             saved = dict(zip(words[::2], map(float, words[1::2]), strict=True))
         except ValueError:
-            raise self.source.error(
-                at, f"each line of {file} must be a name and a number."
-            ) from None
+            message = f"each line of {file} must be a name and a number."
+            raise self.source.error(at, message) from None
         except ModelError as error:
             raise self.source.error(at, str(error)) from None
-        for name in filter(self.names.__contains__, saved):
+        for name in (name for name in saved if name in self.names):
             kind = "parameter" if self.names.kind(name) == "parameter" else "level"
             self.workspace.set((kind, name), Value(saved[name], at, since=at))
-
-
-def _dotted_prior() -> str:
-    return "pfjax does not support priors written as `name.prior(...)`. Use estimated_params."

@@ -1,4 +1,7 @@
-"""What a loaded model keeps of its file: enough to be built again with no file at all."""
+"""What a loaded model keeps of its file, which is enough to build it again without the file.
+
+Saved runs store a recipe as JSON, so its keys and the names of its classes must stay readable.
+"""
 
 import dataclasses
 import json
@@ -21,7 +24,15 @@ _SHOCK_FEATURES = StochasticVolatility, StudentT
 
 @dataclasses.dataclass
 class ModRecipe:
-    """A file's text and the arguments of `load_mod`."""
+    """A file's text and the arguments of `load_mod`.
+
+    Attributes:
+        path: The .mod file. Only its name is saved.
+        source: Its text, with the macros expanded.
+        solver, shocks, init, observables, params: As they were given to `load_mod`.
+        has_steady_function: Whether `steady_state=` was given. The function itself is not saved.
+        files: What was read from the other files that the text names, as `Folder` keeps it.
+    """
 
     path: str
     source: Source
@@ -31,7 +42,6 @@ class ModRecipe:
     observables: list[str] | None
     params: dict[str, float]
     has_steady_function: bool
-    # What was read from the other files that it names.
     files: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def to_json(self) -> str:
@@ -73,11 +83,13 @@ def _listed(value: Any) -> Any:
 
 
 def _describe(option: Any) -> tuple[str, dict[str, Any]]:
+    """Describe a solver or a shock feature by its class's name and its arguments."""
     fields = [field.name for field in dataclasses.fields(option) if field.init]
     return type(option).__name__, {name: getattr(option, name) for name in fields}
 
 
 def _restore(kinds: tuple[type, ...], name: str, fields: dict[str, Any]) -> Any:
+    """Invert `_describe`, for a class among `kinds`."""
     kind = next((kind for kind in kinds if kind.__name__ == name), None)
     if kind is None:
         raise ValueError(f"{name!r} is not one of its options")
@@ -86,15 +98,21 @@ def _restore(kinds: tuple[type, ...], name: str, fields: dict[str, Any]) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ModFile:
-    """`model.source`, for a model that `load_mod` made."""
+    """What a model knows of its .mod file. It is the `source` of a model that `load_mod` made.
+
+    Attributes:
+        skipped: The place and text of each MATLAB line and Dynare command that was not acted on.
+        long_names: The `long_name` of each declared name that has one.
+        tex_names: The TeX name of each declared name that has one.
+    """
 
     _recipe: ModRecipe
-    # The place and text of each MATLAB line and Dynare command that was not acted on.
     skipped: tuple[tuple[str, str], ...]
     long_names: Mapping[str, str]
     tex_names: Mapping[str, str]
 
     def with_solver(self, solver: Solver) -> "ModFile":
+        """Return a copy whose recipe names another solver."""
         return dataclasses.replace(self, _recipe=dataclasses.replace(self._recipe, solver=solver))
 
     @property

@@ -1,15 +1,16 @@
-"""A model's text, and the file and line that each part of it came from."""
+"""Reads a model's text, and traces each position in it back to a file and a line."""
 
 import bisect
 import dataclasses
 import functools
+import os
 import re
 from pathlib import Path
 
 from pfjax.errors import ModelError
 from pfjax.files.text import decode
 
-# For one file, and for the text that the macros make. Published models stay under a tenth of it.
+# The limit for one file, and for its expanded text. Published models stay under a tenth of it.
 MAX_CHARACTERS = 5_000_000
 
 # What word processors, PDF viewers and DOS editors leave in a file.
@@ -22,10 +23,14 @@ _LOOKALIKES = str.maketrans(
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """Text with its macros expanded. A position is an offset into `text`."""
+    """A model's text with its macros expanded. Throughout `modfile`, a position is an offset in it.
+
+    Attributes:
+        text: The expanded text.
+        origins: The file and the line number that each line of `text` came from.
+    """
 
     text: str
-    # The file and line of each line of `text`.
     origins: tuple[tuple[str, int], ...]
 
     @functools.cached_property
@@ -33,40 +38,36 @@ class Source:
         return [0, *(match.end() for match in re.finditer("\n", self.text))]
 
     def place(self, position: int) -> str:
+        """Name the origin of a position, as in "growth.mod, line 7"."""
         row = bisect.bisect_right(self._starts, position) - 1
         file, line = self.origins[min(row, len(self.origins) - 1)]
         return f"{file}, line {line}"
 
     def line(self, position: int) -> str:
+        """Quote the line around a position, shortened for a message."""
         start = self._starts[bisect.bisect_right(self._starts, position) - 1]
         return shorten(self.text[max(start, position - 80) : position + 200].partition("\n")[0])
 
     def error(self, position: int, message: str) -> ModelError:
+        """Make a `ModelError` whose message starts with the position's file and line."""
         return ModelError(f"{self.place(position)}: {message}")
 
 
 def shorten(text: str, width: int = 100) -> str:
-    """A user's text on one line, fit to be quoted in a terminal."""
+    """Put a user's text on one short line of printable characters, to quote it in a message."""
     line = "".join(c if c.isprintable() else "?" for c in " ".join(text[: 20 * width].split()))
     return line if len(line) <= width else line[: width - 3] + "..."
 
 
 def listing(names: list[str], most: int = 12) -> str:
+    """Join the first `most` names with commas, and count the rest."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
 
 
-def is_file(path: Path) -> bool:
-    """Whether `path` is a regular file. A name that the system rejects is none."""
-    try:
-        return path.is_file()
-    except (OSError, ValueError):
-        return False
-
-
 def read_text(path: Path) -> str:
-    """A text file in any common encoding, with newlines as `\\n`."""
-    if not is_file(path):
+    """Read a text file in any common encoding, with plain spaces, minus signs and line feeds."""
+    if not os.path.isfile(path):
         raise ModelError(f"Cannot read {path}: there is no such file.")
     try:
         with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""From a file's text to all that the model builder takes. Nothing here is solved or compiled."""
+"""Turns what the reader collected into the arguments of `build_model`. Nothing is solved here."""
 
 import dataclasses
 import math
@@ -14,7 +14,7 @@ from pfjax.modfile.blocks.estimated_params import parameter_name
 from pfjax.modfile.blocks.model import ModelBlock
 from pfjax.modfile.blocks.steady_state import closed_form, guesses, parameters_read, unknown_guesses
 from pfjax.modfile.calibration import Calibration
-from pfjax.modfile.reader import Moment, Reader
+from pfjax.modfile.reader import Reader, Snapshot
 from pfjax.modfile.semantics.names import Written
 from pfjax.modfile.semantics.operators import translate
 from pfjax.modfile.semantics.trees import names_in, nodes
@@ -26,6 +26,8 @@ SteadyFunction = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
 @dataclasses.dataclass(frozen=True)
 class Translation:
+    """The arguments of `build_model` that come from a file's equations and values."""
+
     equations: Equations
     params: dict[str, float]
     covariance: Covariance
@@ -36,15 +38,23 @@ class Translation:
 
 def translate_file(
     reader: Reader,
-    moment: Moment,
+    snapshot: Snapshot,
     path: Path,
     steady_state: SteadyFunction | None,
     observables: Sequence[str] | None,
 ) -> Translation:
+    """Translate a file's equations, and choose the values that go with them.
+
+    Args:
+        reader: The reader, after its pass through the file. Warnings are added to it.
+        snapshot: The values that the model takes.
+        path: The file, to name it in messages.
+        steady_state, observables: As for `load_mod`.
+    """
     names = reader.names
     if all(entry.local for entry in reader.entries):
         raise ModelError(f"{path.name} has no equations. They go between `model;` and `end;`.")
-    calibration = Calibration(reader, moment)
+    calibration = Calibration(reader, snapshot)
     levels = calibration.levels()
     block = ModelBlock(reader.entries, names, reader.trees, levels)
     closed = None
@@ -57,7 +67,7 @@ def translate_file(
     covariance = calibration.covariance(names.of("shock"), every=True)
     reader.warnings += [*calibration.warnings(), *_kinks(block, path)]
     if closed is None and steady_state is None:
-        reader.warnings += unknown_guesses(moment.values, names)
+        reader.warnings += unknown_guesses(snapshot.values, names)
     equations = Equations(
         variables=names.of("variable"),
         auxiliaries=block.auxiliaries,
@@ -66,7 +76,7 @@ def translate_file(
         equations=block.equations,
         steady_state=closed,
         steady_function=steady_state,
-        guess=guesses(moment.values, names, params),
+        guess=guesses(snapshot.values, names, params),
         auxiliary_steady_state=block.auxiliary_steady_state,
         linear=reader.linear,
         check_steady_state=not (reader.unchecked or reader.estimation.diffuse),
@@ -76,7 +86,7 @@ def translate_file(
 
 
 def _needed(roots: list[Expression], closed: Sequence[Assignment] | None) -> set[str]:
-    """The parameters that the model reads and that its steady state does not set first."""
+    """Find the parameters that the model reads and that its steady state does not set first."""
     assigned = {one.target.name for one in closed or () if one.target.kind == "parameter"}
     return (names_in("parameter", *roots) - assigned) | parameters_read(closed or ())
 
@@ -88,9 +98,8 @@ def _measurement(
     observables = tuple(reader.observables if chosen is None else chosen)
     for name in observables:
         if name not in variables:
-            raise ModelError(
-                f"observables=: {name!r} is not a variable. {suggest(name, variables)}"
-            )
+            hint = suggest(name, variables)
+            raise ModelError(f"observables=: {name!r} is not a variable. {hint}")
     calibration.require_observed([*reader.observables, *observables])
     for name, slope in reader.trends.items():
         if name not in (*reader.observables, *observables):
@@ -108,6 +117,8 @@ def _measurement(
 
 
 def _slope(reader: Reader, written: Written) -> Expression:
+    """Translate the slope of an observable's trend, as a function of the parameters."""
+
     def resolve(node: Syntax, arguments: list[Expression], position: int) -> Expression | None:
         if node.kind == "apply":
             return None
@@ -133,7 +144,10 @@ def _scales(reader: Reader) -> KnownScales | None:
 
 
 def _start(reader: Reader, params: dict[str, float], *laws: Covariance) -> dict[str, float]:
-    """Where Dynare's estimation would start."""
+    """Find where Dynare's estimation would start, for the names whose calibration differs.
+
+    An estimated parameter that has no calibrated value is added to `params` instead.
+    """
     values: dict[tuple[str, ...], float] = {("parameter", n): x for n, x in params.items()}
     for law in laws:
         values |= {("variance", name): sd for name, sd in law.stderr.items()}
@@ -152,7 +166,7 @@ def _start(reader: Reader, params: dict[str, float], *laws: Covariance) -> dict[
 
 
 def _kinks(block: ModelBlock, path: Path) -> list[str]:
-    """Perturbation sees only the side of a kink that the steady state is on."""
+    """Warn of `max`, `abs` and the like, since perturbation sees only one side of a kink."""
     moving: set[Expression] = set()
     kinks = set()
     for node in nodes(*(equation.residual for equation in block.equations)):

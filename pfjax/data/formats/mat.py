@@ -1,4 +1,4 @@
-"""The variables in a MATLAB or Octave data file, and those among them that are series."""
+"""Reads the variables of a MATLAB or Octave data file, and picks the series among them."""
 
 import math
 import re
@@ -19,9 +19,10 @@ from pfjax.data.tables.layout import Table
 from pfjax.errors import DataError
 from pfjax.files.mat import read_mat
 
-# Each is an array of floats with two axes, or text.
+# Each value is a matrix of floats, a string, or None for anything else.
 Variables = dict[str, Any]
 
+# The type code of a compressed variable in a file of version 7.
 _COMPRESSED = 15
 _OCTAVE_TEXT = b"# Created by Octave"
 _OCTAVE_VARIABLE = re.compile(r"^# name: (\w+)\n# type: (.+)\n((?:#.*\n)*)([^#]*)", re.MULTILINE)
@@ -34,6 +35,7 @@ def is_mat_file(content: bytes, file: Path) -> bool:
 
 
 def mat_variables(content: bytes) -> Variables:
+    """Read a file's real matrices and strings. A structure's fields count as variables."""
     try:
         if content.startswith(_OCTAVE_TEXT):
             return _octave_text(content.decode("latin-1").replace("\r", ""))
@@ -45,7 +47,14 @@ def mat_variables(content: bytes) -> Variables:
 
 
 def variables_table(variables: Variables, options: Options) -> tuple[Table, str | None]:
-    """The vectors, or else the columns of the matrices; and the first date, if Dynare gave one."""
+    """Put the series among a file's variables side by side.
+
+    Each vector is a series. If there is none but a vector of dates, each column of each matrix is
+    one.
+
+    Returns:
+        The table, and the first period if Dynare stored one in the variable `INIT__`.
+    """
     arrays = {
         name: value
         for name, value in variables.items()
@@ -70,24 +79,21 @@ def variables_table(variables: Variables, options: Options) -> tuple[Table, str 
 
 
 def _of_one_length(series: dict[str, np.ndarray], options: Options) -> dict[str, np.ndarray]:
-    """A workspace holds other vectors too. The series are those of the commonest length."""
+    """Keep the vectors of the commonest length, or of the length of those in `columns=`."""
     wanted = set(map(fold, options.columns or ()))
     asked = [name for name in series if fold(name) in wanted]
     lengths = Counter(len(series[name]) for name in asked or series).most_common(2)
     if len(lengths) > 1 and (asked or lengths[0][1] == lengths[1][1]):
-        listed = ", ".join(
-            f"{name} has {len(series[name])}" for name in (asked or list(series))[:12]
-        )
+        listed = ", ".join([f"{name} has {len(series[name])}" for name in asked or series][:12])
         raise DataError(
             f"its vectors differ in length: {listed}. Pad them with NaN, or pick some of one "
             "length with columns= (--columns)."
         )
     kept = {name: values for name, values in series.items() if len(values) == lengths[0][0]}
-    left_out = ", ".join(
-        [name for name in series if name not in kept and not names_dates(name)][:12]
-    )
+    left_out = [name for name in series if name not in kept and not names_dates(name)]
     if left_out and not asked:
-        options.warn(f"vectors whose length is not {lengths[0][0]} are left out: {left_out}.")
+        listed = ", ".join(left_out[:12])
+        options.warn(f"vectors whose length is not {lengths[0][0]} are left out: {listed}.")
     return kept
 
 
@@ -115,6 +121,7 @@ def _binary(content: bytes) -> Variables:
 
 
 def _value(array: Any) -> Any:
+    """Convert a loaded array to a matrix of floats or a string, or to None if it is neither."""
     if not isinstance(array, np.ndarray):
         return None
     if array.dtype.kind == "U" and array.size == 1:
@@ -123,7 +130,7 @@ def _value(array: Any) -> Any:
 
 
 def _require_unpacked_size(content: bytes) -> None:
-    """Measure what the compressed variables unpack to, without keeping any of it."""
+    """Refuse a file whose compressed variables unpack past the limit, without keeping them."""
     order = "<" if content[126:128] == b"IM" else ">"
     position, total = 128, 0
     while position + 8 <= len(content):
@@ -137,6 +144,7 @@ def _require_unpacked_size(content: bytes) -> None:
 
 
 def _octave_text(text: str) -> Variables:
+    """Read the matrices and strings in the text format that Octave's `save` writes by default."""
     variables: Variables = {}
     for name, kind, details, body in _OCTAVE_VARIABLE.findall(text):
         if kind.endswith("string"):

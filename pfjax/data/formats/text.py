@@ -1,4 +1,4 @@
-"""A text file as a grid of cells: its encoding, its comments and its separator."""
+"""Splits a text file into a grid of cells, after finding its comments and its separator."""
 
 import csv
 import re
@@ -26,7 +26,7 @@ _SAMPLE_LINES = 100
 
 
 def clean_text(content: bytes, encoding: str | None, *, unmarked_utf16: bool = False) -> str:
-    """A file's text, with each line ended by a line feed."""
+    """Decode a file as `decode` does, drop its invisible marks, and end lines with line feeds."""
     try:
         text = decode(content, encoding, unmarked_utf16=unmarked_utf16)
     except (LookupError, UnicodeError) as error:
@@ -41,6 +41,7 @@ def clean_text(content: bytes, encoding: str | None, *, unmarked_utf16: bool = F
 
 
 def text_grid(text: str, options: Options) -> Grid:
+    """Split text into cells at the user's separator, that of a `sep=` line, or the likeliest."""
     require_shape(text.count("\n"), 1)
     if _EUROSTAT_CORNER.search(text[:1000]):
         text = _EUROSTAT_FLAGS.sub("", text)
@@ -56,7 +57,7 @@ def text_grid(text: str, options: Options) -> Grid:
 
 
 def _without_comments(lines: list[str], header: int | None) -> list[str]:
-    """Blank the comments, but for one right above the numbers: NumPy puts its header there."""
+    """Blank the comment lines, except one just above the numbers: NumPy puts its header there."""
     kept = ["" if _COMMENT.match(line) or _DECORATION.fullmatch(line) else line for line in lines]
     first = next((row for row, line in enumerate(kept) if line.strip()), 0)
     words = [word for word in re.split(r"[\s,;|]+", kept[first][:2000]) if word]
@@ -68,7 +69,7 @@ def _without_comments(lines: list[str], header: int | None) -> list[str]:
 
 
 def _split(lines: Sequence[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not a blank line, with the number of the line where it starts."""
+    """Yield each row that is not blank, with the number of the line on which it starts."""
     if separator == SPACES:
         rows = 0
         for number, line in enumerate(lines, 1):
@@ -95,16 +96,21 @@ def _split(lines: Sequence[str], separator: str) -> Iterator[tuple[int, list[str
 
 
 def _holds_rows(cell: str, separator: str) -> bool:
+    """Tell whether a quoted cell of several lines has swallowed a row of data."""
     lines = [line.split(separator) for line in cell.split("\n")[1:] if line.strip()]
     return any(all(kind(part.strip()) != CellKind.TEXT for part in line) for line in lines)
 
 
 def _separator(lines: list[str]) -> str:
-    """The separator that leaves the fewest digits inside text, and then the most even rows."""
-    sample = (
-        lines if len(lines) <= 2 * _SAMPLE_LINES else lines[:_SAMPLE_LINES] + lines[-_SAMPLE_LINES:]
-    )
-    sample = [line[:2000] for line in sample]
+    """Choose the separator by trying each on the first and last lines.
+
+    A wrong separator leaves numbers joined into cells of text. So the best leaves the smallest
+    share of the digits in text, and among equals gives the most rows of one width. Spaces are
+    chosen over a mark only if they do better.
+    """
+    if len(lines) > 2 * _SAMPLE_LINES:
+        lines = lines[:_SAMPLE_LINES] + lines[-_SAMPLE_LINES:]
+    sample = [line[:2000] for line in lines]
     marks = [mark for mark in "\t;|," if 3 * sum(mark in line for line in sample) >= len(sample)]
     if not marks:
         return SPACES if _misfit(sample, SPACES)[2] > 1 else "\t"
@@ -122,7 +128,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def _misfit(lines: list[str], separator: str) -> tuple[float, int, int]:
-    """The share of digits that end up in text, the rows of unusual width, and the usual width."""
+    """Measure a separator: the share of digits in text, the irregular rows, and the usual width."""
     rows = [
         [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
         if separator == SPACES

@@ -1,4 +1,4 @@
-"""A sheet of an xlsx or xls workbook as a grid of cells."""
+"""Reads a sheet of an xlsx or xls workbook as a grid of cells."""
 
 import datetime
 import io
@@ -13,6 +13,7 @@ from pfjax.data.options import Options, fold
 from pfjax.data.tables.cells import Cell, CellKind, Grid
 from pfjax.errors import DataError, suggest
 
+# Each sheet's name, and a function that reads its rows only when they are needed.
 Sheets = dict[str, Callable[[], Iterable[Iterable[Any]]]]
 
 _RANGE = re.compile(r"([A-Z]{1,3})([1-9]\d{0,6})?:([A-Z]{1,3})([1-9]\d{0,6})?")
@@ -20,7 +21,7 @@ _FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 
 
 def workbook_grid(content: bytes, options: Options) -> Grid:
-    """The sheet that `options` names, or else the first that holds rows of numbers."""
+    """Read the sheet that `options` names, or else the first with three rows of numbers."""
     try:
         with warnings.catch_warnings():
             # openpyxl warns of each style and extension that it drops.
@@ -79,11 +80,9 @@ def _xls(content: bytes) -> Sheets:
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        return (
-            xlrd.error_text_from_code[cell.value]
-            if cell.ctype == xlrd.XL_CELL_ERROR
-            else cell.value
-        )
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return cell.value
 
     def rows(name: str) -> Iterator[Iterable[Any]]:
         return (map(value, row) for row in book.sheet_by_name(name).get_rows())
@@ -124,7 +123,7 @@ def _grid(values: Iterable[Iterable[Any]], options: Options) -> Grid:
 
 
 def _window(cells: str | None) -> tuple[int, int | None, slice]:
-    """The first and last row of a range such as B2:D200, and its columns."""
+    """Parse a range such as B2:D200 into its first row, its last row and its columns."""
     from openpyxl.utils import column_index_from_string as position
 
     if cells is None:
@@ -133,11 +132,8 @@ def _window(cells: str | None) -> tuple[int, int | None, slice]:
     if not match:
         raise DataError(f"cells must be a range such as 'B2:D200', not {cells!r}.")
     left, top, right, bottom = match.groups()
-    return (
-        int(top or 1),
-        int(bottom) if bottom else None,
-        slice(position(left) - 1, position(right)),
-    )
+    columns = slice(position(left) - 1, position(right))
+    return int(top or 1), int(bottom) if bottom else None, columns
 
 
 def _cell(value: Any) -> Cell:

@@ -1,4 +1,4 @@
-"""A file's cells, and what each looks like."""
+"""The grid of cells that every reader produces, and the classification of one cell."""
 
 import dataclasses
 import enum
@@ -13,13 +13,15 @@ import numpy as np
 from pfjax.data.limits import require_shape
 from pfjax.data.tables.dates import parse_date
 
-# Text without its outer spaces, a number that the file stored as one, or None past a line's end.
+# A cell is stripped text, a number that the file stored as such, or None past the end of its line.
 Cell = str | float | None
 # The separator that stands for any run of spaces and tabs.
 SPACES = " "
 
 
 class CellKind(enum.IntEnum):
+    """What a cell looks like. The order matters: `kind >= DATE` means that it is no value."""
+
     EMPTY = 0
     MISSING = 1
     NUMBER = 2
@@ -47,7 +49,14 @@ _SIGNS = str.maketrans(
 
 
 def number(text: str, decimal: str) -> float | None:
-    """The number in `text` if its decimal mark is `decimal`. 5% is 0.05, and (5) and 5- are -5."""
+    """Parse a number whose decimal mark is `decimal`, or return None if `text` is not one.
+
+    It may have separators of thousands, a currency sign, a percent sign, or an accountant's minus.
+
+    Example:
+        >>> number("1.234,5", ","), number("5%", "."), number("(5)", "."), number("5-", ".")
+        (1234.5, 0.05, -5.0, -5.0)
+    """
     plain = text if decimal == "." else text.replace(".", "?").replace(",", ".")
     if PLAIN_NUMBER.fullmatch(plain):
         return float(plain)
@@ -69,6 +78,7 @@ def number(text: str, decimal: str) -> float | None:
 
 
 def kind(cell: Cell) -> CellKind:
+    """Classify a cell. It counts as a number if it is one under either decimal mark."""
     if isinstance(cell, float):
         return CellKind.MISSING if math.isnan(cell) else CellKind.NUMBER
     if not cell:
@@ -83,26 +93,30 @@ def _kind_of_text(text: str) -> CellKind:
         return CellKind.MISSING
     if parse_date(text):
         return CellKind.DATE
-    return (
-        CellKind.TEXT
-        if number(text, ".") is None and number(text, ",") is None
-        else CellKind.NUMBER
-    )
+    numeric = any(number(text, decimal) is not None for decimal in ".,")
+    return CellKind.NUMBER if numeric else CellKind.TEXT
 
 
 def as_text(cell: Cell) -> str:
-    """A cell as a name or a label. A spreadsheet holds the year 1959 as 1959.0."""
+    """Write a cell as a name or a label. A spreadsheet's year 1959.0 becomes "1959"."""
     return str(cell).removesuffix(".0") if isinstance(cell, float) else cell or ""
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """A rectangle of cells, with each one's kind and each row's number in the file."""
+    """A rectangle of cells, with each one's kind and each row's place in the file.
+
+    Attributes:
+        cells: An array of `Cell` objects, rows by columns.
+        kinds: The `CellKind` of each cell.
+        lines: The number of each row in the file, from 1, for messages.
+        unit: What a message calls a row: "line", "row", or "column" after a transposition.
+        separator: The separator of a text file, and None for other formats.
+    """
 
     cells: np.ndarray
     kinds: np.ndarray
     lines: np.ndarray
-    # What a message calls a row of this grid.
     unit: str = "line"
     separator: str | None = None
 
@@ -116,6 +130,7 @@ class Grid:
         unit: str = "line",
         separator: str | None = None,
     ) -> "Grid":
+        """Pad rows to one width and classify their cells, with the user's marks as `missing`."""
         width = max(map(len, rows), default=0)
         require_shape(len(rows), width)
         cells = np.full((len(rows), width), None if separator else "", dtype=object)

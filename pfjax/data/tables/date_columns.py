@@ -1,4 +1,4 @@
-"""Where a grid keeps its dates: in a column, in two (year and quarter), or along a row."""
+"""Finds where a grid keeps its dates: in one column, in two (year and quarter), or along a row."""
 
 import dataclasses
 import re
@@ -19,7 +19,7 @@ _YEAR = re.compile(r"[12]\d{3}")
 
 
 def find_date_column(grid: Grid, options: Options) -> int | None:
-    """The column of dates. Of several, one with a heading such as "date" wins, then the finest."""
+    """Find the column of dates. Of several, prefer a heading such as "date", then the finest."""
     if options.date_column is False:
         return None
     if options.date_column is not None:
@@ -33,7 +33,7 @@ def find_date_column(grid: Grid, options: Options) -> int | None:
         if 3 * (kinds[has_number] == CellKind.DATE).sum() >= numbered:
             found = len(set(dates))
         elif (named or column == 0) and 2 * len(numbers) >= numbered:
-            found = len(set(numbers)) if _count_time(numbers, strictly=not named) else 0
+            found = len(set(numbers)) if _can_be_dates(numbers, strictly=not named) else 0
         else:
             found = 0
         # One date in every row is that of a download or a revision.
@@ -43,7 +43,7 @@ def find_date_column(grid: Grid, options: Options) -> int | None:
 
 
 def join_years_and_parts(grid: Grid) -> Grid:
-    """A column of years and one of quarters or months next to it, as one column of dates."""
+    """Merge a column of years with an adjacent one of quarters or months, if the grid has them."""
     width = grid.cells.shape[1]
     for years in range(min(width, 6)):
         for parts in (years + 1, years - 1):
@@ -55,13 +55,13 @@ def join_years_and_parts(grid: Grid) -> Grid:
     return grid
 
 
-def upright(grid: Grid) -> Grid | None:
-    """A grid whose dates run along a row, as at the BEA or Eurostat, with them down a column."""
+def transpose_dates(grid: Grid) -> Grid | None:
+    """Transpose a grid whose dates run along a row, as at the BEA. Return None for any other."""
     for row in range(min(len(grid.cells) - 1, HEAD_ROWS)):
         cells, kinds = grid.cells[row], grid.kinds[row]
         dated, numbered = kinds == CellKind.DATE, kinds == CellKind.NUMBER
-        if len(set(cells[dated])) > 1 or _count_years(cells[numbered]):
-            return _turned(grid.rows(slice(row, None)), int(np.argmax(dated | numbered)))
+        if len(set(cells[dated])) > 1 or _are_successive_years(cells[numbered]):
+            return _transposed(grid.rows(slice(row, None)), int(np.argmax(dated | numbered)))
     return None
 
 
@@ -73,8 +73,8 @@ def _named_column(grid: Grid, name: str) -> int:
     raise DataError(f"has no date column {name!r}. " + suggest(name, known))
 
 
-def _count_time(numbers: Sequence[Cell], *, strictly: bool) -> bool:
-    """Whether numbers can be dates. With no heading to say so, they must also step like dates."""
+def _can_be_dates(numbers: Sequence[Cell], *, strictly: bool) -> bool:
+    """Tell whether numbers can be dates. If `strictly`, they must also step as dates do."""
     dates = numbers_as_dates(numbers)
     if dates is None or not strictly:
         return dates is not None
@@ -87,8 +87,8 @@ def _count_time(numbers: Sequence[Cell], *, strictly: bool) -> bool:
     return len(steps) > 1 and any((steps == step).mean() >= 0.66 for step in usual)
 
 
-def _count_years(numbers: Sequence[Cell]) -> bool:
-    """Whether numbers are successive years, each perhaps repeated for its quarters."""
+def _are_successive_years(numbers: Sequence[Cell]) -> bool:
+    """Tell whether numbers are successive years, each perhaps repeated for its quarters."""
     years = list(dict.fromkeys(map(as_text, numbers)))
     if len(numbers) < 2 or not all(map(_YEAR.fullmatch, years)):
         return False
@@ -96,7 +96,7 @@ def _count_years(numbers: Sequence[Cell]) -> bool:
 
 
 def _joined(grid: Grid, years: int, parts: int) -> dict[int, str] | None:
-    """Each row's date, if the two columns hold years and their parts. A year may be given once."""
+    """Label each row from a column of years and one of their parts, or return None if it fails."""
     numbers = grid.cells[grid.kinds[:, years] == CellKind.NUMBER, years]
     if not len(numbers) or not all(_YEAR.fullmatch(_whole(cell)) for cell in numbers):
         return None
@@ -124,16 +124,12 @@ def _whole(cell: Cell) -> str:
     return as_text(cell).removesuffix(".0")
 
 
-def _turned(grid: Grid, first: int) -> Grid:
-    """The transpose of a grid with dates in its top row from the column `first` on."""
-    turned = Grid(
-        grid.cells.T[first:],
-        grid.kinds.T[first:],
-        1 + np.arange(first, grid.cells.shape[1]),
-        "column",
-    )
-    joined = join_years_and_parts(turned)
-    labels = grid.rows(slice(1 + turned.cells.shape[1] - joined.cells.shape[1], None))
+def _transposed(grid: Grid, first: int) -> Grid:
+    """Transpose a grid that has dates in its top row, from the column `first` on."""
+    numbers = 1 + np.arange(first, grid.cells.shape[1])
+    transposed = Grid(grid.cells.T[first:], grid.kinds.T[first:], numbers, "column")
+    joined = join_years_and_parts(transposed)
+    labels = grid.rows(slice(1 + transposed.cells.shape[1] - joined.cells.shape[1], None))
     # Eurostat's workbooks put a column of flags, with no date, after each column of values.
     joined = joined.rows(np.isin(joined.kinds[:, 0], (CellKind.DATE, CellKind.NUMBER)))
     series = np.flatnonzero((joined.kinds[:, 1:] == CellKind.NUMBER).any(axis=0))
@@ -148,16 +144,15 @@ def _turned(grid: Grid, first: int) -> Grid:
 
 
 def _series_names(labels: np.ndarray) -> list[str]:
-    """The first column of words that tells most series apart; other columns settle the rest."""
+    """Name the series by the column with most distinct words. Other columns break any ties."""
     columns = [[as_text(cell) for cell in column] for column in labels.T]
     if not columns:
         return [f"column{number + 1}" for number in range(len(labels))]
     best = max(columns, key=lambda names: sum(kind(name) == CellKind.TEXT for name in set(names)))
     others = [names for names in columns if names is not best and len(set(names)) > 1]
     counts = Counter(best)
+    details = [", ".join(row) for row in zip(*others, strict=True)]
     return [
-        f"{name} ({', '.join(names[row] for names in others)})"
-        if counts[name] > 1 and others
-        else name
+        f"{name} ({details[row]})" if counts[name] > 1 and others else name
         for row, name in enumerate(best)
     ]

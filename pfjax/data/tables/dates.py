@@ -1,4 +1,4 @@
-"""One label, such as 1959Q1 or 31 Mar 1959, as the parts of a date."""
+"""Parses one label, such as 1959Q1 or 31 Mar 1959, into the parts of a date."""
 
 import datetime
 import functools
@@ -8,10 +8,16 @@ from typing import NamedTuple
 
 
 class DateParts(NamedTuple):
-    """`form` is Y, Q, M or D, or a form that only a whole column can settle.
+    """A date as one label gives it. `periods.py` settles what only the whole column can tell.
 
-    ":" and "-" stand for 1959:1 and 1959-01, where `part` is a quarter or a month. "/" and "."
-    stand for 3/1/1959 and 3.1.1959, where `part` and `day` may have to change places.
+    Attributes:
+        form: "Y", "Q", "M" or "D", or the mark of an ambiguous form. In 1959:1 and 1959-01 (":" and
+            "-"), `part` is a quarter or a month. In 3/1/1959 and 3.1.1959 ("/" and "."), `part` and
+            `day` may have to change places.
+        year: The year as it is written.
+        part: The quarter or the month.
+        day: The day of the month.
+        guessed_century: Whether the year was written with two digits.
     """
 
     form: str
@@ -94,7 +100,12 @@ _DATE_WORDS = re.compile(
 
 @functools.lru_cache(maxsize=1024)
 def parse_date(label: str) -> DateParts | None:
-    """The date that `label` names, if it has the form of one. Its parts may be out of range."""
+    """Parse a label as a date, or return None. The month and day may still be out of range.
+
+    Example:
+        >>> parse_date("1959 Q3")[:3], parse_date("31 Mar 1959")[:4], parse_date("Total")
+        (('Q', 1959, 3), ('D', 1959, 3, 31), None)
+    """
     if len(label) > 40:
         return None
     text = _FOOTNOTE.sub("", _plain(label))
@@ -105,11 +116,12 @@ def parse_date(label: str) -> DateParts | None:
 
 
 def names_dates(cell: object) -> bool:
-    """Whether `cell` is a heading such as "date", "TIME_PERIOD" or "Jahr"."""
+    """Tell whether `cell` is a heading such as "date", "TIME_PERIOD" or "Jahr"."""
     return isinstance(cell, str) and bool(_DATE_WORDS.fullmatch(re.sub(r"[\W_]", "", _plain(cell))))
 
 
 def _plain(text: str) -> str:
+    """Put text in lower case, without accents and with plain hyphens and spaces."""
     if not text.isascii():
         text = unicodedata.normalize("NFKD", re.sub("[\u2010-\u2015\u2212]", "-", text))
         text = "".join(letter for letter in text if not unicodedata.combining(letter))
@@ -131,7 +143,7 @@ def _date(form: str, found: dict[str, str]) -> DateParts | None:
 
 
 def with_centuries(dates: list[DateParts]) -> list[DateParts]:
-    """Years of two digits in full, unless the column counts years from 1 or past 99."""
+    """Put years of two digits between 1940 and 2039, unless the column counts years from 1."""
     if any(date.year < 1000 and not date.guessed_century for date in dates):
         return [date._replace(guessed_century=False) for date in dates]
     first = _FIRST_SHORT_YEAR

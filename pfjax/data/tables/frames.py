@@ -1,4 +1,4 @@
-"""A table of cells as a DataFrame: its series named and chosen, its rows on their calendar."""
+"""Builds the DataFrame from a table of cells: it chooses the series and dates the rows."""
 
 import itertools
 from collections import Counter
@@ -22,10 +22,11 @@ _KEY = ("key", "series_key", "series_id", "seriesid", "series")
 
 
 def to_frame(table: Table, options: Options) -> pd.DataFrame:
+    """Convert a table to floats. If it has dates, sort the rows and insert the skipped periods."""
     body, names = table.body, table.names
     if table.dates is None:
         _require_no_unread_dates(table, options)
-        return _started(_series(table, options), options)
+        return _with_start(_series(table, options), options)
     if options.start is not None:
         raise DataError("has dates of its own, so start= (--start) does not apply.")
     if options.date_column is None:
@@ -48,7 +49,7 @@ def to_frame(table: Table, options: Options) -> pd.DataFrame:
 
 
 def choose(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """The positions of the `wanted` names. Case and spaces count only if they have to."""
+    """Find the positions of the `wanted` names. Without an exact match, ignore case and spaces."""
     positions = []
     for name in wanted:
         found = [position for position, known in enumerate(names) if known == name] or [
@@ -71,6 +72,7 @@ def _series(table: Table, options: Options) -> pd.DataFrame:
 
 
 def _is_series(table: Table, column: int) -> bool:
+    """Tell whether a column is a series, as opposed to dates, row numbers or notes."""
     cells, kinds = table.body.cells[:, column], table.body.kinds[:, column]
     if column == table.dates:
         return False
@@ -84,7 +86,7 @@ def _is_series(table: Table, column: int) -> bool:
 
 
 def _selection(names: list[str], options: Options) -> tuple[list[str], list[int]]:
-    """The names of the series to read, and their positions among `names`."""
+    """Apply `names=` and `columns=`, and return the chosen names and their positions."""
     if options.names is not None:
         if len(options.names) != len(names):
             raise DataError(
@@ -103,15 +105,14 @@ def _selection(names: list[str], options: Options) -> tuple[list[str], list[int]
 
 
 def _unstacked(table: Table, periods: pd.PeriodIndex, options: Options) -> pd.DataFrame | None:
-    """A file with one value a row, such as SDMX-CSV, with a column for each series."""
+    """Pivot a table with one value a row, such as SDMX-CSV. Return None for any other table."""
     body, headings = table.body, [fold(name) for name in table.names]
     value = next((headings.index(name) for name in _VALUE if name in headings), None)
     if value is None or (periods.is_unique and headings[value] != "obs_value"):
         return None
     # Columns to the right of the values, such as flags, do not tell series apart.
-    words = [
-        c for c in range(value) if (body.kinds[:, c] == CellKind.TEXT).any() and c != table.dates
-    ]
+    has_text = (body.kinds == CellKind.TEXT).any(axis=0)
+    words = [column for column in range(value) if has_text[column] and column != table.dates]
     keys = [column for column in words if headings[column] in _KEY][:1]
     cells = pd.DataFrame(body.cells[:, words], columns=words).map(as_text).assign(date=periods.asi8)
     for column in words:
@@ -144,16 +145,13 @@ def _require_distinct(periods: pd.PeriodIndex, body: Grid) -> None:
 
 
 def _require_one_calendar(table: Table) -> None:
-    """Series that are pasted side by side, each with its dates, may not line up."""
+    """Refuse blocks of series that stand side by side with dates that differ."""
     body = table.body
     numbered = (body.kinds == CellKind.NUMBER).any(axis=0)
-    dated = [
-        c
-        for c in np.flatnonzero(~numbered)
-        if len(set(body.cells[body.kinds[:, c] == CellKind.DATE, c])) > 1
-    ]
+    is_date = body.kinds == CellKind.DATE
+    dated = [c for c in np.flatnonzero(~numbered) if len(set(body.cells[is_date[:, c], c])) > 1]
     for left, right in itertools.pairwise(dated):
-        both = (body.kinds[:, [left, right]] == CellKind.DATE).all(axis=1)
+        both = is_date[:, left] & is_date[:, right]
         differs = both & (body.cells[:, left] != body.cells[:, right])
         if differs.any() and numbered[left:right].any() and numbered[right:].any():
             row = int(np.argmax(differs))
@@ -166,7 +164,7 @@ def _require_one_calendar(table: Table) -> None:
 
 
 def _require_no_unread_dates(table: Table, options: Options) -> None:
-    """Dates in a form not known here must not pass for a column of notes."""
+    """Refuse a column with a heading such as "date" whose dates are in an unknown form."""
     for column, name in enumerate(table.names):
         text = np.flatnonzero(table.body.kinds[:, column] == CellKind.TEXT)
         cells = table.body.cells[text, column]
@@ -178,7 +176,8 @@ def _require_no_unread_dates(table: Table, options: Options) -> None:
             )
 
 
-def _started(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+def _with_start(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Date the rows of an undated table from `start=`, if it was given."""
     if options.start is None:
         return frame
     first = one_period(options.start, options.frequency)

@@ -1,4 +1,4 @@
-"""The table inside a grid: its header and its rows, apart from titles, metadata and footnotes."""
+"""Finds the header and the rows of data in a grid, among titles, metadata and footnotes."""
 
 import dataclasses
 import re
@@ -11,7 +11,7 @@ from pfjax.data.tables.date_columns import (
     HEAD_ROWS,
     find_date_column,
     join_years_and_parts,
-    upright,
+    transpose_dates,
 )
 from pfjax.data.tables.dates import names_dates
 from pfjax.errors import DataError
@@ -24,7 +24,13 @@ _UNIT = re.compile(r"[(\[].*[)\]]|.*%.*|percent|index|levels?|logs?|units?|usd|e
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """The rows of data, each column's name ("" for none), and which column holds the dates."""
+    """The part of a grid that holds data.
+
+    Attributes:
+        body: The rows of data.
+        names: Each column's heading, or "" if it has none.
+        dates: The position of the column of dates, or None.
+    """
 
     body: Grid
     names: list[str]
@@ -32,6 +38,12 @@ class Table:
 
 
 def find_table(grid: Grid, options: Options) -> Table:
+    """Locate the table in a grid.
+
+    It finds the dates first, then the columns of numbers, then the first and last row of data, and
+    last the header among the rows above those. Where that could drop numbers or shift them to
+    another column, it raises a `DataError` or warns.
+    """
     filled = grid.kinds != CellKind.EMPTY
     if not filled.any():
         raise DataError("is empty.")
@@ -62,22 +74,23 @@ def find_table(grid: Grid, options: Options) -> Table:
     _check_widths(body, None if header is None else head.cells[header], series, options)
     if dates is None:
         _warn_of_gaps(body, empty_lines, options)
-        body = body if header is None else _without_rule(body, options)
+        body = body if header is None else _without_underline(body, options)
     return Table(body, names, dates)
 
 
 def _with_dates(grid: Grid, options: Options) -> tuple[Grid, int | None]:
+    """Find the column of dates, after joining years to quarters or transposing if need be."""
     if options.date_column is not None:
         return grid, find_date_column(grid, options)
     joined = join_years_and_parts(grid)
     dates = find_date_column(joined, options)
-    if dates is None and (turned := upright(grid)):
-        return turned, 0
+    if dates is None and (transposed := transpose_dates(grid)):
+        return transposed, 0
     return joined, dates
 
 
 def _number_columns(grid: Grid, dates: int | None) -> np.ndarray:
-    """Which columns hold numbers, judged by the rows that look like data."""
+    """Mark the columns that hold numbers, judged by the rows that look like data."""
     numbers, text = grid.kinds == CellKind.NUMBER, grid.kinds >= CellKind.DATE
     if dates is None:
         typical = numbers.sum(axis=1) > text.sum(axis=1)
@@ -95,12 +108,10 @@ def _number_columns(grid: Grid, dates: int | None) -> np.ndarray:
 
 
 def _extent(grid: Grid, series: np.ndarray, dates: int | None, options: Options) -> tuple[int, int]:
-    """The first and the last row of data."""
+    """Find the first and the last row of data."""
     kinds = grid.kinds[:, series]
-    has_number, has_text = (
-        (kinds == CellKind.NUMBER).any(axis=1),
-        (kinds >= CellKind.DATE).any(axis=1),
-    )
+    has_number = (kinds == CellKind.NUMBER).any(axis=1)
+    has_text = (kinds >= CellKind.DATE).any(axis=1)
     if dates is None:
         data = (kinds != CellKind.EMPTY).any(axis=1) & ~has_text
         # A heading such as "nd" or "na" is not a missing value.
@@ -124,22 +135,22 @@ def _extent(grid: Grid, series: np.ndarray, dates: int | None, options: Options)
         )
     if dates is None:
         # Without dates, text beside a number is a flaw in the data, and reported as one.
-        spoilt = ~data & (has_number | (~_is_note(grid) & (np.arange(len(data)) > rows[0])))
+        malformed = ~data & (has_number | (~_is_note(grid) & (np.arange(len(data)) > rows[0])))
         headers = np.flatnonzero(wordy[: rows[0]])
-        spoilt[: 1 if options.header else headers[-1] + 1 if len(headers) else 0] = False
-        rows = np.flatnonzero(data | spoilt)
+        malformed[: 1 if options.header else headers[-1] + 1 if len(headers) else 0] = False
+        rows = np.flatnonzero(data | malformed)
     return int(rows[0]), int(rows[-1])
 
 
 def _is_note(grid: Grid) -> np.ndarray:
-    """Which rows read like a remark, and not like one value gone wrong."""
+    """Mark the rows that could be a footnote. In a single column, one word is a bad value."""
     if grid.cells.shape[1] > 1:
         return np.ones(len(grid.cells), bool)
     return np.array([" " in as_text(cell) for cell in grid.cells[:, 0]])
 
 
 def _realigned(head: Grid, body: Grid, dates: int | None) -> Grid:
-    """R and pandas write no heading over the row labels, which leaves the header a cell short."""
+    """Shift a header that is one cell short: R and pandas write no heading over row labels."""
     width = (~_absent(body.cells)).any(axis=0).sum()
     if width < 2 or not (dates == 0 or counts_rows(body.cells[:, 0])):
         return head
@@ -153,12 +164,12 @@ def _realigned(head: Grid, body: Grid, dates: int | None) -> Grid:
 
 
 def _absent(cells: np.ndarray) -> np.ndarray:
-    """Which cells lie past the end of their line."""
+    """Mark the cells that lie past the end of their line."""
     return cells == np.array(None)
 
 
 def counts_rows(cells: np.ndarray) -> bool:
-    """Whether a column just numbers the rows, from 0 or 1."""
+    """Tell whether a column only numbers the rows, from 0 or 1."""
     start = as_text(cells[0])
     return start in ("0", "1") and all(
         as_text(cell) == str(number) for number, cell in enumerate(cells, int(start))
@@ -166,16 +177,16 @@ def counts_rows(cells: np.ndarray) -> bool:
 
 
 def _header(head: Grid, series: np.ndarray, dates: int | None, options: Options) -> int | None:
-    """The row above the data that looks most like the series' names."""
+    """Choose the row above the data that looks most like the series' names."""
     if options.header is not None:
         return 0 if options.header else None
     rows = range(max(0, len(head.cells) - HEAD_ROWS), len(head.cells))
-    merits = {row: merit for row in rows if (merit := _merit(head, row, series, dates))}
-    return max(merits, key=merits.__getitem__, default=None)
+    scores = {row: score for row in rows if (score := _score(head, row, series, dates))}
+    return max(scores, key=scores.__getitem__, default=None)
 
 
-def _merit(head: Grid, row: int, series: np.ndarray, dates: int | None) -> tuple[int, ...] | None:
-    """The signs that a row is the header, weightiest first; None if it cannot be."""
+def _score(head: Grid, row: int, series: np.ndarray, dates: int | None) -> tuple[int, ...] | None:
+    """Score a row as the header, by criteria in falling order of weight. None rules it out."""
     label = "" if dates is None else as_text(head.cells[row, dates])
     names = [as_text(cell) for cell in head.cells[row, series] if cell not in ("", None)]
     marked = names_dates(label) or bool(_CODES.fullmatch(fold(label)))
@@ -202,7 +213,7 @@ def _merit(head: Grid, row: int, series: np.ndarray, dates: int | None) -> tuple
 
 
 def _require_nothing_lost(outside: Grid, series: np.ndarray, dates: int | None) -> None:
-    """Numbers left out must bear a label in words, such as "transform" or "Total"."""
+    """Refuse to leave out a row of numbers, unless a word such as "Total" labels it."""
     if dates is None:
         return
     for row in np.flatnonzero((outside.kinds[:, series] == CellKind.NUMBER).any(axis=1)):
@@ -216,7 +227,7 @@ def _require_nothing_lost(outside: Grid, series: np.ndarray, dates: int | None) 
 def _check_widths(
     body: Grid, header: np.ndarray | None, series: np.ndarray, options: Options
 ) -> None:
-    """In a row with too many or too few cells, numbers may stand in the wrong columns."""
+    """Refuse or warn of a row with too many or too few cells, whose numbers may be misplaced."""
     if header is not None:
         unnamed = _absent(header)
         for row in np.flatnonzero((body.kinds[:, unnamed] == CellKind.NUMBER).any(axis=1))[:1]:
@@ -233,8 +244,8 @@ def _check_widths(
         options.warn(f"{cause}. The last ones are taken to be missing.")
 
 
-def _without_rule(body: Grid, options: Options) -> Grid:
-    """Dashes right under the header underline it, or say that the series have no units."""
+def _without_underline(body: Grid, options: Options) -> Grid:
+    """Drop a row of dashes under the header, which underlines it or stands for no units."""
     if set("".join(map(as_text, body.cells[0]))) != {"-"} or "-" in options.missing:
         return body
     options.warn(
@@ -245,7 +256,7 @@ def _without_rule(body: Grid, options: Options) -> Grid:
 
 
 def _warn_of_gaps(body: Grid, empty_lines: np.ndarray, options: Options) -> None:
-    """With no dates, an empty row may be a gap in the layout or a period with no data."""
+    """Warn of an empty row in an undated table, since it may stand for a period with no data."""
     if body.unit == "row" or body.cells.shape[1] == 1:
         gaps = body.lines[:-1][np.diff(body.lines) > 1] + 1
     else:

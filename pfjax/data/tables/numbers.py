@@ -1,4 +1,4 @@
-"""Columns of cells as floats, with one decimal mark."""
+"""Converts columns of cells to floats, with one decimal mark for the whole table."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _CODES_FOR_MISSING = (-99.0, -99.99, -999.0, -9999.0, -99999.0, -999999.0)
 
 
 def read_numbers(body: Grid, names: list[str], options: Options) -> np.ndarray:
-    """Every column of `body` as floats."""
+    """Convert every cell of `body` to a float or NaN. A cell of text raises a `DataError`."""
     for row, column in np.argwhere(body.kinds >= CellKind.DATE)[:1]:
         raise DataError(
             f"{_cell(body, names, row, column)} is text in a column of numbers. If it marks a "
@@ -18,9 +18,8 @@ def read_numbers(body: Grid, names: list[str], options: Options) -> np.ndarray:
             "others in columns= (--columns)."
         )
     numbers = body.kinds == CellKind.NUMBER
-    written = numbers & np.frompyfunc(lambda cell: isinstance(cell, str), 1, 1)(body.cells).astype(
-        bool
-    )
+    is_text = np.frompyfunc(lambda cell: isinstance(cell, str), 1, 1)
+    written = numbers & is_text(body.cells).astype(bool)
     values = np.full(body.cells.shape, np.nan)
     values[numbers & ~written] = body.cells[numbers & ~written]
     values[written] = _from_text(body, names, written, options)
@@ -33,6 +32,7 @@ def read_numbers(body: Grid, names: list[str], options: Options) -> np.ndarray:
 
 
 def _from_text(body: Grid, names: list[str], written: np.ndarray, options: Options) -> np.ndarray:
+    """Parse the cells that are `written` as text, with the decimal mark that fits them all."""
     texts = body.cells[written]
     places = np.argwhere(written)
     joined = "\n".join(texts)
@@ -66,6 +66,7 @@ def _all_read(texts: np.ndarray, mark: str) -> bool:
 
 
 def _warn_of_codes(body: Grid, names: list[str], values: np.ndarray, options: Options) -> None:
+    """Warn of a value such as -999 that is over three times the size of the rest of its column."""
     coded = np.isin(values, _CODES_FOR_MISSING)
     others = np.where(coded | np.isnan(values), 0, np.abs(values)).max(axis=0)
     for row, column in np.argwhere(coded & (np.abs(values) > 3 * others))[:1]:

@@ -1,4 +1,4 @@
-"""A column of dates as periods: their frequency, and the calendar that holds them all."""
+"""Converts a column of dates to pandas periods, and infers their frequency."""
 
 import datetime
 from collections.abc import Sequence
@@ -14,8 +14,9 @@ from pfjax.errors import DataError
 # Numbers outside this range are not taken for years.
 _YEARS = (1000, 2999)
 _MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
-# Days from one date to the next, and counts of days that fall between 1927 and 2078.
+# The usual numbers of days from one date to the next.
 _USUAL_STEPS = (1, 3, 7, 28, 29, 30, 31, 89, 90, 91, 92, 365, 366)
+# A spreadsheet's counts of days that fall between 1927 and 2078.
 _EXCEL_DAYS = (10_000, 65_380)
 _EXCEL_DAY_ZERO = datetime.date(1899, 12, 30).toordinal()
 
@@ -23,7 +24,17 @@ _EXCEL_DAY_ZERO = datetime.date(1899, 12, 30).toordinal()
 def read_periods(
     labels: Sequence[object], places: Sequence[str], options: Options
 ) -> tuple[pd.PeriodIndex, np.ndarray]:
-    """The periods in a column, and which rows they belong to: a file may stack frequencies."""
+    """Convert a column of labels to periods of one frequency.
+
+    Args:
+        labels: The dates as they are written.
+        places: The place of each in the file, such as "line 7", for messages.
+        options: Its `frequency` and `dayfirst` settle what the labels leave open.
+
+    Returns:
+        The periods, and the rows that they belong to. Rows are left out only where a file stacks
+        several frequencies.
+    """
     dates = numbers_as_dates(labels) or with_centuries(
         [_parse(label, place) for label, place in zip(labels, places, strict=True)]
     )
@@ -43,7 +54,7 @@ def read_periods(
 
 
 def calendar(periods: pd.PeriodIndex) -> pd.PeriodIndex:
-    """All periods from the earliest to the latest. A daily series may leave out weekends."""
+    """List every period from the first to the last. Daily data with no weekend gain none."""
     require_shape(int(np.ptp(periods.asi8)) + 1, 1)
     whole = pd.period_range(periods.min(), periods.max())
     if periods.freqstr == "D" and (periods.day_of_week < 5).all():
@@ -52,7 +63,7 @@ def calendar(periods: pd.PeriodIndex) -> pd.PeriodIndex:
 
 
 def one_period(label: object, frequency: str | None = None) -> pd.Period:
-    """A date that a user gave. Unless `frequency` says otherwise, 1959:1 is a quarter."""
+    """Parse a date that a user gave. Unless `frequency` is "M", 1959:1 is a quarter."""
     if isinstance(label, pd.Period):
         return label
     dates = numbers_as_dates([label]) or with_centuries([_parse(label, "The date given")])
@@ -67,7 +78,7 @@ def one_period(label: object, frequency: str | None = None) -> pd.Period:
 
 
 def numbers_as_dates(labels: Sequence[object]) -> list[DateParts] | None:
-    """The dates in a column of numbers such as 1959.25 or 195901, if they can all be dates."""
+    """Read numbers such as 1959.25 or 195901 as dates, or return None if any cannot be one."""
     try:
         values = np.array(
             [float(str(label).replace(",", ".").replace("_", "?")) for label in labels]
@@ -86,6 +97,7 @@ def _within(values: np.ndarray, low: float, high: float) -> bool:
 
 
 def _fractional_years(values: np.ndarray) -> list[DateParts] | None:
+    """Read numbers as years with fractions, by the first convention that fits them all."""
     years = np.floor(values + 1e-6)
     fraction = values - years
     for form, parts, last, tolerance in (
@@ -106,7 +118,7 @@ def _fractional_years(values: np.ndarray) -> list[DateParts] | None:
 
 
 def _packed_dates(values: np.ndarray) -> list[DateParts] | None:
-    """19591, 195901, 19590131, or a spreadsheet's count of days."""
+    """Read whole numbers such as 19591, 195901 and 19590131, or a spreadsheet's count of days."""
     for form, size, last in (("Q", 10, 4), ("-", 100, 12), ("D", 10_000, 1231)):
         if _within(values // size, *_YEARS) and _within(values % size, 1, last):
             split = [divmod(int(value), size) for value in values]
@@ -129,7 +141,11 @@ def _parse(label: object, place: str) -> DateParts:
 
 
 def quarters_or_months(dates: list[DateParts], frequency: str | None) -> list[DateParts]:
-    """1959:1 counts quarters unless it passes 4. 1959-01 does if each year ends at 4."""
+    """Decide whether dates such as 1959:1 and 1959-01 count quarters or months.
+
+    They count months if any part passes 4, or if `frequency` is "M". Otherwise 1959:1 counts
+    quarters, and so does 1959-01 if the column has several years and at least three distinct parts.
+    """
     open_ = [date for date in dates if date.form in ":-"]
     if not open_:
         return dates
@@ -141,7 +157,7 @@ def quarters_or_months(dates: list[DateParts], frequency: str | None) -> list[Da
 
 
 def _one_frequency(dates: list[DateParts], options: Options) -> np.ndarray:
-    """The rows of one frequency. The ONS, for one, stacks years, quarters and months."""
+    """Choose the rows of one frequency. The ONS, for one, stacks years, quarters and months."""
     forms = np.array(["D" if date.form in "/." else date.form for date in dates])
     found = [form for form in FREQUENCIES if form in forms]
     if len(found) == 1:
@@ -162,9 +178,10 @@ def _one_frequency(dates: list[DateParts], options: Options) -> np.ndarray:
 
 
 def _settle_order(dates: list[DateParts], example: object, options: Options) -> list[DateParts]:
-    """Day first or month first: the only reading that is valid, or that fills its calendar.
+    """Decide whether the day or the month comes first in dates such as 3/1/1959.
 
-    Failing that, dates with dots have the day first, as is the custom wherever they are used.
+    It takes the only order that gives valid dates, or else the one that leaves few gaps in its
+    calendar. Failing that, dates with dots have the day first, and others raise a `DataError`.
     """
     swapped = [d._replace(part=d.day, day=d.part) if d.form in "/." else d for d in dates]
     if options.dayfirst is not None:
@@ -185,7 +202,7 @@ def _settle_order(dates: list[DateParts], example: object, options: Options) -> 
 
 
 def _days(dates: list[DateParts]) -> np.ndarray:
-    """The first day of each date, and NaT for one that does not exist."""
+    """Compute the first day of each date, with NaT for a date that does not exist."""
     year, part, day = np.array([date[1:4] for date in dates]).T
     month = np.where([date.form == "Q" for date in dates], 3 * part - 2, part)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
@@ -207,7 +224,7 @@ def _periods(days: np.ndarray, form: str, frequency: str | None) -> pd.PeriodInd
 
 
 def _frequency(days: np.ndarray, form: str) -> str:
-    """The lowest frequency that these distinct, rising days keep to."""
+    """Infer the lowest frequency that fits these distinct, rising days."""
     gaps = np.diff(days).astype(np.int64)
     months = np.diff(days.astype("datetime64[M]")).astype(np.int64)
     if not len(gaps):

@@ -1,7 +1,4 @@
-"""The `estimated_params` block, with its `_init`, `_bounds` and `_remove` blocks.
-
-Dynare's priors, stated by mean and s.d., as NumPyro distributions.
-"""
+"""Reads `estimated_params` and its `_init`, `_bounds` and `_remove` blocks, and builds priors."""
 
 import dataclasses
 import math
@@ -22,98 +19,6 @@ SHAPES = (
     *("beta_pdf", "gamma_pdf", "normal_pdf", "uniform_pdf", "weibull_pdf"),
     *("inv_gamma_pdf", "inv_gamma1_pdf", "inv_gamma2_pdf"),
 )
-
-
-def prior(shape: str, mean: float, sd: float, third: float, fourth: float) -> Any:
-    """A field left empty is NaN. Raises ValueError, with the reason, if no such law exists."""
-    from numpyro import distributions
-
-    if shape == "uniform_pdf" and not (math.isnan(third) or math.isnan(fourth)):
-        _require(-math.inf < third < fourth < math.inf, "its bounds must be finite and rise")
-        return distributions.Uniform(third, fourth)
-    _require(math.isfinite(mean) and sd > 0, "it needs a mean and a positive s.d.")
-    _require(sd < math.inf or shape.startswith("inv_gamma"), "its s.d. must be finite")
-    if shape == "normal_pdf":
-        return distributions.Normal(mean, sd)
-    if shape == "uniform_pdf":
-        return distributions.Uniform(mean - math.sqrt(3) * sd, mean + math.sqrt(3) * sd)
-    lower = 0.0 if math.isnan(third) else third
-    _require(-math.inf < lower < mean, f"its mean must be above its lower bound, {lower:g}")
-    if shape == "beta_pdf":
-        width = (1.0 if math.isnan(fourth) else fourth) - lower
-        _require(mean - lower < width < math.inf, "its mean must be below its upper bound")
-        return _moved(_beta((mean - lower) / width, sd / width), lower, width)
-    if shape == "gamma_pdf":
-        excess = mean - lower
-        return _moved(distributions.Gamma((excess / sd) ** 2, excess / sd**2), lower)
-    if shape == "weibull_pdf":
-        return _moved(_weibull(mean - lower, sd), lower)
-    # For an inverse gamma, Dynare takes the mean to be that of the law before its shift.
-    _require(mean > 0, "its mean must be positive")
-    if shape == "inv_gamma2_pdf":
-        ratio = (mean / sd) ** 2
-        return _moved(distributions.InverseGamma(2 + ratio, mean * (1 + ratio)), lower)
-    return _moved(_inverse_gamma_of_sd(mean, sd), lower)
-
-
-def _require(holds: bool, reason: str) -> None:
-    if not holds:
-        raise ValueError(reason)
-
-
-def _moved(law: Any, shift: float, scale: float = 1.0) -> Any:
-    from numpyro import distributions
-
-    if (shift, scale) == (0, 1):
-        return law
-    transform = distributions.transforms.AffineTransform(shift, scale, domain=law.support)
-    return distributions.TransformedDistribution(law, transform)
-
-
-def _beta(mean: float, sd: float) -> Any:
-    from numpyro import distributions
-
-    total = mean * (1 - mean) / sd**2 - 1
-    _require(total > 0, "its s.d. is too large for a beta law with that mean")
-    return distributions.Beta(mean * total, (1 - mean) * total)
-
-
-def _weibull(mean: float, sd: float) -> Any:
-    from numpyro import distributions
-
-    def excess(shape: float) -> float:
-        moments = special.gammaln(1 + 2 / shape) - 2 * special.gammaln(1 + 1 / shape)
-        return moments - math.log1p((sd / mean) ** 2)
-
-    shape = _positive_root(excess)
-    return distributions.Weibull(mean / math.gamma(1 + 1 / shape), shape)
-
-
-def _inverse_gamma_of_sd(mean: float, sd: float) -> Any:
-    """Dynare's type 1: the law of x where x^2 is inverse gamma, with shape a and scale b.
-
-    E x^2 = b / (a - 1) and E x = sqrt(b) Gamma(a - 1/2) / Gamma(a). With an infinite s.d., a = 1.
-    """
-    from numpyro import distributions
-
-    def excess(above_one: float) -> float:
-        ratio = special.poch(above_one + 0.5, 0.5)
-        return math.log(ratio**2 / above_one) - math.log1p((sd / mean) ** 2)
-
-    shape = 1 + (_positive_root(excess) if sd < math.inf else 0.0)
-    scale = float(mean * special.poch(shape - 0.5, 0.5)) ** 2
-    return distributions.TransformedDistribution(
-        distributions.InverseGamma(shape, scale), distributions.transforms.PowerTransform(0.5)
-    )
-
-
-def _positive_root(falling: Callable[[float], float]) -> float:
-    low, high = -60.0, 22.0
-    bracketed = falling(math.exp(low)) > 0 > falling(math.exp(high))
-    _require(bracketed, "its s.d. is too small or too large beside its mean")
-    return math.exp(optimize.brentq(lambda x: falling(math.exp(x)), low, high, xtol=1e-14))
-
-
 _FORMS = (
     "syntax error: write `name, start, lower, upper;` for maximum likelihood, or `name, start, "
     "lower, upper, shape, mean, sd;`, where the bounds, or they and the start, may be left out."
@@ -121,14 +26,14 @@ _FORMS = (
 
 
 def parameter_name(key: Key) -> str:
-    """The model's name for ("parameter", a), ("variance", a) or ("correlation", a, b)."""
+    """Name a key as the model does: `a`, `stderr_a` for a variance, or `corr_a_b`."""
     prefix = {"parameter": "", "variance": "stderr_"}.get(key[0], "corr_")
     return prefix + "_".join(key[1:])
 
 
 @dataclasses.dataclass
 class EstimatedParameter:
-    """One estimated parameter. A field left empty is NaN."""
+    """One line of `estimated_params`. A number that the line leaves out is NaN."""
 
     position: int
     initial: float = math.nan
@@ -143,7 +48,9 @@ class EstimatedParameter:
         return lower, math.inf if math.isnan(self.upper) else self.upper
 
 
-class Estimated:
+class EstimatedParams:
+    """The estimated parameters, with their priors, bounds and starting values."""
+
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._source = workspace, workspace.source
         self.lines: dict[Key, EstimatedParameter] = {}
@@ -163,6 +70,7 @@ class Estimated:
                 self._amend(block.keyword.rpartition("_")[2], key, fields, entry)
 
     def _target(self, entry: Piece) -> tuple[Key, list[Written | None]]:
+        """Parse an entry into the key that it estimates and its remaining fields."""
         names, at = self._workspace.names, entry.position
         first, second, *rest = parse(self._source, entry, "fields")
         fields = [field and Written(field, at) for [field] in rest]
@@ -189,12 +97,10 @@ class Estimated:
         split = shapes[0] if shapes else len(fields)
         if split not in (0, 1, 3) or len(fields) > split + 6:
             raise self._source.error(at, _FORMS)
-        initial, lower, upper = self._numbers(fields[:split], 3)
-        estimate = EstimatedParameter(at, initial, lower, upper)
+        estimate = EstimatedParameter(at, *self._numbers(fields[:split], 3))
         if shapes and (shape := fields[split]):
-            self._set_prior(
-                estimate, name, shape.syntax.text, self._numbers(fields[split + 1 :], 4)
-            )
+            numbers = self._numbers(fields[split + 1 :], 4)
+            self._set_prior(estimate, name, shape.syntax.text, numbers)
         self.lines[key] = estimate
         self._check_bounds(key, at)
 
@@ -222,6 +128,7 @@ class Estimated:
             estimate.upper = min(estimate.bounds[1], fourth)
 
     def _amend(self, part: str, key: Key, fields: list[Written | None], entry: Piece) -> None:
+        """Apply a line of the `_init`, `_bounds` or `_remove` block."""
         count = {"remove": 0, "init": 1, "bounds": 2}[part]
         if len(fields) != count:
             message = f"syntax error: estimated_params_{part} takes a name and {count} value(s)."
@@ -241,7 +148,11 @@ class Estimated:
             raise self._source.error(position, message)
 
     def start(self, key: Key, calibrated: float) -> float:
-        """Where Dynare's estimation would start; NaN if nothing says."""
+        """Choose Dynare's start: the initial value, the prior mean, or else the calibration.
+
+        `use_calibration` puts the calibration before the prior mean, if the prior allows that
+        value. The result is NaN if there is none of the three.
+        """
         line = self.lines[key]
         choices = [line.initial, line.prior_mean, calibrated]
         if self.use_calibration and (line.prior is None or line.prior.support(calibrated)):
@@ -255,22 +166,128 @@ class Estimated:
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """Every name with no prior is here, with infinite bounds if need be."""
+        """The bounds by name. Every name with no prior has some, even if they are infinite."""
         natural = {"variance": (0.0, math.inf), "correlation": (-1.0, 1.0)}
         bounds = {}
         for key, line in self.lines.items():
             lower, upper = natural.get(key[0], (-math.inf, math.inf))
             lower, upper = max(lower, line.bounds[0]), min(upper, line.bounds[1])
-            if line.prior is None or line.bounds != (-math.inf, math.inf) or _spills(line, key):
+            if line.prior is None or line.bounds != (-math.inf, math.inf) or _too_wide(line, key):
                 bounds[parameter_name(key)] = lower, upper
         return bounds
 
 
-def _spills(line: EstimatedParameter, key: Key) -> bool:
-    """Whether a prior gives mass to a negative s.d., or to a correlation beyond 1."""
+def _too_wide(line: EstimatedParameter, key: Key) -> bool:
+    """Tell whether a prior gives mass to a negative s.d., or to a correlation beyond 1."""
     support = line.prior.support
     lower = getattr(support, "lower_bound", -math.inf)
     upper = getattr(support, "upper_bound", math.inf)
     if key[0] == "correlation":
         return bool(lower < -1 or upper > 1)
     return key[0] == "variance" and bool(lower < 0)
+
+
+def prior(shape: str, mean: float, sd: float, third: float, fourth: float) -> Any:
+    """Build the NumPyro distribution of a prior that Dynare states by its mean and s.d.
+
+    Args:
+        shape: One of `SHAPES`. "inv_gamma_pdf" and "inv_gamma1_pdf" are the distribution of an s.d.
+            whose square is inverse gamma, and "inv_gamma2_pdf" is the inverse gamma itself.
+        mean, sd: The prior's moments. An inverse gamma may have an infinite s.d.
+        third: The lower end of the support, which is 0 if this is NaN. A normal prior ignores it.
+        fourth: The upper end of a beta prior, which is 1 if this is NaN. A uniform prior runs from
+            `third` to `fourth` if both are given, and otherwise has the stated moments.
+
+    Raises:
+        ValueError: With the reason, if no such distribution exists.
+
+    Example:
+        >>> law = prior("gamma_pdf", 2.0, 0.5, math.nan, math.nan)
+        >>> float(law.concentration), float(law.rate)
+        (16.0, 8.0)
+    """
+    from numpyro import distributions
+    from numpyro.distributions import transforms
+
+    if shape == "uniform_pdf" and not (math.isnan(third) or math.isnan(fourth)):
+        _require(-math.inf < third < fourth < math.inf, "its bounds must be finite and rise")
+        return distributions.Uniform(third, fourth)
+    _require(math.isfinite(mean) and sd > 0, "it needs a mean and a positive s.d.")
+    _require(sd < math.inf or shape.startswith("inv_gamma"), "its s.d. must be finite")
+    if shape == "normal_pdf":
+        return distributions.Normal(mean, sd)
+    if shape == "uniform_pdf":
+        return distributions.Uniform(mean - math.sqrt(3) * sd, mean + math.sqrt(3) * sd)
+    lower = 0.0 if math.isnan(third) else third
+    _require(-math.inf < lower < mean, f"its mean must be above its lower bound, {lower:g}")
+    excess, width = mean - lower, 1.0
+    if shape == "beta_pdf":
+        width = (1.0 if math.isnan(fourth) else fourth) - lower
+        _require(excess < width < math.inf, "its mean must be below its upper bound")
+        law: Any = distributions.Beta(*_beta(excess / width, sd / width))
+    elif shape == "gamma_pdf":
+        law = distributions.Gamma((excess / sd) ** 2, excess / sd**2)
+    elif shape == "weibull_pdf":
+        law = distributions.Weibull(*_weibull(excess, sd))
+    else:
+        # For an inverse gamma, Dynare takes the mean to be that of the law before its shift.
+        _require(mean > 0, "its mean must be positive")
+        if shape == "inv_gamma2_pdf":
+            ratio = (mean / sd) ** 2
+            law = distributions.InverseGamma(2 + ratio, mean * (1 + ratio))
+        else:
+            square = distributions.InverseGamma(*_inverse_gamma_of_square(mean, sd))
+            law = distributions.TransformedDistribution(square, transforms.PowerTransform(0.5))
+    if (lower, width) == (0, 1):
+        return law
+    shift = transforms.AffineTransform(lower, width, domain=law.support)
+    return distributions.TransformedDistribution(law, shift)
+
+
+def _require(holds: bool, reason: str) -> None:
+    if not holds:
+        raise ValueError(reason)
+
+
+def _beta(mean: float, sd: float) -> tuple[float, float]:
+    """Match a beta distribution's a and b to its moments: a + b = mean (1 - mean) / sd^2 - 1."""
+    total = mean * (1 - mean) / sd**2 - 1
+    _require(total > 0, "its s.d. is too large for a beta law with that mean")
+    return mean * total, (1 - mean) * total
+
+
+def _weibull(mean: float, sd: float) -> tuple[float, float]:
+    """Match a Weibull distribution's scale and shape k to its moments.
+
+    The shape solves Gamma(1 + 2/k) / Gamma(1 + 1/k)^2 = 1 + (sd / mean)^2, and the scale is mean /
+    Gamma(1 + 1/k).
+    """
+
+    def excess(shape: float) -> float:
+        moments = special.gammaln(1 + 2 / shape) - 2 * special.gammaln(1 + 1 / shape)
+        return moments - math.log1p((sd / mean) ** 2)
+
+    shape = _positive_root(excess)
+    return mean / math.gamma(1 + 1 / shape), shape
+
+
+def _inverse_gamma_of_square(mean: float, sd: float) -> tuple[float, float]:
+    """Match the shape a and scale b of an inverse gamma x^2 to the moments of x.
+
+    E x^2 = b / (a - 1) and E x = sqrt(b) Gamma(a - 1/2) / Gamma(a). With an infinite s.d., a = 1.
+    """
+
+    def excess(above_one: float) -> float:
+        ratio = special.poch(above_one + 0.5, 0.5)
+        return math.log(ratio**2 / above_one) - math.log1p((sd / mean) ** 2)
+
+    shape = 1 + (_positive_root(excess) if sd < math.inf else 0.0)
+    return shape, float(mean * special.poch(shape - 0.5, 0.5)) ** 2
+
+
+def _positive_root(falling: Callable[[float], float]) -> float:
+    """Find the positive root of a decreasing function, by Brent's method on the log scale."""
+    low, high = -60.0, 22.0
+    bracketed = falling(math.exp(low)) > 0 > falling(math.exp(high))
+    _require(bracketed, "its s.d. is too small or too large beside its mean")
+    return math.exp(optimize.brentq(lambda x: falling(math.exp(x)), low, high, xtol=1e-14))

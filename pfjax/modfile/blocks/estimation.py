@@ -1,6 +1,7 @@
 """The options of the `estimation` command that change the likelihood, and its `mode_file`."""
 
 import math
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ from pfjax.errors import ModelError
 from pfjax.modfile.blocks.estimated_params import parameter_name
 from pfjax.modfile.semantics.names import Names
 from pfjax.modfile.semantics.workspace import Key
-from pfjax.modfile.source import Source, is_file, shorten
+from pfjax.modfile.source import Source, shorten
 from pfjax.modfile.syntax.keywords import refusal
 from pfjax.statespace.model import Sample
 
@@ -25,7 +26,7 @@ _REFUSED = {
 
 
 class Estimation:
-    """The file's first `estimation` command. With none, there are no options."""
+    """The options of the file's first `estimation` command, or Dynare's defaults if it has none."""
 
     def __init__(
         self, source: Source, position: int = 0, options: dict[str, str] | None = None
@@ -33,6 +34,7 @@ class Estimation:
         self._source, self.position, self.options = source, position, options or {}
         for option in self.options.keys() & _REFUSED.keys():
             raise source.error(position, refusal(_REFUSED[option], option))
+        self.loglinear, self.diffuse = self._flag("loglinear"), self._flag("diffuse_filter")
 
     def _count(self, option: str, default: int, least: int) -> int:
         text = self.options.get(option, str(default))
@@ -65,14 +67,6 @@ class Estimation:
         return "last_obs" in self.options or bool(re.search("[A-Za-z]", first))
 
     @property
-    def loglinear(self) -> bool:
-        return self._flag("loglinear")
-
-    @property
-    def diffuse(self) -> bool:
-        return self._flag("diffuse_filter")
-
-    @property
     def init(self) -> str:
         choice = 3 if self.diffuse else self._count("lik_init", 1, 1)
         if choice not in _STARTS:
@@ -81,6 +75,7 @@ class Estimation:
         return _STARTS[choice]
 
     def sample(self, folder: Path, *, loglinear: bool) -> Sample:
+        """Describe the data file, the rows of it to use, and how to transform them."""
         renamed = {"xls_sheet": "sheet", "xls_range": "cells"}
         given = {new: self.options[old] for old, new in renamed.items() if old in self.options}
         return Sample(
@@ -94,16 +89,27 @@ class Estimation:
         )
 
     def _datafile(self, folder: Path) -> Path | None:
-        """With the first suffix under which it exists."""
+        """Find the `datafile`, with the first suffix under which it exists."""
         if self.dated or not self.options.get("datafile"):
             return None
         path = folder / self.options["datafile"].replace("\\", "/")
         candidates = [path, *(Path(f"{path}{suffix}") for suffix in _DATA_SUFFIXES)]
-        return next(filter(is_file, candidates), path)
+        return next(filter(os.path.isfile, candidates), path)
 
 
 def read_mode(saved: Mapping[str, Any], keys: Sequence[Key], names: Names) -> dict[str, float]:
-    """The estimates among a mode file's variables."""
+    """Match the vector `xparam1` of a Dynare mode file to the estimated parameters.
+
+    It goes by the file's `parameter_names`. If none of them matches, it assumes Dynare's order.
+
+    Args:
+        saved: The file's variables.
+        keys: The estimated parameters, in the order of `estimated_params`.
+        names: The declarations, which tell shocks from measurement errors.
+
+    Returns:
+        The values by parameter name.
+    """
     mode, labels = saved.get("xparam1"), saved.get("parameter_names") or []
     if not mode or not all(map(math.isfinite, mode)):
         raise ModelError("It has no vector xparam1 of finite numbers.")
@@ -122,5 +128,5 @@ def read_mode(saved: Mapping[str, Any], keys: Sequence[Key], names: Names) -> di
 
 
 def _label(text: str) -> frozenset[str]:
-    """Dynare labels an s.d. `e` or `SE_e`, and a correlation `corr a, b`."""
+    """Extract the names from one of Dynare's labels, such as `e`, `SE_e` or `corr a, b`."""
     return frozenset(re.findall(r"\w+", re.sub(r"^(SE_(EOBS_)?|corr\s)", "", text)))

@@ -1,10 +1,6 @@
-"""The `model` block: from equations as written to equations with one lead and one lag.
+"""Translates the `model` block into equations with at most one lead and one lag.
 
-Auxiliary variables, which leave one lead and one lag of each variable and none of a shock.
-
-Where a long lead enters nonlinearly, `E[t] f(x[t+2])` is not `E[t] f(E[t+1] x[t+2])`. So the
-auxiliary variable stands for the smallest whole term that the equation is linear in, given what
-is known today. This is Dynare's rule, and orders 2 and 3 depend on it.
+`ModelBlock` gives each name its meaning, and `Auxiliaries` removes the longer leads and lags.
 """
 
 import dataclasses
@@ -16,123 +12,16 @@ from pfjax.dsge.symbolic.expressions import Call, Expression, Number, Symbol
 from pfjax.errors import ModelError
 from pfjax.modfile.semantics.names import Declared, Names, Written
 from pfjax.modfile.semantics.operators import translate
-from pfjax.modfile.semantics.trees import ONE, ZERO, Trees, fold, names_in, nodes
+from pfjax.modfile.semantics.trees import ONE, ZERO, Trees, fold, names_in, nodes, symbols
 from pfjax.modfile.source import listing, shorten
 from pfjax.modfile.syntax.keywords import refusal
 from pfjax.modfile.syntax.parser import Piece, Syntax, parse
 
 MAX_AUXILIARIES = 3_000
-
-
-class Auxiliaries:
-    def __init__(self, trees: Trees, taken: Container[str], means: Mapping[str, float]) -> None:
-        self._trees, self._taken, self._means = trees, taken, means
-        # Each auxiliary's equation, its steady state, and the equation that it was made for.
-        self.residuals: dict[str, Expression] = {}
-        self.steady_state: dict[str, Expression] = {}
-        self.owners: dict[str, str] = {}
-        self.owner = ""
-        self._by_definition: dict[Expression, str] = {}
-        self._leads: dict[Any, dict[str, int]] = {}
-        self._static: dict[Any, Expression] = {}
-
-    def static(self, expression: Expression) -> Expression:
-        """`expression` in the steady state, as a function of the variables."""
-
-        def still(symbol: Symbol) -> Expression:
-            if symbol.kind == "shock":
-                return Number(self._means.get(symbol.name, 0.0))
-            return Symbol("variable" if symbol.kind == "steady" else symbol.kind, symbol.name)
-
-        return self._trees.substitute(expression, still, self._static)
-
-    def add(self, name: str, definition: Expression) -> str:
-        """A new variable that equals `definition`, under `name` or one like it."""
-        if len(self.residuals) >= MAX_AUXILIARIES:
-            raise ModelError(
-                f"{self.owner}: the leads and lags need more than the limit of "
-                f"{MAX_AUXILIARIES:,} auxiliary variables."
-            )
-        while name in self._taken or name in self.residuals:
-            name += "_"
-        self.residuals[name] = self._trees.call("sub", Symbol("variable", name), definition)
-        self.steady_state[name] = self.static(definition)
-        self.owners[name] = self.owner
-        return name
-
-    def standing_for(self, role: str, definition: Expression, shift: int) -> Symbol:
-        """The variable that equals `definition`, made if it is new, at the date `shift`."""
-        if definition not in self._by_definition:
-            name = f"AUX_{role}_{len(self.residuals) + 1}"
-            self._by_definition[definition] = self.add(name, definition)
-        return Symbol("variable", self._by_definition[definition], shift)
-
-    def shorten(self, residuals: Sequence[Expression], owners: Sequence[str]) -> list[Expression]:
-        """The equations with short leads and lags. The auxiliaries' own get the same treatment."""
-        shortened = list(residuals)
-        for rewrite in (self._lead_pass("variable", 1), self._lead_pass("shock", 0), self._lags()):
-            earlier = list(self.residuals)
-            for row, self.owner in enumerate(owners):
-                shortened[row] = rewrite(shortened[row])
-            for name in earlier:
-                self.owner = self.owners[name]
-                self.residuals[name] = rewrite(self.residuals[name])
-        return shortened
-
-    def _lead(self, expression: Expression, *kinds: str) -> int:
-        def combine(node: Expression, below: list[dict[str, int]]) -> dict[str, int]:
-            if isinstance(node, Symbol):
-                below = [{node.kind: node.shift}]
-            return {k: max([0, *(one.get(k, 0) for one in below)]) for k in ("variable", "shock")}
-
-        leads = fold(expression, combine, done=self._leads)
-        return max(leads[kind] for kind in kinds)
-
-    def _is_linear_in_leads(self, node: Expression) -> bool:
-        if not isinstance(node, Call):
-            return False
-        known = [self._lead(argument, "variable", "shock") == 0 for argument in node.arguments]
-        return (
-            node.operation in ("add", "sub", "neg")
-            or (node.operation == "mul" and any(known))
-            or (node.operation == "div" and known[1])
-        )
-
-    def _lead_pass(self, kind: str, allowed: int) -> Callable[[Expression], Expression]:
-        """Removes the leads of `kind` that are longer than `allowed`."""
-
-        def children(node: Any) -> Sequence[Expression]:
-            opens = self._lead(node, kind) > allowed and self._is_linear_in_leads(node)
-            return node.arguments if opens else ()
-
-        def combine(node: Any, arguments: list[Expression]) -> Expression:
-            if arguments:
-                return self._trees.call(node.operation, *arguments)
-            excess = max(self._lead(node, kind) - allowed, 0)
-            term = self._trees.shift(node, -excess) if excess else node
-            for _ in range(excess):
-                term = self.standing_for("ENDO_LEAD" if allowed else "EXO_LEAD", term, 1)
-            return term
-
-        done: dict[Any, Expression] = {}
-        return lambda residual: fold(residual, combine, children=children, done=done)
-
-    def _lags(self) -> Callable[[Expression], Expression]:
-        def replace(symbol: Symbol) -> Expression:
-            allowed, role = (0, "EXO_LAG") if symbol.kind == "shock" else (1, "ENDO_LAG")
-            term = Symbol(symbol.kind, symbol.name, max(symbol.shift, -allowed))
-            for _ in range(-symbol.shift - allowed):
-                term = self.standing_for(role, term, -1)
-            return term
-
-        done: dict[Any, Expression] = {}
-        return lambda residual: self._trees.substitute(residual, replace, done)
-
-
 MAX_SHIFT = 1_000
-# Of deflators and growth factors that refer to one another.
+# The longest chain of deflators and growth factors that refer to one another.
 _MAX_TREND_DEPTH = 20
-_KINDS_IN_PASSING = {
+_ON_THE_FLY_KINDS = {
     **dict.fromkeys(("e", "endogenous"), "variable"),
     **dict.fromkeys(("x", "exogenous"), "shock"),
     **dict.fromkeys(("p", "parameter"), "parameter"),
@@ -141,7 +30,7 @@ _KINDS_IN_PASSING = {
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
-    """An equation, or with `local` set the definition of a `#` variable."""
+    """An equation with its tags or, if `local` is a name, the definition of that `#` variable."""
 
     position: int
     sides: tuple[Written, ...]
@@ -150,7 +39,7 @@ class Entry:
 
 
 def read_entry(piece: Piece, names: Names) -> Entry:
-    """Parse an entry, and declare the names that it declares in passing."""
+    """Parse an entry of the model block, and declare any names that it declares on the fly."""
     *labels, last = parse(names.source, piece, "model_entry")
     if piece.text.startswith("#"):
         return Entry(piece.position, (Written(last, piece.position),), local=str(labels[0]))
@@ -161,14 +50,29 @@ def read_entry(piece: Piece, names: Names) -> Entry:
     declared = [(value, key) for key, value in tags.items() if len(key) > 1]
     declared += [(node.text, node.declares) for node in nodes(*sides) if "|" in piece.text]
     for name, key in declared:
-        if key in _KINDS_IN_PASSING:
-            names.add(name, Declared(_KINDS_IN_PASSING[key], piece.position))
+        if key in _ON_THE_FLY_KINDS:
+            names.add(name, Declared(_ON_THE_FLY_KINDS[key], piece.position))
     start = piece.position + min(node.offset for node in nodes(sides[0]))
     return Entry(start, tuple(Written(side, piece.position) for side in sides), tags)
 
 
 class ModelBlock:
-    """`levels` holds the steady-state values of the exogenous variables."""
+    """The translated equations of a model.
+
+    It substitutes the `#` variables, shifts the predetermined ones back by a period, divides out
+    the trends, and expands `STEADY_STATE`, `EXPECTATION`, `diff` and `var(log)`.
+
+    Args:
+        entries: The block's entries, from `read_entry`.
+        names: The declarations.
+        trees: Builds the expressions.
+        levels: The steady-state values of the exogenous variables.
+
+    Attributes:
+        equations: The file's equations as residuals, and then one for each auxiliary variable.
+        auxiliaries: The names of the auxiliary variables.
+        auxiliary_steady_state: The steady state of each, in terms of the variables before it.
+    """
 
     def __init__(
         self, entries: Sequence[Entry], names: Names, trees: Trees, levels: Mapping[str, float]
@@ -243,7 +147,7 @@ class ModelBlock:
         self._locals[entry.local] = value
 
     def _add_log(self, name: str) -> str:
-        """`var(log) y` makes `LOG_y` the variable solved for, and adds `y = exp(LOG_y)`."""
+        """Carry out `var(log) y`: solve for a new variable `LOG_y`, with y = exp(LOG_y)."""
         level = Symbol("variable", name)
         self._auxiliaries.owner = f"var(log) {name}"
         log = self._auxiliaries.add(f"LOG_{name}", self._trees.call("log", level))
@@ -269,7 +173,7 @@ class ModelBlock:
             case "expectation", [date, inner]:
                 shift = self._periods(name, [date], at)
                 definition = self._trees.shift(inner, -shift)
-                return self._auxiliaries.standing_for("EXPECT", definition, shift)
+                return self._auxiliaries.variable_for("EXPECT", definition, shift)
             case "diff", [inner]:
                 return self._difference(inner)
         return None
@@ -285,6 +189,7 @@ class ModelBlock:
         )
 
     def _symbol(self, name: str, shift: int) -> Expression:
+        """Translate a declared name at the date `shift`, with its deflator if it has one."""
         declared, call = self._names[name], self._trees.call
         if declared.kind == "parameter":
             return Symbol("parameter", name)
@@ -302,7 +207,7 @@ class ModelBlock:
         return value
 
     def _trend(self, declared: Declared, shift: int) -> Expression:
-        """A trend relative to its value today, from the growth in between."""
+        """Express a trend at the date `shift` relative to today, by the growth in between."""
         [growth] = declared.modifiers.values()
         logs = declared.kind == "log_trend"
         forward, backward = ("add", "sub") if logs else ("mul", "div")
@@ -313,7 +218,7 @@ class ModelBlock:
         return value
 
     def _dated(self, written: Written, shift: int) -> Expression:
-        """A deflator or a growth factor at the date `shift`, its trends still relative to today."""
+        """Translate a deflator or growth factor at the date `shift`, relative to today's trends."""
         if written in self._open_trends or len(self._open_trends) >= _MAX_TREND_DEPTH:
             raise self._source.error(written.base, "this deflator or trend depends on itself.")
 
@@ -325,22 +230,147 @@ class ModelBlock:
 
         if (written, shift) not in self._dated_trends:
             self._open_trends.append(written)
-            self._dated_trends[written, shift] = translate(
-                written, resolve, self._names, self._trees
-            )
+            value = translate(written, resolve, self._names, self._trees)
+            self._dated_trends[written, shift] = value
             self._open_trends.pop()
         return self._dated_trends[written, shift]
 
     def _difference(self, inner: Expression) -> Expression:
-        """As in Dynare, past differences are lags of one auxiliary variable."""
-        dated = [
-            n for n in nodes(inner) if isinstance(n, Symbol) and n.kind in ("variable", "shock")
-        ]
+        """Translate `diff(inner)`. As in Dynare, past differences are lags of one new variable."""
+        dated = [symbol for symbol in symbols(inner) if symbol.kind in ("variable", "shock")]
         latest = max((symbol.shift for symbol in dated), default=1)
         current = self._trees.shift(inner, -min(latest, 0))
         change = self._trees.call("sub", current, self._trees.shift(current, -1))
-        return change if latest > 0 else self._auxiliaries.standing_for("DIFF", change, latest)
+        return change if latest > 0 else self._auxiliaries.variable_for("DIFF", change, latest)
 
 
 def _as_steady(symbol: Symbol) -> Symbol:
     return Symbol("steady", symbol.name) if symbol.kind == "variable" else symbol
+
+
+class Auxiliaries:
+    """Adds variables until no variable has more than one lead or lag, and no shock has any.
+
+    A long lag becomes a chain: x[t-2] is a[t-1], where a[t] = x[t-1]. A long lead needs more care,
+    since E[t] f(x[t+2]) is not E[t] f(E[t+1] x[t+2]). So its auxiliary variable stands for the
+    smallest whole term in which the equation is linear, given what is known today. This is Dynare's
+    rule, and the solutions of orders 2 and 3 depend on it.
+
+    Args:
+        trees: Builds the expressions.
+        taken: The names that a new variable must avoid.
+        means: The steady-state values of the shocks.
+
+    Attributes:
+        residuals: Each auxiliary variable's equation, by the variable's name.
+        steady_state: The steady state of each.
+        owners: The label of the equation for which each was made, for messages.
+        owner: The label of the equation that is now being rewritten.
+    """
+
+    def __init__(self, trees: Trees, taken: Container[str], means: Mapping[str, float]) -> None:
+        self._trees, self._taken, self._means = trees, taken, means
+        self.residuals: dict[str, Expression] = {}
+        self.steady_state: dict[str, Expression] = {}
+        self.owners: dict[str, str] = {}
+        self.owner = ""
+        self._by_definition: dict[Expression, str] = {}
+        self._leads: dict[Any, dict[str, int]] = {}
+        self._static: dict[Any, Expression] = {}
+
+    def static(self, expression: Expression) -> Expression:
+        """Drop the leads and lags of `expression`, and set its shocks to their steady states."""
+
+        def at_steady_state(symbol: Symbol) -> Expression:
+            if symbol.kind == "shock":
+                return Number(self._means.get(symbol.name, 0.0))
+            return Symbol("variable" if symbol.kind == "steady" else symbol.kind, symbol.name)
+
+        return self._trees.substitute(expression, at_steady_state, self._static)
+
+    def add(self, name: str, definition: Expression) -> str:
+        """Add a variable that equals `definition`. Return its name, which is `name` made unique."""
+        if len(self.residuals) >= MAX_AUXILIARIES:
+            raise ModelError(
+                f"{self.owner}: the leads and lags need more than the limit of "
+                f"{MAX_AUXILIARIES:,} auxiliary variables."
+            )
+        while name in self._taken or name in self.residuals:
+            name += "_"
+        self.residuals[name] = self._trees.call("sub", Symbol("variable", name), definition)
+        self.steady_state[name] = self.static(definition)
+        self.owners[name] = self.owner
+        return name
+
+    def variable_for(self, role: str, definition: Expression, shift: int) -> Symbol:
+        """Return the variable that equals `definition`, at the date `shift`. Add it if new."""
+        if definition not in self._by_definition:
+            name = f"AUX_{role}_{len(self.residuals) + 1}"
+            self._by_definition[definition] = self.add(name, definition)
+        return Symbol("variable", self._by_definition[definition], shift)
+
+    def shorten(self, residuals: Sequence[Expression], owners: Sequence[str]) -> list[Expression]:
+        """Remove the long leads and lags from the equations, and from the auxiliaries' own."""
+        shortened = list(residuals)
+        for rewrite in (self._lead_pass("variable", 1), self._lead_pass("shock", 0), self._lags()):
+            earlier = list(self.residuals)
+            for row, self.owner in enumerate(owners):
+                shortened[row] = rewrite(shortened[row])
+            for name in earlier:
+                self.owner = self.owners[name]
+                self.residuals[name] = rewrite(self.residuals[name])
+        return shortened
+
+    def _lead(self, expression: Expression, *kinds: str) -> int:
+        """Find the longest lead in `expression` among the symbols of these kinds."""
+
+        def combine(node: Expression, below: list[dict[str, int]]) -> dict[str, int]:
+            if isinstance(node, Symbol):
+                below = [{node.kind: node.shift}]
+            return {k: max([0, *(one.get(k, 0) for one in below)]) for k in ("variable", "shock")}
+
+        leads = fold(expression, combine, done=self._leads)
+        return max(leads[kind] for kind in kinds)
+
+    def _is_linear_in_leads(self, node: Expression) -> bool:
+        """Tell whether an expectation can pass through this node's operation to its arguments."""
+        if not isinstance(node, Call):
+            return False
+        known = [self._lead(argument, "variable", "shock") == 0 for argument in node.arguments]
+        return (
+            node.operation in ("add", "sub", "neg")
+            or (node.operation == "mul" and any(known))
+            or (node.operation == "div" and known[1])
+        )
+
+    def _lead_pass(self, kind: str, allowed: int) -> Callable[[Expression], Expression]:
+        """Make the function that removes the leads of `kind` that are longer than `allowed`."""
+
+        def children(node: Any) -> Sequence[Expression]:
+            opens = self._lead(node, kind) > allowed and self._is_linear_in_leads(node)
+            return node.arguments if opens else ()
+
+        def combine(node: Any, arguments: list[Expression]) -> Expression:
+            if arguments:
+                return self._trees.call(node.operation, *arguments)
+            excess = max(self._lead(node, kind) - allowed, 0)
+            term = self._trees.shift(node, -excess) if excess else node
+            for _ in range(excess):
+                term = self.variable_for("ENDO_LEAD" if allowed else "EXO_LEAD", term, 1)
+            return term
+
+        done: dict[Any, Expression] = {}
+        return lambda residual: fold(residual, combine, children=children, done=done)
+
+    def _lags(self) -> Callable[[Expression], Expression]:
+        """Make the function that removes all lags of shocks, and those of variables beyond one."""
+
+        def replace(symbol: Symbol) -> Expression:
+            allowed, role = (0, "EXO_LAG") if symbol.kind == "shock" else (1, "ENDO_LAG")
+            term = Symbol(symbol.kind, symbol.name, max(symbol.shift, -allowed))
+            for _ in range(-symbol.shift - allowed):
+                term = self.variable_for(role, term, -1)
+            return term
+
+        done: dict[Any, Expression] = {}
+        return lambda residual: self._trees.substitute(residual, replace, done)

@@ -6,16 +6,15 @@ from typing import Any
 
 from pfjax.dsge.specification import KnownScales
 from pfjax.modfile.semantics.names import Names, Written
-from pfjax.modfile.semantics.workspace import Key, Value, Workspace, derived
+from pfjax.modfile.semantics.workspace import MOMENTS, Key, Value, Workspace, derived
 from pfjax.modfile.syntax.parser import Piece, parse, parse_options
 from pfjax.modfile.syntax.statements import Statement, first_word
 
 MAX_PERIOD = 100_000
-_MOMENTS = ("variance", "covariance", "correlation")
 
 
 def ordered_pair(names: Names, first: str, second: str, position: int) -> tuple[str, str]:
-    """Two shocks, or two observables' errors, in the order of declaration."""
+    """Check a pair of shocks or of observables, and put it in the order of declaration."""
     names.require(first, position, "shock", "variable")
     names.require(second, position, names[first].kind)
     if first == second:
@@ -25,13 +24,13 @@ def ordered_pair(names: Names, first: str, second: str, position: int) -> tuple[
 
 
 def read_shocks(block: Statement, workspace: Workspace) -> bool:
-    """Set the variances and covariances. Returns whether there are deterministic shocks too."""
+    """Set the moments in a `shocks` block, and tell whether it has deterministic shocks too."""
     if "overwrite" in parse_options(workspace.source, block.head):
-        for key in [key for key in workspace.values if key[0] in _MOMENTS]:
+        for key in [key for key in workspace.values if key[0] in MOMENTS]:
             workspace.set(key, Value(0.0, block.position, since=block.position))
     entries = list(_moments(block, workspace))
     # Dynare turns a correlation into a covariance last, whatever the order in the block.
-    for kind in _MOMENTS:
+    for kind in MOMENTS:
         for key, value in entries:
             if key[0] == kind:
                 _set_moment(workspace, key, value)
@@ -39,6 +38,7 @@ def read_shocks(block: Statement, workspace: Workspace) -> bool:
 
 
 def _moments(block: Statement, workspace: Workspace) -> Iterator[tuple[Key, Value]]:
+    """Yield each moment that the block sets, and a key ("path", name) for a deterministic shock."""
     source, names = workspace.source, workspace.names
     entries = iter(block.entries)
     for entry in entries:
@@ -70,6 +70,7 @@ def _moments(block: Statement, workspace: Workspace) -> Iterator[tuple[Key, Valu
 def _expect(
     entries: Iterator[Piece], after: Piece, workspace: Workspace, *words: str
 ) -> tuple[str, Piece]:
+    """Take the next entry, which must start with one of `words`, and split off that word."""
     entry = next(entries, after)
     word, rest = first_word(entry)
     if word not in words:
@@ -80,6 +81,7 @@ def _expect(
 
 
 def _set_moment(workspace: Workspace, key: Key, value: Value) -> None:
+    """Store a moment. A correlation also sets the covariance, from the current variances."""
     workspace.set(key, value)
     if key[0] == "correlation":
         variances = [workspace.values.get(("variance", name), Value(0.0, 0)) for name in key[1:]]
@@ -89,7 +91,7 @@ def _set_moment(workspace: Workspace, key: Key, value: Value) -> None:
 
 
 def read_matrix(statement: Statement, workspace: Workspace) -> None:
-    """`Sigma_e = [...]`, the upper or the lower triangle of the shocks' covariance."""
+    """Set the shocks' covariance from `Sigma_e = [...]`, its upper or its lower triangle."""
     shocks = workspace.names.of("shock")
     rows = parse(workspace.source, statement.head, "matrix")
     lengths, rising = [len(row) for row in rows], list(range(1, len(shocks) + 1))
@@ -104,7 +106,10 @@ def read_matrix(statement: Statement, workspace: Workspace) -> None:
 
 
 class DeclaredScales:
-    """Known changes in the shocks' s.d., by period of the data file, from 1."""
+    """The `heteroskedastic_shocks` blocks, by period of the data file from 1.
+
+    In the given periods, "scales" multiply a shock's s.d. and "values" replace it.
+    """
 
     def __init__(self) -> None:
         self._tables: dict[str, dict[str, dict[int, float]]] = {"scales": {}, "values": {}}
@@ -131,6 +136,7 @@ class DeclaredScales:
                     raise source.error(entry.position, problem)
 
     def _add(self, word: str, name: str, period: list[Any], amount: float) -> str:
+        """Record an amount for a range of periods. Return what is wrong with it, or ""."""
         first, last = int(period[0]), int(period[1] or period[0])
         if not 1 <= first <= last <= MAX_PERIOD:
             return f"periods must rise, from 1 to at most {MAX_PERIOD:,}, not {first}:{last}."
@@ -144,6 +150,8 @@ class DeclaredScales:
         return ""
 
     def from_period(self, first: int) -> KnownScales:
+        """Renumber the periods as the rows, from 0, of a sample that starts at period `first`."""
+
         def by_row(table: Mapping[str, dict[int, float]]) -> dict[str, dict[int, float]]:
             return {
                 name: {period - first: x for period, x in dates.items() if period >= first}

@@ -10,7 +10,7 @@ from pfjax.dsge.symbolic.expressions import Expression, Kind, Number, Symbol
 from pfjax.errors import ModelError, suggest
 from pfjax.modfile.semantics.names import Names, Written
 from pfjax.modfile.semantics.operators import translate
-from pfjax.modfile.semantics.trees import Trees, nodes, number_of
+from pfjax.modfile.semantics.trees import Trees, number_of, symbols
 from pfjax.modfile.semantics.workspace import Key, Value, Workspace, derived
 from pfjax.modfile.source import listing
 from pfjax.modfile.syntax.keywords import refusal
@@ -21,7 +21,7 @@ LEVELS = ("variable", "shock", "deterministic")
 
 
 def read_levels(block: Statement, workspace: Workspace, trees: Trees) -> None:
-    """An `initval` or `endval` block."""
+    """Store the values in an `initval` or `endval` block."""
     for entry in block.entries:
         name, syntax = parse(workspace.source, entry, "assignment")
         written = Written(syntax, entry.position)
@@ -32,7 +32,7 @@ def read_levels(block: Statement, workspace: Workspace, trees: Trees) -> None:
 
 
 def _formula(written: Written, workspace: Workspace, trees: Trees) -> Expression | None:
-    """A guess as a function of the parameters, so that it follows them in estimation."""
+    """Express a guess as a function of the parameters, so that it follows them in estimation."""
 
     def resolve(node: Syntax, arguments: list[Expression], position: int) -> Expression | None:
         if node.kind == "apply":
@@ -52,7 +52,7 @@ def _formula(written: Written, workspace: Workspace, trees: Trees) -> Expression
 def guesses(
     values: Mapping[Key, Value], names: Names, params: Mapping[str, float]
 ) -> tuple[Assignment, ...]:
-    """Each guess that is known: as its formula, unless a parameter in it has changed since."""
+    """List the known guesses, each as its formula unless a parameter in it has changed since."""
     assignments = []
     done: dict[Expression, float] = {}
     for name in names.of("variable", "shock"):
@@ -70,7 +70,7 @@ def guesses(
 
 
 def unknown_guesses(values: Mapping[Key, Value], names: Names) -> list[str]:
-    """A warning, if some guesses could not be computed. Another guess may find another root."""
+    """Warn if some guesses could not be computed, since another guess may find another root."""
     levels = {name: values.get(("level", name)) for name in names.of("variable")}
     lost = {name: one for name, one in levels.items() if one and not math.isfinite(one.number)}
     return [
@@ -81,7 +81,7 @@ def unknown_guesses(values: Mapping[Key, Value], names: Names) -> list[str]:
 
 
 def read_homotopy(block: Statement, workspace: Workspace) -> dict[Key, Value]:
-    """The values that the next `steady` command ends with."""
+    """Read the final values of `homotopy_setup`, which the next `steady` command sets."""
     final: dict[Key, Value] = {}
     for entry in block.entries:
         name, second, *fields = parse(workspace.source, entry, "fields")
@@ -97,7 +97,7 @@ def read_homotopy(block: Statement, workspace: Workspace) -> dict[Key, Value]:
 def closed_form(
     blocks: Sequence[Statement], names: Names, trees: Trees, levels: Mapping[str, float]
 ) -> tuple[Assignment, ...]:
-    """The `steady_state_model` block. `levels` holds the exogenous variables' values."""
+    """Translate `steady_state_model` into assignments. `levels` holds the exogenous values."""
     assigned: dict[str, Symbol] = {}
 
     def resolve(node: Syntax, arguments: list[Expression], position: int) -> Expression | None:
@@ -132,12 +132,11 @@ def closed_form(
 
 
 def parameters_read(assignments: Sequence[Assignment]) -> set[str]:
-    """The parameters that a closed form reads before it sets them."""
+    """Find the parameters that a closed form reads before it sets them."""
     read: set[str] = set()
     assigned: set[Expression] = set()
     for assignment in assignments:
-        symbols = {node for node in nodes(assignment.value) if isinstance(node, Symbol)}
-        read |= {symbol.name for symbol in symbols - assigned if symbol.kind == "parameter"}
+        read |= {s.name for s in set(symbols(assignment.value)) - assigned if s.kind == "parameter"}
         assigned.add(assignment.target)
     return read
 
@@ -145,7 +144,10 @@ def parameters_read(assignments: Sequence[Assignment]) -> set[str]:
 def run_steady(
     assignments: Sequence[Assignment] | None, workspace: Workspace, position: int
 ) -> None:
-    """What the `steady` command leaves for the statements after it to read."""
+    """Store the steady state for the statements after `steady` to read.
+
+    Without a closed form the steady state needs a search, so its values are marked as unknown.
+    """
     if assignments is None:
         reason = "it uses the result of `steady`. Give a steady_state_model block, or the number."
         problem = workspace.unknown(position, reason).problem
@@ -155,8 +157,8 @@ def run_steady(
         return
     known: dict[Expression, Value] = {}
     for target, expression in ((one.target, one.value) for one in assignments):
-        symbols = [node for node in nodes(expression) if isinstance(node, Symbol)]
-        parts = {s: known.get(s) or workspace.parameter(s.name, position) for s in symbols}
+        inputs = symbols(expression)
+        parts = {s: known.get(s) or workspace.parameter(s.name, position) for s in inputs}
         number = number_of(expression, lambda symbol, parts=parts: parts[symbol].number)  # type: ignore[misc]
         known[target] = derived(number, position, list(parts.values()))
         if target.kind != "local":

@@ -24,7 +24,16 @@ def _parser() -> Lark:
 
 
 class MacroEvaluator:
-    """The macro variables and functions defined so far."""
+    """Evaluates macro expressions, and holds the variables and functions defined so far.
+
+    Attributes:
+        budget: The work that the file's macros may still do.
+        consulted: The names that were looked up, to tell whether any in `defines=` is unused.
+
+    Example:
+        >>> MacroEvaluator().value_of("[i^2 for i in 1:4 when i > 2]")
+        [9.0, 16.0]
+    """
 
     def __init__(self) -> None:
         self.variables: Scope = ChainMap()
@@ -35,6 +44,7 @@ class MacroEvaluator:
         self._trees: dict[tuple[str, str], Tree[Any]] = {}
 
     def parse(self, text: str, start: str = "expression") -> Any:
+        """Parse text by the grammar's rule `start`. Trees are cached, since loops repeat them."""
         if (text, start) not in self._trees:
             self.budget.spend(2 * len(text))
             try:
@@ -60,7 +70,7 @@ class MacroEvaluator:
         return str(name)
 
     def passes(self, loop: Tree[Any], scope: Scope) -> Iterator[Any]:
-        """Bind a loop's names in `scope` to each item that meets its condition."""
+        """Yield each item of a loop that meets its condition, with its names bound in `scope`."""
         target, collection, condition = loop.children
         items = self.evaluate(collection, scope)
         if not isinstance(items, list):
@@ -85,7 +95,7 @@ class MacroEvaluator:
             )
         value = getattr(self, f"_{tree.data}")(scope, *tree.children)
         self._depth -= 1
-        return self.budget.weigh(value)
+        return self.budget.charge_size(value)
 
     # One method for each rule of macro.lark.
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -10,9 +11,9 @@ from typing import Any
 from pfjax.errors import ModelError, suggest
 from pfjax.modfile.macro.expressions import MacroEvaluator
 from pfjax.modfile.macro.values import MacroError, show, truth
-from pfjax.modfile.source import MAX_CHARACTERS, Source, is_file, read_text, shorten
+from pfjax.modfile.source import MAX_CHARACTERS, Source, read_text, shorten
 
-# Of conditions, loops and includes together.
+# The limit counts conditions, loops and includes together.
 MAX_NESTING = 50
 
 _DIRECTIVE = re.compile(r"\s*@#\s*([A-Za-z]*)(.*)", re.DOTALL)
@@ -36,7 +37,15 @@ class _Line:
 
 
 def expand(path: Path, defines: Mapping[str, Any] | None = None) -> tuple[Source, list[str]]:
-    """The text of a model file with its macros expanded, and any warnings."""
+    """Expand the macros of a model file, and of the files that it includes.
+
+    Args:
+        path: The .mod file.
+        defines: The macro variables that are set before the first line.
+
+    Returns:
+        The expanded text, and warnings about any of `defines` that the file ignores or replaces.
+    """
     if not isinstance(defines, Mapping | None):
         raise ModelError(f"defines= takes a dict from macro names to values, not {defines!r}.")
     given = {name: _macro_value(name, value) for name, value in (defines or {}).items()}
@@ -54,7 +63,12 @@ def expand(path: Path, defines: Mapping[str, Any] | None = None) -> tuple[Source
 
 
 def parse_defines(settings: Iterable[str]) -> dict[str, Any]:
-    """`defines=` from texts such as `N=3`, as Dynare's `-D` takes them. A bare word is a string."""
+    """Parse settings as Dynare's `-D` takes them into a dict for `defines=`.
+
+    Example:
+        >>> parse_defines(["N=3", "country=US", "flag"])
+        {'N': 3.0, 'country': 'US', 'flag': 1.0}
+    """
     defines = {}
     for setting in settings:
         name, equals, text = setting.partition("=")
@@ -66,6 +80,7 @@ def parse_defines(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def _macro_value(name: object, value: Any) -> Any:
+    """Convert a Python value from `defines=` to one of the macro language's types."""
     if not (isinstance(name, str) and _NAME.fullmatch(name)):
         raise ModelError(f"defines=: {name!r} is not a name that a macro variable can have.")
     value = value.tolist() if hasattr(value, "tolist") else value
@@ -80,6 +95,8 @@ def _macro_value(name: object, value: Any) -> Any:
 
 
 class _Processor:
+    """One expansion of a file. It gathers the output in `lines`, and their places in `origins`."""
+
     def __init__(self, path: Path, given: dict[str, Any]) -> None:
         self.macros = MacroEvaluator()
         self.lines: list[str] = []
@@ -115,7 +132,7 @@ class _Processor:
         self._open.pop()
 
     def _nest(self, file: str, text: str) -> list[_Line]:
-        """A file's lines, with those under a condition or a loop as its body."""
+        """Parse a file into lines, where each condition and loop holds the lines of its body."""
         root = _Line(0, None, "")
         stack = [root]
         for line in _lines(text):
@@ -151,17 +168,15 @@ class _Processor:
             if line.directive is None:
                 self._write(line.text)
             elif line.directive == "for":
-                for _ in self.macros.passes(
-                    self.macros.parse(line.text, "loop"), self.macros.variables
-                ):
+                loop = self.macros.parse(line.text, "loop")
+                for _ in self.macros.passes(loop, self.macros.variables):
                     self._expand(line.body)
                     self._at = self._open[-1].name, line.number
             elif line.directive in _CLOSERS:
-                self._expand(
-                    next((b.body for b in [line, *line.alternatives] if self._holds(b)), [])
-                )
+                taken = next(filter(self._holds, [line, *line.alternatives]), None)
+                self._expand(taken.body if taken else [])
             else:
-                self._obey(line.directive, line.text)
+                self._run_directive(line.directive, line.text)
         self._depth -= 1
 
     def _holds(self, branch: _Line) -> bool:
@@ -173,7 +188,7 @@ class _Processor:
             return self.macros.is_defined(name[0]) == (branch.directive == "ifdef")
         return branch.directive == "else" or truth(self.macros.value_of(branch.text))
 
-    def _obey(self, directive: str, text: str) -> None:
+    def _run_directive(self, directive: str, text: str) -> None:
         if directive == "define":
             name = self.macros.define(text)
             if name in self._given and self.macros.variables[name] != self._given[name]:
@@ -195,7 +210,7 @@ class _Processor:
             self._folders.append(self._path.parent / target)
             return
         for folder in [*self._folders, self._open[-1].parent]:
-            if is_file(folder / target):
+            if os.path.isfile(folder / target):
                 return self._expand_file(folder / target)
         raise MacroError(
             f"cannot find {shorten(target)!r} to include. Put it in the model's folder, or name "
@@ -217,6 +232,7 @@ class _Processor:
 
 
 def _lines(text: str) -> Iterator[_Line]:
+    """Yield each line of text or directive, with a directive's continuation lines joined to it."""
     rows = enumerate(text.split("\n"), 1)
     for number, row in rows:
         match = _DIRECTIVE.match(row)

@@ -37,13 +37,13 @@ class Budget:
                 "that is too long."
             )
 
-    def weigh(self, value: Any) -> Any:
-        """Charge for all that `value` holds, so that sharing cannot hide a huge one."""
+    def charge_size(self, value: Any) -> Any:
+        """Charge for every element of `value`, so that shared lists cannot hide a huge one."""
         if isinstance(value, list | tuple):
             self.spend(len(value))
             for item in value:
                 if not isinstance(item, float):
-                    self.weigh(item)
+                    self.charge_size(item)
         elif isinstance(value, str):
             self.spend(len(value) / 10)
         return value
@@ -54,7 +54,7 @@ def kind(value: Any) -> str:
 
 
 def show(value: Any) -> str:
-    """The text that `@{...}` leaves."""
+    """Format a value as `@{...}` writes it into the text."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float):
@@ -72,6 +72,7 @@ def truth(value: Any) -> bool:
 
 
 def span(start: Any, step: Any, stop: Any, budget: Budget) -> list[float]:
+    """Compute the range `start:step:stop`."""
     if not all(isinstance(part, float) for part in (start, step, stop)):
         raise MacroError("a range is made of reals.")
     if step == 0:
@@ -102,12 +103,13 @@ def binary(symbol: str, left: Any, right: Any, budget: Budget) -> Any:
         budget.spend(right)
         product = left
         for _ in range(int(right) - 1):
-            product = budget.weigh(_combine_arrays("*", product, left, budget))
+            product = budget.charge_size(_combine_arrays("*", product, left, budget))
         return product
     raise MacroError(f"`{symbol}` does not apply to the types {kinds[0]} and {kinds[1]}.")
 
 
 def _combine_arrays(symbol: str, left: list[Any], right: list[Any], budget: Budget) -> list[Any]:
+    """Compute the product (`*`), difference (`-`), intersection (`&`) or union (`|`) of arrays."""
     budget.spend(len(left) * len(right))
     if symbol == "*":
         return [_as_tuple(a) + _as_tuple(b) for a, b in itertools.product(left, right)]
@@ -124,6 +126,7 @@ def _as_tuple(value: Any) -> tuple[Any, ...]:
 
 
 def unary(symbol: str, value: Any) -> Any:
+    """Apply `!`, a sign, or a cast such as `(string)`."""
     if symbol == "!":
         return not truth(value)
     if symbol not in "+-":
@@ -150,6 +153,7 @@ def _cast(target: str, value: Any) -> Any:
 
 
 def index(value: Any, subscripts: list[Any]) -> Any:
+    """Compute `value[subscripts]`, counting from 1."""
     if not isinstance(value, list | tuple | str):
         raise MacroError(f"the type {kind(value)} cannot be indexed.")
     places = [i for part in subscripts for i in (part if isinstance(part, list) else [part])]
@@ -172,7 +176,7 @@ _ON_ONE_VALUE: dict[str, Callable[[Any], Any]] = {
 
 
 def apply(name: str, arguments: list[Any]) -> Any:
-    """A built-in function."""
+    """Call a built-in function of the macro language."""
     if name not in _ON_ONE_VALUE and name not in FUNCTIONS:
         raise MacroError(f"the macro function {name!r} is not defined.")
     try:

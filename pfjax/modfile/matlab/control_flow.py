@@ -24,28 +24,37 @@ _ASSIGNMENT = re.compile(r"(?<=\s)(set_param_value\b|[A-Za-z][\w.]*+\s*+=(?!=))"
 
 @dataclasses.dataclass
 class _Body:
+    """The body of a branch or a loop that has not yet ended.
+
+    Attributes:
+        position: Where its control statement starts.
+        runs: Whether it runs, or None if that cannot be told.
+        earlier: The same for the branches before it, taken together.
+        mark: The length of the workspace's history at its start.
+        subject: The number that a `switch` compares its cases with.
+    """
+
     position: int
-    # Whether it runs, or None if that cannot be told.
     runs: bool | None
-    # The same for the branches before it, taken together.
     earlier: bool | None = False
-    # The length of the workspace's journal at its start.
     mark: int = 0
-    # What a `switch` compares its cases with.
     subject: float = math.nan
 
 
-class Flow:
+class ControlFlow:
+    """The stack of open conditions and loops. `evaluate` computes a MATLAB expression."""
+
     def __init__(self, workspace: Workspace, evaluate: Callable[[Piece], Value]) -> None:
         self._workspace, self._evaluate = workspace, evaluate
         self._open: list[_Body] = []
 
     @property
     def reached(self) -> bool:
+        """Whether the current statement may run: no open branch is known to be skipped."""
         return all(body.runs is not False for body in self._open)
 
     def control(self, statement: Piece) -> Piece | None:
-        """Follow a control statement and return any statement after it; None if it is not one."""
+        """Follow a control statement and return the text after it. Return None for any other."""
         match = _CONTROL.match(statement.text)
         if match is None:
             return None
@@ -53,10 +62,8 @@ class Flow:
         tail = rest if word in ("else", "otherwise", "try") else Piece("", position)
         # MATLAB needs no comma in `if a > 0 b = 1; end`.
         if word in ("if", "elseif", "case") and (inline := _ASSIGNMENT.search(rest.text)):
-            rest, tail = (
-                Piece(rest.text[: inline.start()], rest.position),
-                rest.after(inline.start()),
-            )
+            tail = rest.after(inline.start())
+            rest = Piece(rest.text[: inline.start()], rest.position)
         if word.startswith("end"):
             self._close()
         elif word in ("else", "elseif", "case", "otherwise", "catch"):
@@ -78,7 +85,7 @@ class Flow:
         if len(self._open) >= MAX_NESTING:
             message = f"MATLAB conditions and loops are nested more than {MAX_NESTING} deep."
             raise self._workspace.source.error(body.position, message)
-        body.mark = len(self._workspace.journal)
+        body.mark = len(self._workspace.history)
         self._open.append(body)
         self._workspace.condition = body.position
 
@@ -97,6 +104,7 @@ class Flow:
         self._begin(_Body(position, runs, earlier, subject=last.subject))
 
     def _first_pass(self, header: Piece) -> None:
+        """Set a `for` loop's variable to its first value."""
         if (loop := _LOOP.match(header.text)) is None:
             return
         text = header.text[loop.end() :].removesuffix(")" if loop[1] else "")
@@ -105,13 +113,14 @@ class Flow:
         self._workspace.set(("helper", loop[2]), derived(first, header.position, [values]))
 
     def _close(self) -> _Body | None:
+        """End the innermost body. If it may or may not have run, forget the values that it set."""
         if not self._open:
             return None
         body, workspace = self._open.pop(), self._workspace
         workspace.condition = self._open[-1].position if self._open else None
         if body.runs is None:
-            changed = dict.fromkeys(workspace.journal[body.mark :])
-            del workspace.journal[body.mark :]
+            changed = dict.fromkeys(workspace.history[body.mark :])
+            del workspace.history[body.mark :]
             line = workspace.source.line(body.position)
             reason = f"it is set under `{line}`, and MATLAB code is never run."
             workspace.forget(changed, body.position, reason)

@@ -1,7 +1,7 @@
 """Works out, without running them, what a file's MATLAB lines do to the model's values.
 
 Scalar arithmetic, `set_param_value`, `load` and conditions on known numbers are followed. A value
-that any other statement sets becomes unknown. Code whose effect cannot be told is a doubt.
+that any other statement sets becomes unknown. Code whose effect cannot be told leads to a warning.
 """
 
 import dataclasses
@@ -10,16 +10,8 @@ import re
 
 from pfjax.errors import ModelError
 from pfjax.modfile.folder import WRITES_MODEL, Folder
-from pfjax.modfile.matlab.control_flow import Flow
-from pfjax.modfile.matlab.text import (
-    HARMLESS,
-    as_dynare,
-    assignment_sign,
-    load_arguments,
-    split,
-    vector,
-    without_strings,
-)
+from pfjax.modfile.matlab import text as matlab_text
+from pfjax.modfile.matlab.control_flow import ControlFlow
 from pfjax.modfile.semantics.names import Written
 from pfjax.modfile.semantics.workspace import Key, Value, Workspace, derived
 from pfjax.modfile.source import shorten
@@ -32,25 +24,36 @@ _SETTINGS = re.compile(
     r"options_\.(order|loglinear|logdata|lik_init|diffuse_filter|presample|prefilter|first_obs|"
     r"nobs|datafile|mode_file)\b|oo_\.(exo_)?steady_state\b|estim_params_|bayestopt_"
 )
+_SHADOWED = (
+    "where {name} is a MATLAB variable. As in Dynare, the parameter {name!r} keeps its value. To "
+    "set it, start a line with its name."
+)
 _PATH = r"[A-Za-z_]\w*(?:\.\w+)*"
 
 
-class Matlab:
+class MatlabEffects:
+    """Applies a file's MATLAB lines to the workspace, as far as their effects are certain.
+
+    Attributes:
+        flow: The conditions and loops that are open.
+        doubts: The positions of the statements that could have changed any value.
+        remarks: The position of each statement that deserves a warning, and that warning's end.
+        open_brackets: The brackets that the line before left open, as in a matrix of several rows.
+    """
+
     def __init__(self, workspace: Workspace, folder: Folder) -> None:
         self._workspace, self._names, self._folder = workspace, workspace.names, folder
-        self.flow = Flow(workspace, self._evaluate)
-        # The positions of the statements that could have changed any value.
+        self.flow = ControlFlow(workspace, self._evaluate)
         self.doubts: list[int] = []
         self.remarks: list[tuple[int, str]] = []
-        # Brackets left open by the line before, as by a matrix of several rows.
         self.open_brackets = 0
         # The fields of each structure, such as `par.alpha` for `par`.
         self._fields: dict[str, set[str]] = {}
 
     def read(self, line: Piece) -> bool:
-        """Take account of a line. Returns whether it held nothing but helper scalars."""
+        """Apply a line, and tell whether it did nothing but give MATLAB variables known values."""
         continued = self.open_brackets > 0
-        statements, self.open_brackets = split(line, self.open_brackets)
+        statements, self.open_brackets = matlab_text.split(line, self.open_brackets)
         plain = [self._statement(statement) for statement in statements[continued:]]
         return all(plain) and not continued
 
@@ -60,7 +63,7 @@ class Matlab:
         if not (statement.text and self.flow.reached):
             return False
         text, position = statement
-        code = without_strings(text)
+        code = matlab_text.without_strings(text)
         called = re.findall(r"[A-Za-z]\w*", code)
         indirect = re.search(r"\b(f?eval\w*|set_param_value|set_shock_stderr_value)\b", code)
         if (setter := _SETTER.fullmatch(text)) and setter[2] in self._names:
@@ -71,17 +74,18 @@ class Matlab:
             self.doubts.append(position)
         elif indirect and WRITES_MODEL.search(text):
             self._forget(self._parameters() if "param" in text else self._variances(), statement)
-        elif equals := assignment_sign(code):
+        elif equals := matlab_text.assignment_sign(code):
             return self._assign(text[:equals].strip(), statement.after(equals + 1), statement)
         elif not (self._load(statement, "") or self._only_shows(code)):
             self.doubts.append(position)
         return False
 
     def _only_shows(self, code: str) -> bool:
+        """Tell whether a statement only displays, plots or saves something."""
         word = re.match(r"[A-Za-z]\w*", code)
         return (
             word is None
-            or word[0] in HARMLESS | {"M_", "oo_", "options_"}
+            or word[0] in matlab_text.HARMLESS | {"M_", "oo_", "options_"}
             or ("helper", word[0]) in self._workspace.values
         )
 
@@ -100,7 +104,7 @@ class Matlab:
             self._set_helper(target, value)
             self._load(Piece(right.text.strip(), position), f"{target}.")
             if self._names.kind(target) == "parameter":
-                self.remarks.append((position, _shadowed(target)))
+                self.remarks.append((position, _SHADOWED.format(name=target)))
             return not value.problem
         for name in re.findall(_PATH, target)[: None if target.startswith("[") else 1]:
             self._forget(self._keys_under(name), statement)
@@ -113,8 +117,8 @@ class Matlab:
             self._fields.setdefault(name[: dot.start()], set()).add(name)
 
     def _load(self, statement: Piece, prefix: str) -> bool:
-        """Take the numbers of a .mat file as MATLAB variables. Returns whether all is known."""
-        arguments, at = load_arguments(statement.text), statement.position
+        """Take a .mat file's numbers as MATLAB variables. Tell whether that is all it does."""
+        arguments, at = matlab_text.load_arguments(statement.text), statement.position
         try:
             saved = self._folder.vectors(arguments[0]) if arguments else None
         except ModelError:
@@ -128,6 +132,7 @@ class Matlab:
         return saved is not None and "M_" not in (arguments[1:] or saved)
 
     def _keys_under(self, name: str) -> list[Key]:
+        """List the values that an assignment to `name`, or to a part of it, could change."""
         if name == "M_.params":
             return self._parameters()
         if name in ("M_.Sigma_e", "M_.Correlation_matrix"):
@@ -147,6 +152,7 @@ class Matlab:
             self._workspace.set(("variance", name), derived(variance, position, [value]))
 
     def _parameter_at(self, index: Piece) -> str | None:
+        """Find the parameter that `M_.params(index)` means, or return None."""
         parameters = self._names.of("parameter")
         if named := _BY_NAME.fullmatch(index.text):
             return named[1] if named[1] in parameters else None
@@ -165,10 +171,10 @@ class Matlab:
 
     def _evaluate(self, piece: Piece) -> Value:
         source, at = self._names.source, piece.position
-        if items := vector(piece.text.strip()):
+        if items := matlab_text.vector(piece.text.strip()):
             return _numbers(items, at)
         try:
-            syntax = parse(source, as_dynare(piece), "expression")
+            syntax = parse(source, matlab_text.as_dynare(piece), "expression")
         except ModelError:
             return self._workspace.unknown(at, f"`{source.line(at)}` is MATLAB, never run.")
         return self._workspace.evaluate(Written(syntax, at), matlab=True)
@@ -178,10 +184,3 @@ def _numbers(items: list[float], position: int) -> Value:
     if len(items) == 1:
         return Value(items[0], position, since=position)
     return Value(math.nan, position, since=position, items=tuple(items))
-
-
-def _shadowed(name: str) -> str:
-    return (
-        f"where {name} is a MATLAB variable. As in Dynare, the parameter {name!r} keeps its "
-        "value. To set it, start a line with its name."
-    )

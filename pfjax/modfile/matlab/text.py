@@ -2,10 +2,10 @@
 
 import re
 
+from pfjax.files.matlab_tokens import MATLAB_STRING
 from pfjax.modfile.folder import MAX_ITEMS
 from pfjax.modfile.syntax.keywords import words
 from pfjax.modfile.syntax.parser import Piece
-from pfjax.modfile.syntax.statements import MATLAB_STRING
 
 # Commands that only show, save or time things.
 HARMLESS = words("""
@@ -21,7 +21,7 @@ _NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 
 
 def split(line: Piece, depth: int) -> tuple[list[Piece], int]:
-    """A line's statements and the brackets that it leaves open, given the `depth` at its start."""
+    """Split a line into statements, and count the brackets open after it, from `depth` before."""
     cuts = [-1]
     for match in re.finditer(rf"{MATLAB_STRING}|[;,()\[\]{{}}]", line.text):
         if match[0] in ";," and not depth:
@@ -36,11 +36,12 @@ def split(line: Piece, depth: int) -> tuple[list[Piece], int]:
 
 
 def without_strings(text: str) -> str:
+    """Replace each string by spaces, so that offsets stay valid."""
     return re.sub(MATLAB_STRING, lambda string: " " * len(string[0]), text)
 
 
 def assignment_sign(code: str) -> int:
-    """The offset of a statement's `=`, or 0 if it has none."""
+    """Find the offset of a statement's `=`, or return 0 if it has none."""
     depth = 0
     for match in re.finditer(r"[=~<>!]=|[=()\[\]{}]", code):
         depth += (match[0] in "([{") - (match[0] in ")]}")
@@ -50,13 +51,13 @@ def assignment_sign(code: str) -> int:
 
 
 def as_dynare(piece: Piece) -> Piece:
-    """A scalar expression in Dynare's spelling, with each part in its place."""
+    """Respell a scalar MATLAB expression for Dynare's parser, without moving any part of it."""
     text = re.sub(r"\.(?=[*/^])", " ", piece.text).replace("~=", "!=")
     return Piece(re.sub(r"^(\s*)\[([^\s,;]*)\]\s*$", r"\1(\2)", text), piece.position)
 
 
 def vector(text: str) -> list[float] | None:
-    """A row or a column of plain numbers, or a range of them."""
+    """Parse a row, a column or a range of plain numbers, or return None."""
     inner = " ".join(text.removesuffix("'").removeprefix("[").removesuffix("]").split())
     for separator in (r" ?, ?| ", r" ?; ?", r" ?: ?"):
         parts = re.split(separator, inner)
@@ -71,7 +72,7 @@ def vector(text: str) -> list[float] | None:
 
 
 def load_arguments(text: str) -> list[str]:
-    """The file and the variables that `load a b` or `load('a', 'b')` names; else nothing."""
+    """List the file and the variables that `load a b` or `load('a', 'b')` names, if any."""
     if re.fullmatch(r"load\s*\(\s*'[^']+'(\s*,\s*'\w+')*\s*\)", text):
         return re.findall(r"'([^']+)'", text)
     if re.fullmatch(r"load\s+'?[\w./\\][\w./\\-]*'?(\s+\w+)*", text):

@@ -1,7 +1,6 @@
 """The names that a file declares."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from pfjax.errors import suggest
@@ -28,7 +27,7 @@ _MODIFIERS = {
 
 
 class Written(NamedTuple):
-    """An expression, and the position that its offsets count from."""
+    """An expression's syntax tree, and the position in the source that its offsets count from."""
 
     syntax: Syntax
     base: int
@@ -36,52 +35,53 @@ class Written(NamedTuple):
 
 @dataclasses.dataclass
 class Declared:
+    """What a file says of one name.
+
+    Attributes:
+        kind: One of the keys of `NOUNS`.
+        position: Where it is declared.
+        tex, long_name: Its labels, or "".
+        predetermined: Whether `predetermined_variables` lists it.
+        modifiers: The declaration's options, such as "deflator" with its expression, or "log" with
+            None.
+    """
+
     kind: str
     position: int
     tex: str = ""
     long_name: str = ""
     predetermined: bool = False
-    # Such as "deflator" and its expression, or "log" and None.
     modifiers: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-class Names:
-    """In the order of declaration."""
+class Names(dict[str, Declared]):
+    """The declaration of each name, in the file's order."""
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self._declared: dict[str, Declared] = {}
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._declared
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._declared)
-
-    def __getitem__(self, name: str) -> Declared:
-        return self._declared[name]
 
     def kind(self, name: str) -> str | None:
         return self[name].kind if name in self else None
 
     def of(self, *kinds: str) -> tuple[str, ...]:
+        """List the names of these kinds, in the order of declaration."""
         return tuple(name for name in self if self[name].kind in kinds)
 
     def add(self, name: str, declared: Declared) -> None:
-        earlier = self._declared.setdefault(name, declared)
+        earlier = self.setdefault(name, declared)
         if earlier.kind != declared.kind:
             place = self.source.place(earlier.position)
             message = f"{name!r} is already declared as {NOUNS[earlier.kind]} ({place})."
         elif "." in name or name.lower() in ("var", "varexo", "parameters", "model", "end"):
             message = f"syntax error: {name!r} cannot be a name. Is a `;` missing before it?"
-        elif len(self._declared) > MAX_NAMES:
+        elif len(self) > MAX_NAMES:
             message = f"the file passes the limit of {MAX_NAMES:,} names."
         else:
             return
         raise self.source.error(declared.position, message)
 
     def require(self, name: str, position: int, *kinds: str) -> str:
-        """`name`, which must be declared, and as one of `kinds` if any are given."""
+        """Return `name` if it is declared, as one of `kinds` if any are given. Otherwise raise."""
         name = str(name)
         if name not in self:
             hint = suggest(name[:100], self.of(*kinds) if kinds else self)
@@ -95,11 +95,12 @@ class Names:
         return name
 
     def listed(self, statement: Statement, *kinds: str) -> list[str]:
-        """The names in a statement such as `varobs y, c`."""
+        """Parse and check the names in a statement such as `varobs y, c`."""
         tokens = parse(self.source, statement.head, "names")
         return [self.require(t, statement.head.position + t.start_pos, *kinds) for t in tokens]
 
     def declare(self, statement: Statement) -> None:
+        """Add the names of a statement such as `var` or `parameters`."""
         base, keyword = statement.head.position, statement.keyword
         written, *items = parse(self.source, statement.head, "declaration")
         modifiers = {key.lower(): value and Written(value, base) for key, value in written or ()}

@@ -1,4 +1,4 @@
-"""What Dynare's operators and functions mean, as expressions that a solver can differentiate."""
+"""Translates syntax trees into the symbolic expressions that a solver can differentiate."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,12 +13,21 @@ CHAINED_POWER = "a^b^c is ambiguous, and Dynare refuses it too. Add brackets."
 _OPERATORS = ("add", "sub", "mul", "div", "pow", "neg", "lt", "le", "gt", "ge", "eq", "ne")
 _FUNCTIONS = {name: name for name in OPERATIONS if name not in _OPERATORS} | {"ln": "log"}
 
-# What a block makes of a name, or of a name with arguments, at a position. None leaves it to the
-# built-in functions.
+# Takes a name's node, its translated arguments and its position, and returns its meaning in a
+# block. It returns None to leave the name to the built-in functions.
 Resolve = Callable[[Syntax, list[Expression], int], Expression | None]
 
 
 def translate(written: Written, resolve: Resolve, names: Names, trees: Trees) -> Expression:
+    """Translate an expression, with Dynare's meaning for its numbers, operators and functions.
+
+    Args:
+        written: The expression.
+        resolve: Gives the meaning of its names, which differs from block to block.
+        names: The declarations, for messages.
+        trees: Builds and simplifies the result.
+    """
+
     def combine(node: Syntax, arguments: list[Expression]) -> Expression:
         position = written.base + node.offset
         if node.kind == "number":

@@ -1,4 +1,4 @@
-"""Builds and rewrites expressions without recursion, with equal subtrees made one object."""
+"""Builds, walks and rewrites expressions. Nothing recurses, since a long sum is a deep tree."""
 
 import dataclasses
 import math
@@ -25,7 +25,17 @@ def fold(
     children: Callable[[Any], Sequence[Any]] = _arguments,
     done: dict[Any, Result] | None = None,
 ) -> Result:
-    """`combine(node, its children's results)`, from the leaves up, once for each distinct node."""
+    """Reduce a tree from its leaves up, visiting each distinct node once.
+
+    Args:
+        root: The top node, of a `Syntax` tree or an `Expression`.
+        combine: Computes a node's result from the node and its children's results.
+        children: Gives the children to visit. By default they are the node's `arguments`.
+        done: The results of earlier calls, which are reused and added to.
+
+    Returns:
+        The root's result.
+    """
     done = {} if done is None else done
     stack = [root]
     while stack:
@@ -41,20 +51,26 @@ def fold(
 
 
 def nodes(*roots: Any) -> list[Any]:
-    """The distinct nodes of some trees, each after its children."""
+    """List the distinct nodes of some trees, each after its children."""
     done: dict[Any, None] = {}
     for root in roots:
         fold(root, lambda node, results: None, done=done)
     return list(done)
 
 
+def symbols(*roots: Expression) -> list[Symbol]:
+    return [node for node in nodes(*roots) if isinstance(node, Symbol)]
+
+
 def names_in(kind: str, *roots: Expression) -> set[str]:
-    return {node.name for node in nodes(*roots) if isinstance(node, Symbol) and node.kind == kind}
+    return {symbol.name for symbol in symbols(*roots) if symbol.kind == kind}
 
 
 def number_of(
     expression: Expression, value: Callable[[Symbol], float], done: dict[Any, float] | None = None
 ) -> float:
+    """Evaluate an expression, where `value` gives the number for each symbol."""
+
     def combine(node: Expression, arguments: list[float]) -> float:
         if isinstance(node, Call):
             return calculate(node.operation, *arguments)
@@ -64,13 +80,14 @@ def number_of(
 
 
 class Trees:
-    """The expressions of one model. Equal ones are identical, so they can key a dict."""
+    """Builds one model's expressions. Equal ones are the same object, so they can key a dict."""
 
     def __init__(self) -> None:
         self._calls: dict[tuple[str, tuple[Expression, ...]], Call] = {}
         self._shifted: dict[int, dict[Any, Expression]] = {}
 
     def call(self, operation: str, *arguments: Expression) -> Expression:
+        """Apply an operation, simplifying the result and reusing an equal node if there is one."""
         simpler = _simplify(operation, *arguments)
         if simpler is not None:
             return simpler
@@ -87,6 +104,8 @@ class Trees:
         replace: Callable[[Symbol], Expression],
         done: dict[Any, Expression] | None = None,
     ) -> Expression:
+        """Replace each symbol by `replace(symbol)`. `done` is as for `fold`."""
+
         def combine(node: Expression, arguments: list[Expression]) -> Expression:
             if isinstance(node, Call):
                 return self.call(node.operation, *arguments)
@@ -95,7 +114,7 @@ class Trees:
         return fold(expression, combine, done=done)
 
     def shift(self, expression: Expression, periods: int) -> Expression:
-        """`expression` as of `periods` later."""
+        """Move every variable and shock in `expression` forward by `periods`."""
 
         def move(symbol: Symbol) -> Symbol:
             if symbol.kind not in ("variable", "shock"):
@@ -106,7 +125,7 @@ class Trees:
 
 
 def _simplify(operation: str, *arguments: Expression) -> Expression | None:
-    """Dynare's own simplifications. With them, a term that a macro multiplies by 0 is gone."""
+    """Apply Dynare's simplifications, such as x*0 = 0 and x/1 = x, or return None if none fits."""
     numbers = [argument.value for argument in arguments if isinstance(argument, Number)]
     if len(numbers) == len(arguments):
         value = calculate(operation, *numbers)

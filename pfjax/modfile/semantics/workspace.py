@@ -14,9 +14,10 @@ from pfjax.modfile.semantics.trees import fold
 from pfjax.modfile.source import shorten
 from pfjax.modfile.syntax.parser import Syntax
 
-# ("parameter", name); ("helper", name), for a MATLAB variable; ("level", name), as `initval` sets
-# it; ("variance", name); ("covariance", a, b); ("correlation", a, b).
+# A value is stored under ("parameter", name), ("helper", name) for a MATLAB variable, ("level",
+# name) as `initval` sets it, ("variance", name), ("covariance", a, b) or ("correlation", a, b).
 Key = tuple[str, ...]
+MOMENTS = ("variance", "covariance", "correlation")
 
 _CONSTANTS = {
     **{"pi": math.pi, "eps": sys.float_info.epsilon, "true": 1.0, "false": 0.0},
@@ -26,24 +27,32 @@ _CONSTANTS = {
 
 @dataclasses.dataclass(frozen=True)
 class Value:
+    """A number that a file has set, with the history that errors and warnings need.
+
+    Attributes:
+        number: The number, or NaN if it is unknown or a vector.
+        position: Where it was set.
+        problem: Why it cannot be known, with the place. It is an error only if the model needs it.
+        inputs: The parameters that it was computed from.
+        since: The position of the earliest assignment that it rests on. MATLAB code after that
+            could have changed it.
+        via: The position of a MATLAB statement that had to be interpreted to get it.
+        items: The elements of a MATLAB vector.
+        formula: For a guess at the steady state, the guess as a function of the parameters.
+    """
+
     number: float
     position: int
-    # Why the number cannot be known, with the place. It is an error only if the model needs it.
     problem: str = ""
-    # The parameters that it was computed from.
     inputs: frozenset[str] = frozenset()
-    # The earliest assignment that it rests on. MATLAB code after that could have changed it.
     since: float = math.inf
-    # A MATLAB statement that had to be interpreted to get it.
     via: int | None = None
-    # The elements of a MATLAB vector.
     items: tuple[float, ...] | None = None
-    # For a guess at the steady state, the same as a function of the parameters.
     formula: Expression | None = None
 
 
 def derived(number: float, position: int, parts: Sequence[Value]) -> Value:
-    """A number computed from `parts`, with their history."""
+    """Make the `Value` of a number computed from `parts`, with their histories merged."""
     return Value(
         number,
         position,
@@ -55,19 +64,29 @@ def derived(number: float, position: int, parts: Sequence[Value]) -> Value:
 
 
 class Workspace:
+    """The values that Dynare and MATLAB would hold at the current point of a file.
+
+    Args:
+        names: The declarations.
+        given: The values from `params=`, which override every assignment to those names.
+
+    Attributes:
+        values: The current value under each key.
+        history: The key of each assignment so far, in order.
+        condition: The position of the MATLAB condition or loop that is now open, if any.
+    """
+
     def __init__(self, names: Names, given: dict[str, float]) -> None:
         self.names, self.source = names, names.source
         self.values: dict[Key, Value] = {}
-        # The key of each assignment so far.
-        self.journal: list[Key] = []
-        # The MATLAB condition or loop that assignments now depend on.
+        self.history: list[Key] = []
         self.condition: int | None = None
         self._given = given
         for name, number in given.items():
             self.set_parameter(name, Value(number, 0))
 
     def set(self, key: Key, value: Value) -> None:
-        self.journal.append(key)
+        self.history.append(key)
         if key[0] in ("parameter", "helper") and key[1] in self._given:
             value = Value(self._given[key[1]], value.position, inputs=value.inputs & {key[1]})
         elif self.condition is not None:
@@ -75,27 +94,29 @@ class Workspace:
         self.values[key] = value
 
     def set_parameter(self, name: str, value: Value) -> None:
-        """Dynare also copies the value to a MATLAB variable of the same name."""
+        """Set a parameter and, as Dynare does, the MATLAB variable of the same name."""
         self.set(("parameter", name), value)
         self.set(("helper", name), dataclasses.replace(value, inputs=value.inputs | {name}))
 
     def unknown(self, position: int, reason: str) -> Value:
+        """Make a value that cannot be known, with the reason to give if it is ever needed."""
         return Value(math.nan, position, problem=f"{self.source.place(position)}: {reason}")
 
     def forget(self, keys: Iterable[Key], position: int, reason: str) -> None:
+        """Mark the values under `keys` as unknown."""
         unknown = self.unknown(position, reason)
         for key in list(keys):
             self.set(key, unknown)
 
     def number(self, written: Written) -> float:
-        """The value of an expression that is needed now."""
+        """Evaluate an expression whose value is needed now, and raise if it is unknown."""
         value = self.evaluate(written)
         if value.problem:
             raise self.source.error(value.position, f"this value is unknown. {value.problem}")
         return value.number
 
     def evaluate(self, written: Written, *, matlab: bool = False) -> Value:
-        """In a line of MATLAB, a name is a MATLAB variable even if a parameter shares it."""
+        """Evaluate an expression. With `matlab`, names mean MATLAB variables, never parameters."""
         start = written.base + written.syntax.offset
 
         def combine(node: Syntax, parts: list[Value]) -> Value:
@@ -112,7 +133,7 @@ class Workspace:
         return dataclasses.replace(derived(value.number, start, [value]), items=value.items)
 
     def parameter(self, name: str, position: int) -> Value:
-        """A parameter's value, as an input of the expression at `position`."""
+        """Look up a parameter's value, and record the parameter among that value's inputs."""
         value = self.values.get(("parameter", name))
         if value is None:
             return self.unknown(position, f"{name!r} is used before it has a value.")
@@ -130,7 +151,7 @@ class Workspace:
             return Value(_CONSTANTS[name.lower()], position)
         reason = f"{shorten(name)!r} is not declared, or is set by MATLAB code, which is never run."
         # A file of MATLAB code has many such names, and a search for near ones is slow.
-        near = suggest(name[:100], self.names) if not matlab and len(self.journal) < 2000 else ""
+        near = suggest(name[:100], self.names) if not matlab and len(self.history) < 2000 else ""
         return self.unknown(position, f"{reason} {near}" if near.startswith("Did") else reason)
 
     def _apply(self, node: Syntax, parts: list[Value], position: int) -> Value:

@@ -49,7 +49,7 @@ COMMANDS = words("""
     var_model trend_component_model var_expectation_model pac_model
 """)
 
-# These change the model itself, wherever they stand in the file.
+# Each keyword here changes the model wherever it stands, and maps to the feature that pfjax lacks.
 REFUSED = {
     **_each("ramsey_model ramsey_policy ramsey_constraints", "Ramsey policy"),
     **_each("discretionary_policy", "optimal policy under discretion"),
@@ -61,7 +61,7 @@ REFUSED = {
     **_each("filter_initial_state", "a filter's initial state set in the file"),
 }
 
-# These are refused where they are the file's purpose, and passed over beside a stochastic command.
+# These are skipped with a warning if the file has a stochastic command, and refused if it has none.
 OTHER_PURPOSES = {
     **_each(
         """simul perfect_foresight_setup perfect_foresight_solver extended_path mshocks

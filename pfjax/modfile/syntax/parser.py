@@ -24,7 +24,7 @@ _OPERATORS = {
 
 
 class Piece(NamedTuple):
-    """Part of the source, with its comments blanked, and where it starts."""
+    """A part of the source with its comments blanked, and the position at which it starts."""
 
     text: str
     position: int
@@ -35,15 +35,22 @@ class Piece(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Syntax:
-    """An expression as written: `x(-1)` and `log(x)` are both of the kind "apply"."""
+    """A node of an expression as it is written, before its names have a meaning.
+
+    Attributes:
+        kind: Both `x(-1)` and `log(x)` are of the kind "apply".
+        text: The number, string or name, or the operator's name, such as "add".
+        offset: Its distance from the start of the piece that was parsed.
+        arguments: The operands, or what stands in the parentheses.
+        depth: The height of the tree below it, itself included.
+        declares: The letter of an on-the-fly declaration, such as the "p" of `alpha|p`.
+    """
 
     kind: Literal["number", "string", "name", "apply", "operator"]
     text: str
-    # From the start of the piece parsed.
     offset: int
     arguments: tuple["Syntax", ...] = ()
     depth: int = 1
-    # The letter of a declaration in passing, such as `alpha|p`.
     declares: str = ""
 
     @property
@@ -52,7 +59,7 @@ class Syntax:
 
 
 class _TooDeepError(Exception):
-    pass
+    """An expression is nested more than `MAX_DEPTH` deep."""
 
 
 def _branch(kind: Any, text: str, offset: int, *arguments: Syntax) -> Syntax:
@@ -64,7 +71,7 @@ def _branch(kind: Any, text: str, offset: int, *arguments: Syntax) -> Syntax:
 
 @v_args(inline=True)
 class _Builder(Transformer[Token, Any]):
-    """Runs as the parser reduces, so that no walk of a deep tree is needed."""
+    """Builds each `Syntax` node as the parser reduces its rule, so that no recursion is needed."""
 
     def __default__(self, data: str, children: list[Any], meta: Any) -> Any:
         # Lark's own helper rules are trees, which it splices into their parents.
@@ -122,7 +129,12 @@ def unquote(text: str) -> str:
 
 
 def parse(source: Source, piece: Piece, start: str) -> Any:
-    """What the rule `start` makes of `piece`, or a `ModelError` with the line at fault."""
+    """Parse a piece by the rule `start` of dynare.lark, or raise a `ModelError` with its line.
+
+    Returns:
+        A `Syntax` tree for an expression. Most other rules give a list of their parts, with None
+        for an optional part that is absent.
+    """
     _limit_brackets(source, piece)
     try:
         return _parser().parse(piece.text, start=start)
@@ -134,7 +146,7 @@ def parse(source: Source, piece: Piece, start: str) -> Any:
 
 
 def parse_options(source: Source, piece: Piece) -> dict[str, str]:
-    """A command's options, by their names in lower case. A flag has the value ""."""
+    """Parse a command's options into a dict with lower-case keys. A flag has the value ""."""
     return {key.lower(): value for key, value in parse(source, piece, "command")[0] or ()}
 
 
@@ -148,6 +160,7 @@ def _limit_brackets(source: Source, piece: Piece) -> None:
 
 
 def _syntax_error(source: Source, piece: Piece, error: UnexpectedInput) -> Exception:
+    """Turn Lark's error into one that quotes the line and suggests the likeliest cause."""
     text = piece.text
     at_end = isinstance(error, UnexpectedToken) and error.token.type == "$END"
     offset = len(text.rstrip()) if at_end else error.pos_in_stream or 0

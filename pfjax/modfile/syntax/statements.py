@@ -8,6 +8,7 @@ import re
 from collections.abc import Container, Generator, Iterator
 from typing import NamedTuple
 
+from pfjax.files.matlab_tokens import MATLAB_STRING
 from pfjax.modfile.source import Source
 from pfjax.modfile.syntax.keywords import BLOCKS, COMMANDS
 from pfjax.modfile.syntax.parser import Piece
@@ -17,24 +18,35 @@ _BLANK = re.compile(rf"(?:\s+|{_COMMENT})*+")
 _WORD = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _ASSIGNS = re.compile(r"\s*=(?!=)")
 _IN_STATEMENT = re.compile(rf"""(?P<comment>{_COMMENT})|'[^']*'|"[^"\n]*"|\$[^$]*\$|/\*|[;\[\]]""")
-# A quote straight after a value transposes it.
-MATLAB_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*\""""
 _IN_MATLAB = re.compile(rf"(?P<comment>\.\.\.[^\n]*\n|{_COMMENT})|{MATLAB_STRING}|/\*|\n")
 _END = re.compile(r"end\b", re.IGNORECASE)
 _VERBATIM_END = re.compile(r"\bend\s*;", re.IGNORECASE)
 
 
 class Statement(NamedTuple):
-    # A keyword in lower case, or "=" for an assignment, or "matlab".
+    """One command, block, assignment or line of MATLAB.
+
+    Attributes:
+        keyword: The keyword in lower case, or "=" for an assignment, or "matlab".
+        position: Where the statement starts.
+        head: What follows the keyword up to the semicolon, or a whole assignment or MATLAB line.
+        entries: The statements inside a block, without their semicolons.
+    """
+
     keyword: str
     position: int
-    # What follows the keyword, up to the semicolon.
     head: Piece
     entries: tuple[Piece, ...] = ()
 
 
 def statements(source: Source, declared: Container[str]) -> Iterator[Statement]:
-    """Each statement in turn. `declared` may grow between one and the next."""
+    """Yield each statement in turn. The caller may add to `declared` between one and the next.
+
+    Example:
+        >>> source = Source("var y; model; y = 1; end; plot(y)", (("m.mod", 1),))
+        >>> [statement.keyword for statement in statements(source, declared=())]
+        ['var', 'model', 'matlab']
+    """
     text, position = source.text, 0
     while (start := _skip(source, position)) < len(text):
         word = _WORD.match(text, start)
@@ -61,12 +73,13 @@ def statements(source: Source, declared: Container[str]) -> Iterator[Statement]:
 
 
 def first_word(entry: Piece) -> tuple[str, Piece]:
-    """An entry's first word in lower case, and the rest."""
+    """Split an entry into its first word, in lower case, and the rest."""
     word = _WORD.match(entry.text)
     return (word[0].lower(), entry.after(word.end())) if word else ("", entry)
 
 
 def _skip(source: Source, position: int) -> int:
+    """Return the first position that is in neither a space nor a comment."""
     blank = _BLANK.match(source.text, position)
     position = blank.end() if blank else position
     if source.text.startswith("/*", position):
@@ -79,6 +92,7 @@ def _open_comment(source: Source, position: int) -> Exception:
 
 
 def _blanked(text: str, start: int, stop: int, comments: list[re.Match[str]]) -> Piece:
+    """Cut out a piece with its comments turned to spaces, so that offsets stay valid."""
     parts: list[str] = []
     done = start
     for comment in comments:
@@ -88,6 +102,7 @@ def _blanked(text: str, start: int, stop: int, comments: list[re.Match[str]]) ->
 
 
 def _to_semicolon(source: Source, start: int, *, matrix: bool = False) -> tuple[Piece, int]:
+    """Read to the next `;` outside strings and comments, and return the position after it too."""
     comments, inside = [], False
     for match in _IN_STATEMENT.finditer(source.text, start):
         if match["comment"]:
@@ -104,6 +119,7 @@ def _to_semicolon(source: Source, start: int, *, matrix: bool = False) -> tuple[
 def _entries(
     source: Source, position: int, keyword: str, start: int
 ) -> tuple[tuple[Piece, ...], int]:
+    """Read a block's entries up to its `end`, and return the position after that too."""
     entries: list[Piece] = []
     while (position := _skip(source, position)) < len(source.text):
         if end := _END.match(source.text, position):
@@ -133,6 +149,7 @@ def _matlab_line(source: Source, start: int, stop: int) -> tuple[Piece, int]:
 
 
 def _verbatim(source: Source, after: int) -> Generator[Statement, None, int]:
+    """Yield a `verbatim` block's lines as MATLAB, and return the position after its `end;`."""
     _, position = _to_semicolon(source, after)
     end = _VERBATIM_END.search(source.text, position)
     if end is None:
