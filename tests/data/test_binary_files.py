@@ -140,10 +140,11 @@ def test_a_cut_file_is_called_damaged(read, name):
         read(content[:-20], name)
 
 
-def test_a_file_over_the_limit_is_refused_unread(tmp_path):
+def test_a_file_over_the_limit_is_refused_unread(tmp_path, monkeypatch):
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(limits.MAX_BYTES + 1)
-    with pytest.raises(pj.DataError, match="limit of 100 MB"):
+    with monkeypatch.context() as patch, pytest.raises(pj.DataError, match="limit of 100 MB"):
+        patch.setattr(Path, "open", lambda *arguments: pytest.fail("The file was opened."))
         pj.read_data(tmp_path / "big.csv")
 
 

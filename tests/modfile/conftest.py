@@ -1,4 +1,3 @@
-import json
 import warnings
 from pathlib import Path
 
@@ -37,8 +36,3 @@ def load_ar(load):
 @pytest.fixture(scope="session")
 def models():
     return MODELS
-
-
-@pytest.fixture(scope="session")
-def dynare():
-    return json.loads((MODELS / "dynare.json").read_text())

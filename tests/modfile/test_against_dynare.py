@@ -9,6 +9,7 @@ import pytest
 import pfjax as pj
 from pfjax.dsge.checking import check_model
 
+# models/run_dynare.py computes these again.
 ANSWERS = json.loads((Path(__file__).parent / "models" / "dynare.json").read_text())
 
 
@@ -64,6 +65,8 @@ def test_a_trend_gives_the_model_detrended_by_hand(models, load):
     share = c(+2)*g(+1)*g(+2)*g*g(-1)/k(-2);
     end; initval; g = 1; k = 3; c = 1; end;""")
     found, expected = check_model(pj.load_mod(models / "trending.mod")), check_model(by_hand)
-    np.testing.assert_allclose(found.steady_state, expected.steady_state)
+    assert found.problem is None and expected.problem is None
+    np.testing.assert_allclose(found.steady_state, expected.steady_state, equal_nan=False)
     stable = [one.eigenvalues[abs(one.eigenvalues) < 1] for one in (found, expected)]
+    assert (abs(stable[0]) > 0.1).sum() == 2  # The roots of growth and of capital.
     np.testing.assert_allclose(abs(stable[0]), abs(stable[1]), atol=1e-6)

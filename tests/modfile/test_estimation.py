@@ -150,7 +150,8 @@ def test_a_model_is_rebuilt_without_its_files(load_ar, tmp_path):
     for file in tmp_path.iterdir():
         file.unlink()
     again = rebuild(model.source.recipe)
-    assert again.params == model.params | {"rho": 0.25, "mu": 7}
+    assert again.params == model.params and (again.params["rho"], again.params["mu"]) == (0.25, 7)
+    assert (again.solver.order, again.solver.pruning) == (2, False)
     assert again.description.start == {"rho": 0.4}
     assert again.description.fingerprint == model.description.fingerprint
     assert again.description.fingerprint != load_ar().description.fingerprint
