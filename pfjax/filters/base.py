@@ -20,6 +20,8 @@ from pfjax.statespace.space import StateSpace
 
 LOG_2PI = math.log(2 * math.pi)
 
+# The observations, with a row for each date and NaN where a value is missing.
+Data = Float[Array, "T p"]
 # A key, or the standard normal arrays that `Filter.noise` makes of one. None if nothing is drawn.
 Randomness = PRNGKeyArray | dict[str, Array] | None
 
@@ -106,6 +108,41 @@ class Filter(eqx.Module):
         tunable: Whether `estimate` may search with few particles, and then choose their number from
             the noise at the mode. False by default.
         has_log_weights: Whether it has `log_weights`, for `check_weights`. False by default.
+
+    Example:
+        A plain bootstrap filter, for Gaussian shocks and errors and data with no missing value:
+
+        >>> import equinox as eqx
+        >>> from jax.scipy.stats import multivariate_normal
+        >>> from pfjax.statespace.space import Now
+        >>> class PlainFilter(Filter):
+        ...     particles: int = eqx.field(static=True)
+        ...     unbiased, smooth, random = True, False, True
+        ...
+        ...     def log_likelihood(self, space, y, randomness, presample=0):
+        ...         n, initial = self.particles, space.initial
+        ...         start_key, key = jax.random.split(randomness)
+        ...         z = jax.random.normal(start_key, (initial.root.shape[1], n))
+        ...
+        ...         def step(state, t):
+        ...             move_key, resample_key = jax.random.split(jax.random.fold_in(key, t))
+        ...             shocks, volatility = space.shocks.draw(move_key, jnp.zeros((0, n)), t)
+        ...             now = Now(t, volatility)
+        ...             fitted = space.observe(state, shocks, now).T
+        ...             logs = multivariate_normal.logpdf(fitted, y[t], space.error_cov_at(t))
+        ...             kept = jax.random.choice(resample_key, n, (n,), p=jax.nn.softmax(logs))
+        ...             term = jax.nn.logsumexp(logs) - jnp.log(n)
+        ...             return space.transition(state, shocks, now)[:, kept], term
+        ...
+        ...         start = initial.mean[:, None] + initial.root @ z
+        ...         return jax.lax.scan(step, start, jnp.arange(len(y)))[1][presample:].sum()
+        >>> matrices = {"transition": 0.5, "design": 1.0, "state_cov": 1.0, "obs_cov": 1.0}
+        >>> model = pj.LinearModel(lambda params: matrices, {}, observables=["y"])
+        >>> data = pd.DataFrame({"y": [0.5, -1.0, 0.3]})
+        >>> estimate = pj.Likelihood(model, data, filter=PlainFilter(20_000))(key=0)
+        >>> exact = pj.Likelihood(model, data, filter=pj.Kalman())()
+        >>> bool(abs(estimate - exact) < 0.05)
+        True
     """
 
     unbiased: eqx.AbstractClassVar[bool]
@@ -117,7 +154,7 @@ class Filter(eqx.Module):
 
     @abc.abstractmethod
     def log_likelihood(
-        self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0
+        self, space: StateSpace, y: Data, randomness: Randomness, presample: int = 0
     ) -> Float[Array, ""]:
         """Compute log p(y[presample+1..T] | y[1..presample]), with all its constants.
 
@@ -131,29 +168,27 @@ class Filter(eqx.Module):
             presample: The number of first dates that are conditioned on, not scored.
         """
 
-    def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
+    def run(self, space: StateSpace, y: Data, randomness: Randomness) -> Filtered:
         """Filter the data, and return each date's likelihood term, moments and diagnostics."""
         self._lacks("run", "filter date by date")
 
     def smoothed(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
+        self, space: StateSpace, y: Data, key: PRNGKeyArray | None, draws: int
     ) -> Smoothed:
         """Compute moments given all the data, from `draws` histories if they are simulated."""
         self._lacks("smoothed", "smooth")
 
-    def paths(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
-    ) -> Paths:
+    def paths(self, space: StateSpace, y: Data, key: PRNGKeyArray, draws: int) -> Paths:
         """Draw the start, the shocks and the log-volatilities jointly, given all the data."""
         self._lacks("paths", "draw histories")
 
     def log_weights(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, count: int
+        self, space: StateSpace, y: Data, key: PRNGKeyArray, count: int
     ) -> Float[Array, " count"]:
         """Draw the logs of `count` independent importance weights, whose mean is the likelihood."""
         self._lacks("log_weights", "draw importance weights")
 
-    def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
+    def prepare(self, space: StateSpace, y: Data, description: Description) -> Self:
         """Return this filter set up for a model and its data, or raise a `ModelError` to refuse.
 
         `Likelihood` calls it outside compiled code, so it may use NumPy.
@@ -168,7 +203,7 @@ class Filter(eqx.Module):
     def explain(
         self,
         space: StateSpace,
-        y: Float[Array, "T p"],
+        y: Data,
         randomness: Randomness,
         description: Description,
         dates: Sequence[str],
@@ -230,7 +265,7 @@ class Surrogate(Filter):
     bound: eqx.AbstractVar[bool]
 
     @abc.abstractmethod
-    def with_density(self, space: StateSpace, y: Float[Array, "T p"]) -> Float[Array, "T columns"]:
+    def with_density(self, space: StateSpace, y: Data) -> Float[Array, "T columns"]:
         """Fit the density at `space`, and return `y` with its parameters as further columns."""
 
 

@@ -1,4 +1,7 @@
-"""The particle filters. Each picks a kernel for the one loop in `particles/loop.py`."""
+"""The public particle filters. Each picks a kernel for the one loop in `particles/loop.py`.
+
+To write another, subclass `Resampled` and `ShockFilter` and write `kernel`, as `Bootstrap` does.
+"""
 
 import dataclasses
 import numbers
@@ -12,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
-from pfjax.filters.base import Filtered, Randomness
+from pfjax.filters.base import Data, Filtered, Randomness
 from pfjax.filters.particles import loop, moments
 from pfjax.filters.particles.base import ShockFilter
 from pfjax.filters.particles.guided.kernel import GuidedKernel
@@ -24,39 +27,82 @@ from pfjax.statespace.model import Description
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import StateSpace
 
+# Users' subclasses of `ShockFilter` import the kernels by these names too.
+Blind, FirstStage = BootstrapKernel, AuxiliaryKernel
+Steered, Tempering = GuidedKernel, TemperedKernel
+
 
 class Bootstrap(Resampled, ShockFilter):
-    """Draws the shocks from their own law, and solves for those that exact series fix.
+    """The bootstrap particle filter, which draws the shocks from their own distribution.
 
-    This is the filter of Fernández-Villaverde and Rubio-Ramírez (2007). It suits any model, and
-    needs tens of thousands of particles where `Guided` needs hundreds.
+    For y[t] = g(s[t-1], u[t]) + v[t], each particle draws u[t] and is weighted by the density of
+    the measurement error v[t]. The product over dates of the mean weight is an unbiased estimate of
+    the likelihood. Where a series has no measurement error, one direction of the shocks is solved
+    for and its Jacobian enters the weight (Fernández-Villaverde and Rubio-Ramírez, 2007).
+
+    It also takes a model given by a log-density. Where the data are informative it needs tens of
+    thousands of particles, and `Guided` hundreds.
+
+    Args:
+        particles: Their number. `monte_carlo_error` says how many a given precision needs.
+        resampling: The scheme: "systematic", "stratified", "residual" or "multinomial".
+        threshold: It resamples when the effective sample size falls below this share of the
+            particles. 1 means at every date, and 0 never.
+        sort: Whether to sort the particles before resampling, so that nearby `noise` gives nearby
+            estimates.
+
+    Example:
+        >>> matrices = {"transition": 0.5, "design": 1.0, "state_cov": 1.0, "obs_cov": 1.0}
+        >>> model = pj.LinearModel(lambda params: matrices, {}, observables=["y"])
+        >>> data = pd.DataFrame({"y": [0.5, -1.0, 0.3]})
+        >>> lik = pj.Likelihood(model, data, filter=pj.Bootstrap(20_000))
+        >>> round(float(lik(key=0)), 1)  # Kalman gives -4.39.
+        -4.4
     """
 
     unbiased: ClassVar[bool] = True
     smooth: ClassVar[bool] = False
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> BootstrapKernel:
-        return self.blind(BootstrapKernel, space, y, search)
+    def kernel(self, space: StateSpace, y: Data, search: bool) -> BootstrapKernel:
+        return self.bootstrap_kernel(BootstrapKernel, space, y, search)
 
 
 class Auxiliary(Resampled, ShockFilter):
-    """`Bootstrap`, resampling first by how well each particle predicts the coming date."""
+    """The auxiliary particle filter of Pitt and Shephard (1999).
+
+    Before each date it resamples in proportion to each particle's weight times an approximation of
+    p(y[t] | s[t-1]), and afterwards divides that approximation out. The approximation linearises
+    the model at the particle, or evaluates a model's log-density at zero shocks. The shocks are
+    drawn as in `Bootstrap`, so it gains only where the state predicts the data well. The
+    likelihood is unbiased.
+
+    Args:
+        particles: Their number.
+        resampling, threshold, sort: As for `Bootstrap`.
+    """
 
     unbiased: ClassVar[bool] = True
     smooth: ClassVar[bool] = False
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> BootstrapKernel:
-        return self.blind(AuxiliaryKernel, space, y, search)
+    def kernel(self, space: StateSpace, y: Data, search: bool) -> BootstrapKernel:
+        return self.bootstrap_kernel(AuxiliaryKernel, space, y, search)
 
 
 class Tempered(Resampled, ShockFilter):
-    """The tempered filter of Herbst and Schorfheide (2019).
+    """The tempered particle filter of Herbst and Schorfheide (2019).
 
-    It adapts to its own draws, so it is consistent but not unbiased.
+    Within each date it raises the power of the weights from 0 to 1 in stages. After each stage it
+    resamples, and moves the shocks by Metropolis-Hastings. So it copes with measurement errors that
+    are too small for `Bootstrap`. The stages adapt to its own draws, so the likelihood is
+    consistent but not unbiased.
 
     Args:
-        inefficiency: Each stage of a date divides the effective sample size by this.
-        mutations: The Metropolis-Hastings steps after each stage.
+        particles: Their number.
+        resampling, threshold, sort: As for `Bootstrap`. They apply between dates. Within a date it
+            always resamples systematically.
+        inefficiency: The factor, above 1, by which a stage may divide the effective sample size. A
+            smaller one gives more stages.
+        mutations: The number of Metropolis-Hastings steps after each stage.
     """
 
     unbiased: ClassVar[bool] = False
@@ -70,23 +116,23 @@ class Tempered(Resampled, ShockFilter):
         if not (isinstance(self.inefficiency, numbers.Real) and self.inefficiency > 1):
             raise PfjaxError(f"inefficiency must be above 1, not {self.inefficiency!r}.")
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> BootstrapKernel:
+    def kernel(self, space: StateSpace, y: Data, search: bool) -> BootstrapKernel:
         settings = {"inefficiency": self.inefficiency, "mutations": self.mutations}
-        return self.blind(TemperedKernel, space, y, search, **settings)
+        return self.bootstrap_kernel(TemperedKernel, space, y, search, **settings)
 
     def estimate(
         self, kernel: ShockKernel, plan: loop.LoopSettings, randomness: Randomness
     ) -> Float[Array, ""]:
-        # Its particles move together, so no ancestry can be run again by itself.
+        # Its particles interact within a date, so the score cannot run an ancestry by itself.
         return loop.run(kernel, plan, randomness).log_likelihood
 
 
-class _Steering(ShockFilter):
-    """A filter with the guided kernel."""
+class _GuidedFilter(ShockFilter):
+    """What `Guided` and `ImportanceSampler` share: the guided kernel, and its filtered moments."""
 
     look_ahead: eqx.AbstractVar[bool]
 
-    def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
+    def prepare(self, space: StateSpace, y: Data, description: Description) -> Self:
         if space.has_density:
             raise ModelError(
                 f"{type(self).__name__} needs Gaussian measurement errors, and {description.name} "
@@ -94,20 +140,24 @@ class _Steering(ShockFilter):
             )
         return super().prepare(space, y, description)
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> GuidedKernel:
-        # Whether a particle is drawn blindly jumps with the parameters.
-        return self.steered(space, y, search, look_ahead=self.look_ahead, cautious=not self.smooth)
+    def kernel(self, space: StateSpace, y: Data, search: bool) -> GuidedKernel:
+        # A smooth filter has no fallback, since a particle's choice of proposal would jump.
+        cautious = not self.smooth
+        return self.guided_kernel(space, y, search, look_ahead=self.look_ahead, cautious=cautious)
 
-    def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
-        """Particles that look ahead follow the smoothed law, so the moments need a second pass."""
+    def run(self, space: StateSpace, y: Data, randomness: Randomness) -> Filtered:
+        """Filter the data, with a second pass for the moments if the proposal looks ahead.
+
+        Particles that look ahead have the smoothed distribution, and not the filtered one.
+        """
         if not self.look_ahead:
             return super().run(space, y, randomness)
-        plain = self.steered(space, y, True, look_ahead=False, cautious=not self.smooth)
+        plain = self.guided_kernel(space, y, True, look_ahead=False, cautious=not self.smooth)
         plan = self.plan(*plain.draws)
         filtered = moments.filtered(plain, plan._replace(threshold=1.0), randomness)
         ahead = loop.run(self.kernel(space, y, False), plan, randomness)
-        # The first pass has the better total. Its gap to the second's goes to the dates in
-        # proportion to the variance of their terms.
+        # The pass that looks ahead has the more accurate total. The difference between the totals
+        # is shared among the dates in proportion to the variance of their terms.
         assert filtered.ess is not None
         noise = 1 / jnp.maximum(filtered.ess, 1) - 1 / (plan.particles + 1)
         gap = ahead.log_likelihood - jnp.sum(filtered.terms)
@@ -121,12 +171,31 @@ class _Steering(ShockFilter):
         )
 
 
-class Guided(Resampled, _Steering):
-    """Draws the shocks where the data put them. On a linear Gaussian model it equals `Kalman`.
+class Guided(Resampled, _GuidedFilter):
+    """A particle filter whose proposal for the shocks conditions on the data.
+
+    It linearises y[t] = g(s[t-1], u[t]) + v[t] at each particle, draws u[t] from the resulting
+    Gaussian q, and weights by p(u[t]) p(y[t] | s[t-1], u[t]) / q(u[t]). The likelihood is unbiased,
+    since the linearisation affects only its variance (Doucet, Godsill and Andrieu, 2000). With
+    `look_ahead`, a smoother of the linearised model brings the later data into q and into the
+    resampling. On a linear Gaussian model all weights are then equal, and it gives `Kalman`'s
+    value.
+
+    The measurement errors must be Gaussian, and any of them may be zero.
 
     Args:
-        look_ahead: Whether later data steer the draws too. Where the model is too far from linear
-            for that to be safe, it fades out by itself.
+        particles: Their number. `monte_carlo_error` says how many a given precision needs.
+        resampling, threshold, sort: As for `Bootstrap`, but `threshold` is 0.7 by default.
+        look_ahead: Whether the proposal also uses the data after date t. It gradually stops doing
+            so where the model is too far from linear.
+
+    Example:
+        >>> matrices = {"transition": 0.5, "design": 1.0, "state_cov": 1.0, "obs_cov": 1.0}
+        >>> model = pj.LinearModel(lambda params: matrices, {}, observables=["y"])
+        >>> data = pd.DataFrame({"y": [0.5, -1.0, 0.3]})
+        >>> lik = pj.Likelihood(model, data, filter=pj.Guided(5))
+        >>> round(float(lik(key=0)), 2)  # This is Kalman's value, under any key.
+        -4.39
     """
 
     unbiased: ClassVar[bool] = True
@@ -137,10 +206,17 @@ class Guided(Resampled, _Steering):
     look_ahead: bool = eqx.field(static=True, default=True, kw_only=True)
 
 
-class ImportanceSampler(_Steering):
-    """The proposal of `Guided` with no resampling: under one key it is smooth in the parameters.
+class ImportanceSampler(_GuidedFilter):
+    """An importance sampler of whole paths of shocks, with the proposal of `Guided`.
 
-    `LBFGS`, exact Hessians and `NUTS` apply to it. Its error grows faster with the dates.
+    The likelihood is the mean over paths of p(u[1..T]) p(y[1..T] | u[1..T]) / q(u[1..T]), which is
+    unbiased. It never resamples, so under one key it is smooth in the parameters, and `LBFGS`,
+    exact Hessians and `NUTS` apply. Its error grows faster with the number of dates than that of
+    `Guided`. It has no fallback where the linearisation is poor, so check it against `Guided` on
+    a strongly nonlinear model.
+
+    Args:
+        draws: The number of independent paths.
     """
 
     unbiased: ClassVar[bool] = True
@@ -157,10 +233,21 @@ class ImportanceSampler(_Steering):
 
 
 class Inversion(ShockFilter):
-    """Solves each date for its shocks: it needs one series for each, and no measurement errors.
+    """The inversion filter, which solves each date's observations for that date's shocks.
 
-    It is exact if the start is known and no cell is missing. Otherwise it warns, and takes the
-    start, and what the observed cells leave open of the shocks, to be at their means.
+    With one series for each shock and no measurement errors, y[t] = g(s[t-1], u[t]) fixes u[t].
+    Newton's method finds it, and the date adds log p(u[t]) - log |det dg/du| to the log-likelihood.
+    The shocks must be Gaussian. It draws no random numbers, and takes no settings.
+
+    It is exact if the start is known and no value is missing. Otherwise it warns, and sets the
+    start, and the directions of the shocks that the data leave open, to their means.
+
+    Example:
+        >>> matrices = {"transition": 0.5, "design": 1.0, "state_cov": 1.0, "initial_state": 0.0}
+        >>> model = pj.LinearModel(lambda params: matrices, {}, observables=["y"], init="given")
+        >>> data = pd.DataFrame({"y": [0.0, 1.0, 0.5]})  # The shocks are 0, 1 and 0.
+        >>> round(float(pj.Likelihood(model, data, filter=pj.Inversion())()), 2)
+        -3.26
     """
 
     smooth: ClassVar[bool] = True
@@ -173,11 +260,10 @@ class Inversion(ShockFilter):
     def unbiased(self) -> bool:  # type: ignore[override]
         return self.complete
 
-    def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
+    def prepare(self, space: StateSpace, y: Data, description: Description) -> Self:
         prepared, name = super().prepare(space, y, description), description.name
-        noisy = [
-            n for i, n in enumerate(description.observables) if i not in prepared.structure.exact
-        ]
+        exact = prepared.structure.exact
+        noisy = [series for i, series in enumerate(description.observables) if i not in exact]
         if noisy:
             raise ModelError(
                 f"Inversion needs series with no measurement error, and in {name} these have one: "
@@ -203,20 +289,20 @@ class Inversion(ShockFilter):
     def plan(self, start_draws: int, date_draws: int) -> loop.LoopSettings:
         return loop.LoopSettings(1, start_draws, date_draws, threshold=0.0)
 
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> BootstrapKernel:
-        return self.blind(BootstrapKernel, space, y, search)
+    def kernel(self, space: StateSpace, y: Data, search: bool) -> BootstrapKernel:
+        return self.bootstrap_kernel(BootstrapKernel, space, y, search)
 
     def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
         return {}
 
     def log_likelihood(
-        self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0
+        self, space: StateSpace, y: Data, randomness: Randomness, presample: int = 0
     ) -> Float[Array, ""]:
         value = super().log_likelihood(space, y, None, presample)
         return jnp.where(jnp.any(space.error_cov), -jnp.inf, value)
 
     def histories(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
+        self, space: StateSpace, y: Data, key: PRNGKeyArray | None, draws: int
     ) -> tuple[Paths, None]:
         kernel = self.kernel(space, y, False)
         result = loop.run(kernel, self.plan(*kernel.draws), None, lambda step: step.record.shocks)
@@ -226,7 +312,7 @@ class Inversion(ShockFilter):
     def explain(
         self,
         space: StateSpace,
-        y: Float[Array, "T p"],
+        y: Data,
         randomness: Randomness,
         description: Description,
         dates: Sequence[str],

@@ -4,9 +4,9 @@ import abc
 from collections.abc import Sequence
 
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from pfjax.filters.base import Filter, Randomness, Smoothed
+from pfjax.filters.base import Data, Filter, Randomness, Smoothed
 from pfjax.filters.conditional import smoothing
 from pfjax.filters.conditional.density import Draws
 from pfjax.filters.conditional.forms import ConditionallyLinear, form_of
@@ -28,9 +28,7 @@ class ConditionalFilter(Filter):
         return form_of(space, periods, type(self).__name__)
 
     @abc.abstractmethod
-    def histories(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
-    ) -> Draws:
+    def histories(self, space: StateSpace, y: Data, key: PRNGKeyArray, draws: int) -> Draws:
         """Draw equally weighted paths of `h` given all the data."""
 
     @abc.abstractmethod
@@ -38,22 +36,20 @@ class ConditionalFilter(Filter):
         """Return the settings of the particle pass that filters and forecasts date by date."""
 
     def smoothed(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
+        self, space: StateSpace, y: Data, key: PRNGKeyArray | None, draws: int
     ) -> Smoothed:
         assert key is not None
         drawn = self.histories(space, y, jax.random.fold_in(key, 0), draws)
         return smoothing.smoothed(self.form(space), y, drawn, jax.random.fold_in(key, 1))
 
-    def paths(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
-    ) -> Paths:
+    def paths(self, space: StateSpace, y: Data, key: PRNGKeyArray, draws: int) -> Paths:
         drawn = self.histories(space, y, jax.random.fold_in(key, 0), draws)
         return smoothing.paths(self.form(space), y, drawn, jax.random.fold_in(key, 1))
 
     def explain(
         self,
         space: StateSpace,
-        y: Float[Array, "T p"],
+        y: Data,
         randomness: Randomness,
         description: Description,
         dates: Sequence[str],

@@ -1,6 +1,6 @@
-"""Filtered and predicted laws: mixtures of the Kalman filters of particles that move blindly.
+"""Filtered and predicted distributions, as mixtures of the particles' Kalman filters.
 
-Guided particles have seen the later data, so they do not serve for this.
+These particles follow the law of `h` itself, since guided ones depend on the later data.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pfjax.filters.base import Filtered, MeanAndSd, Randomness
+from pfjax.filters.base import Data, Filtered, MeanAndSd, Randomness
 from pfjax.filters.conditional import kalman, kernel
 from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.kalman.update import Map
@@ -22,7 +22,7 @@ from pfjax.linalg.covariance import safe_sqrt
 
 
 class Mixture(NamedTuple):
-    """Some quantities, each normal given the particle."""
+    """A mixture of normals for each of some quantities, with one component for each particle."""
 
     weights: Float[Array, " N"]
     mean: Float[Array, "v N"]
@@ -30,6 +30,7 @@ class Mixture(NamedTuple):
     diffuse: Bool[Array, " v"]
 
     def moments(self) -> MeanAndSd:
+        """Compute the mixture's means and s.d., by the law of total variance."""
         alive = self.weights > 0
         means, variances = jnp.where(alive, self.mean, 0.0), jnp.where(alive, self.variance, 0.0)
         mean = means @ self.weights
@@ -37,7 +38,7 @@ class Mixture(NamedTuple):
         return MeanAndSd(mean, jnp.where(self.diffuse, jnp.inf, sd))
 
     def extended(self, known: Float[Array, "j N"]) -> "Mixture":
-        """With further rows that each particle knows exactly."""
+        """Append quantities that each particle knows exactly."""
         variance = jnp.pad(self.variance, ((0, len(known)), (0, 0)))
         diffuse = jnp.pad(self.diffuse, (0, len(known)))
         return Mixture(self.weights, jnp.concatenate([self.mean, known]), variance, diffuse)
@@ -51,14 +52,14 @@ def normalised(log_weights: Float[Array, " N"]) -> Float[Array, " N"]:
 def rows_given_state(
     form: ConditionallyLinear, state: kalman.State, h: Float[Array, "k N"], t: Array, rows: Map
 ) -> tuple[Float[Array, "q N"], Float[Array, "q N"], Float[Array, "n+m q N"]]:
-    """The means and variances of some rows, and the covariance of `(s[t-1], u[t])` with them."""
-    mean, covariances = kalman.spread(form, state, h, t, rows)
+    """Compute some rows' means and variances, and the covariance of `(s[t-1], u[t])` with them."""
+    mean, covariances = kalman.predict(form, state, h, t, rows)
     variance = total(rows.loading.T[..., None] * covariances)
     return mean, variance + jnp.diagonal(rows.noise)[:, None], covariances
 
 
 def predicted(form: ConditionallyLinear, step: loop.Step, *, variables: bool) -> Mixture:
-    """The variables, or else the observables, given the earlier data."""
+    """Compute the law of the variables, or else of the observables, given the earlier data."""
     date, (before, drawn, _) = step.date[0], step.record
     series, state = date.y.shape[0], before.particles.state
     chosen = slice(series + len(state.mean), None) if variables else slice(series)
@@ -69,7 +70,7 @@ def predicted(form: ConditionallyLinear, step: loop.Step, *, variables: bool) ->
 
 
 def updated(form: ConditionallyLinear, step: loop.Step) -> Mixture:
-    """The variables given this date's data too."""
+    """Compute the law of the variables given this date's data too."""
     date, (before, drawn, update) = step.date[0], step.record
     series, state, joint = date.y.shape[0], before.particles.state, date.pinned
     chosen = slice(series + len(state.mean), None)
@@ -79,29 +80,28 @@ def updated(form: ConditionallyLinear, step: loop.Step) -> Mixture:
     cross = batched.product(update.whitener, jnp.where(date.used[:, None, None], cross, 0.0))
     mean += total(cross * update.errors[:, None])
     variance = jnp.maximum(variance - total(cross**2), 0.0)
-    mixture = Mixture(
-        normalised(step.weighted.log_weights), mean, variance, date.diffuse_after[chosen]
-    )
+    weights = normalised(step.weighted.log_weights)
+    mixture = Mixture(weights, mean, variance, date.diffuse_after[chosen])
     return mixture.extended(form.extras(drawn.h)[0])
 
 
 def sweep(
     form: ConditionallyLinear,
-    y: Float[Array, "T p"],
+    y: Data,
     plan: loop.LoopSettings,
     randomness: Randomness,
     keep: Callable[[loop.Step], Any],
 ) -> loop.Pass:
-    blind = kernel.blind(form, kalman.dates(form, y, report=True))
-    return loop.run(blind, plan, randomness, keep)
+    """Run the filter without looking ahead, and stack what `keep` takes from each date."""
+    sample = kalman.dates(form, y, report=True)
+    return loop.run(kernel.bootstrap(form, sample), plan, randomness, keep)
 
 
 def filtered(
-    form: ConditionallyLinear,
-    y: Float[Array, "T p"],
-    plan: loop.LoopSettings,
-    randomness: Randomness,
+    form: ConditionallyLinear, y: Data, plan: loop.LoopSettings, randomness: Randomness
 ) -> Filtered:
+    """Run the filter, and return each date's likelihood term and moments."""
+
     def keep(step: loop.Step) -> tuple[MeanAndSd, ...]:
         now, logs = updated(form, step), form.extras(step.weighted.particles.h)[1]
         volatility = Mixture(now.weights, logs, jnp.zeros_like(logs), jnp.zeros(len(logs), bool))
@@ -115,7 +115,7 @@ def filtered(
 
 
 def resampled(log_weights: Float[Array, " N"], key: Array, count: int) -> Array:
-    """The positions of `count` equally likely draws, in a random order."""
+    """Choose `count` indices by systematic resampling, and return them in a random order."""
     offset_key, order_key = jax.random.split(key)
     offset = jax.random.uniform(offset_key, (1,))
     return jax.random.permutation(order_key, systematic(normalised(log_weights), offset, count))

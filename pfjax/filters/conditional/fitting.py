@@ -1,17 +1,13 @@
-"""Sites by score regression: each is fitted to the gradient of the whole `log p(y | h)`.
+"""Two ways to fit each date's factor of the importance density.
 
-The paper fits the site of date `t` to the density of that date's prediction error alone. But a
-trend's variance at `t` moves only the later errors, and so would learn nothing from the data.
+`fit_by_regression`, the default, fits it to the gradient in `h` of the whole `log p(y | h)`.
+`fit_by_quadrature` follows Li and Koopman, who fit it to that date's prediction error alone. That
+is less accurate, since a trend's variance at `t` moves only the later errors.
 
-The fit is a fixed number of smooth steps on fixed draws. It depends on no key, and its
+Each takes a fixed number of smooth steps on fixed points. So the fit depends on no key, and its
 derivative in the parameters is exact.
-
-Sites as Li and Koopman fit them: to each date's prediction error, on Gauss-Hermite nodes.
-
-The paper does not say at which past `h` the Kalman filter runs. Here it is the mean path.
 """
 
-import itertools
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -22,43 +18,62 @@ from jaxtyping import Array, Float
 
 from pfjax.filters.conditional import density, kalman
 from pfjax.filters.conditional.density import Density, ImportanceParameters
-from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, VolatilityForm
+from pfjax.filters.conditional.forms import FEW, ConditionallyLinear
 from pfjax.filters.conditional.kalman import ConditionalInputs, State
 from pfjax.linalg import batched
+from pfjax.linalg.quadrature import gauss_hermite
 
 # The longest move of the mean path in one step, in an 8-norm over the dates.
 _LONGEST_MOVE = 4.0
 # The first steps only raise whole paths to the data's scale, which Newton's steps do slowly.
 _SCALING_STEPS = 2
 # Added to the draws' variances in the regression. Along a row of `h` that hardly varies, the slope
-# would be noise over a tiny number. Sites that hold such a slope trap a search there.
+# would be noise over a tiny number. Factors that hold such a slope trap a search there.
 _LEAST_VARIANCE = 1e-2
 _TINY = 1e-8
+# The number of steps of the fit by quadrature.
+_QUADRATURE_STEPS = 15
+# Added to the variance of `h`, so that the nodes differ where it is known.
+_NODE_VARIANCE = 1e-4
 
 
 class Schedule(NamedTuple):
+    """The settings of `fit_by_regression`.
+
+    Attributes:
+        steps: Their number.
+        share: The share of the way to the new fit that a step goes.
+        widening: A factor's curvature is divided by one plus this times the variance of `h`. The
+            posterior is more skewed where it is wider, and its long tail makes the largest weights.
+        ridge: As in `ConditionallyLinear`.
+    """
+
     steps: int
-    # The share of the way to the new fit that a step goes.
     share: float
-    # A site's curvature is divided by one plus this times the variance of `h`. The posterior is
-    # more skewed where it is wider, and its long side then makes the largest weights.
     widening: float
-    # The data tell the sum of a pair of variances better than its split, and the posterior bends
-    # along that ridge. This share of the curvature across it is dropped.
     ridge: float
 
 
 def schedule(form: ConditionallyLinear) -> Schedule:
-    # Blocks that are fitted apart each answer the same surprise, and so need shorter steps.
-    ridge = 0.5 if isinstance(form, VolatilityForm) and form.block == 2 else 0.0
-    return Schedule(20, 0.7, 0.4, ridge) if form.size <= FEW else Schedule(24, 0.5, 0.3, ridge)
+    """Choose the settings for a model by the size of its `h`."""
+    # Blocks that are fitted apart all react to the same forecast error, so need shorter steps.
+    steps, share, widening = (20, 0.7, 0.4) if form.size <= FEW else (24, 0.5, 0.3)
+    return Schedule(steps, share, widening, form.ridge)
 
 
 class _Fit(NamedTuple):
+    """The fit after some steps.
+
+    Attributes:
+        centre: The mean path of `h`.
+        gradient: The gradient at the centre of the log of the factors that would give that mean.
+        score, curvature: The mean gradient of log p(y | h) around the centre, and its fitted
+            curvature.
+        variance: That of the draws of `h`.
+    """
+
     centre: Float[Array, "T k"]
-    # The slope at the centre of the sites that would have that mean.
-    pull: Float[Array, "T k"]
-    # The mean score around the centre, the curvature, and the variance of the draws.
+    gradient: Float[Array, "T k"]
     score: Float[Array, "T k"]
     curvature: Float[Array, "T k k"]
     variance: Float[Array, "T k"]
@@ -67,28 +82,34 @@ class _Fit(NamedTuple):
 def fit_by_regression(
     form: ConditionallyLinear, sample: ConditionalInputs, schedule: Schedule
 ) -> ImportanceParameters:
+    """Fit the factors by regressing the gradient of `log p(y | h)` on draws of `h`.
+
+    Each step draws antithetic paths from the current density. The mean of their gradients gives a
+    factor's linear term, and minus the regression's slope gives its curvature. The mean path then
+    takes a damped Newton step.
+    """
     periods, k = sample.t.shape[0], form.size
     normals = jnp.asarray(_design(periods, k, form.block))
 
     def step(now: _Fit, scaling: Array) -> tuple[_Fit, None]:
-        sites = ImportanceParameters(now.score + _times(now.curvature, now.centre), now.curvature)
-        paths = density.draw(density.tilted(form.process, sites), normals).h
+        factors = ImportanceParameters(now.score + _times(now.curvature, now.centre), now.curvature)
+        paths = density.draw(density.from_factors(form.process, factors), normals).h
         move, deviations = paths[..., 0] - now.centre, paths[..., 1:] - paths[..., :1]
         share = jnp.where(scaling, 0.0, schedule.share * _trust(move, form.block))
         centre = now.centre + share * move
-        pull = now.pull + share * (now.score - _times(now.curvature, move) - now.pull)
+        gradient = now.gradient + share * (now.score - _times(now.curvature, move) - now.gradient)
         h = centre[..., None] + jnp.concatenate([deviations, -deviations], axis=-1)
         scores = jax.grad(lambda h: jnp.sum(kalman.terms(form, sample, h)))(h)
         up, down = jnp.split(scores, 2, axis=-1)
         fitted = _curvature(deviations, (up - down) / 2, form.block)
         curvature = now.curvature + schedule.share * (fitted - now.curvature)
-        later = _Fit(centre, pull, scores.mean(-1), curvature, jnp.mean(deviations**2, -1))
+        later = _Fit(centre, gradient, scores.mean(-1), curvature, jnp.mean(deviations**2, -1))
         # Where a variance is far too small its score grows as the ratio of the right one to it.
         shift = jnp.log1p(jax.nn.softplus(4 * scores.mean((0, 2)) - 2))
         scaled = now._replace(centre=centre + shift * (np.arange(k) < form.log_variances))
         return jax.tree.map(partial(jnp.where, scaling), scaled, later), None
 
-    own = density.own_law(form.process, periods)
+    own = density.prior_law(form.process, periods)
     zero = jnp.zeros((periods, k))
     first = _Fit(density.draw(own, zero[..., None]).h[..., 0], zero, zero, own.spread / 4, zero)
     last, _ = jax.lax.scan(step, first, jnp.arange(schedule.steps) < _SCALING_STEPS)
@@ -98,7 +119,7 @@ def fit_by_regression(
     along = together * total[:, :, None] * (total / (total @ together + _TINY))[:, None, :]
     curvature = last.curvature + schedule.ridge * (along - last.curvature)
     curvature *= scale[:, :, None] * scale[:, None, :]
-    return ImportanceParameters(last.pull + _times(curvature, last.centre), curvature)
+    return ImportanceParameters(last.gradient + _times(curvature, last.centre), curvature)
 
 
 def _times(matrices: Float[Array, "T k k"], vectors: Float[Array, "T k"]) -> Float[Array, "T k"]:
@@ -106,14 +127,14 @@ def _times(matrices: Float[Array, "T k k"], vectors: Float[Array, "T k"]) -> Flo
 
 
 def _trust(move: Float[Array, "T k"], block: int) -> Float[Array, " k"]:
-    """The share of its move that each block makes. Far from the fit, Newton's step overshoots."""
+    """Choose the share of its move that each block makes, since long Newton steps overshoot."""
     length = jnp.sum((move / _LONGEST_MOVE) ** 8, axis=0).reshape(-1, block).sum(axis=1)
     return jnp.repeat((1 + length) ** (-1 / 8), block)
 
 
 @cache
 def _design(periods: int, k: int, block: int) -> Float[np.ndarray, "T k 1+pairs"]:
-    """A column of zeros, then normals that are exactly orthogonal over any few adjacent dates.
+    """Make the fixed draws: zeros, then normals that are orthogonal over any few adjacent dates.
 
     Their paths have almost exactly the right variance, so 16 fit better than 64 random ones.
     """
@@ -122,15 +143,14 @@ def _design(periods: int, k: int, block: int) -> Float[np.ndarray, "T k 1+pairs"
     rotations = np.linalg.qr(generator.normal(size=(k // block, pairs, pairs)))[0]
     rows = rotations[:, cycle].reshape(-1, periods, block, pairs).swapaxes(0, 1)
     signs = generator.choice([-1.0, 1.0], size=(periods, k, 1))
-    return np.pad(
-        np.sqrt(pairs) * signs * rows.reshape(periods, k, pairs), ((0, 0), (0, 0), (1, 0))
-    )
+    normals = np.sqrt(pairs) * signs * rows.reshape(periods, k, pairs)
+    return np.pad(normals, ((0, 0), (0, 0), (1, 0)))
 
 
 def _curvature(
     deviations: Float[Array, "T k N"], scores: Float[Array, "T k N"], block: int
 ) -> Float[Array, "T k k"]:
-    """Minus the slopes of the scores on the deviations, block by block, made semidefinite."""
+    """Regress the scores on the deviations by block, and return minus the slopes, semidefinite."""
     periods, k, count = deviations.shape
     product, transposed = batched.product, batched.transposed
     d, s = (x.reshape(-1, block, count).swapaxes(0, 1) for x in (deviations, scores))
@@ -146,9 +166,9 @@ def _curvature(
 
 
 def positive_part(matrix: Float[Array, "b b N"]) -> Float[Array, "b b N"]:
-    """Symmetric matrices with their negative eigenvalues taken to zero, smoothly.
+    """Take the negative eigenvalues of symmetric matrices to zero, smoothly.
 
-    Newton and Schulz's iteration for the sign, stopped early, rounds off the corner at zero.
+    It uses the Newton-Schulz iteration for the matrix sign, stopped early to round off the corner.
     """
 
     def sharpen(sign: Array, _: None) -> tuple[Array, None]:
@@ -159,25 +179,18 @@ def positive_part(matrix: Float[Array, "b b N"]) -> Float[Array, "b b N"]:
     return batched.product(batched.product(matrix, sign), batched.identity(sign) + sign) / 2
 
 
-_STEPS = 15
-# Added to the variance of `h`, so that the nodes differ where it is known.
-_RIDGE = 1e-4
-
-
 @cache
 def pruned_grid(nodes: int, k: int) -> tuple[Float[np.ndarray, "k J"], Float[np.ndarray, " J"]]:
-    """The product grid for a standard normal, less the nodes whose weight is negligible."""
-    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    weights /= weights.sum()
-    index = np.array(list(itertools.product(range(nodes), repeat=k))).T
-    products = weights[index].prod(axis=0)
+    """Make the Gauss-Hermite grid in `k` dimensions, without the nodes of negligible weight."""
+    points, products = gauss_hermite(k, nodes)
+    weights = gauss_hermite(1, nodes)[1]
     kept = products >= weights[0] * weights[(nodes + 1) // 2 - 1] ** (k - 1) / nodes
-    return points[index[:, kept]], products[kept] / products[kept].sum()
+    return points[:, kept], products[kept] / products[kept].sum()
 
 
 @cache
 def _least_squares(nodes: int, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """From values at the nodes to `b` and `C` in `b @ z - z @ C @ z / 2`. All dates share them."""
+    """Compute the maps from values at the nodes to `b` and `C` in `b @ z - z @ C @ z / 2`."""
     z, weights = pruned_grid(nodes, k)
     design = np.vstack([np.ones(len(weights)), z, -(z[:, None] * z).reshape(k * k, -1) / 2])
     solution = np.linalg.pinv((design * np.sqrt(weights)).T) * np.sqrt(weights)
@@ -187,8 +200,14 @@ def _least_squares(nodes: int, k: int) -> tuple[np.ndarray, np.ndarray]:
 def fit_by_quadrature(
     form: ConditionallyLinear, sample: ConditionalInputs, nodes: int
 ) -> ImportanceParameters:
+    """Fit the factors as Li and Koopman do, to each date's `log p(y[t] | y[1..t-1], h)`.
+
+    Each step puts a Gauss-Hermite grid on each date's current marginal law of `h`, and fits a
+    quadratic there by weighted least squares. The paper does not say at which past `h` the Kalman
+    filter runs. Here it is the mean path.
+    """
     z, _ = pruned_grid(nodes, form.size)
-    to_slope, to_curvature = _least_squares(nodes, form.size)
+    to_linear, to_curvature = _least_squares(nodes, form.size)
 
     def one_date(
         state: State, row: tuple[Array, Array, ConditionalInputs]
@@ -200,31 +219,33 @@ def fit_by_quadrature(
         values = result.log_density[1:]
         standard = positive_part((to_curvature @ values)[..., None])[..., 0]
         curvature = whitener.T @ standard @ whitener
-        site = ImportanceParameters(whitener.T @ to_slope @ values + curvature @ mean, curvature)
+        factor = ImportanceParameters(whitener.T @ to_linear @ values + curvature @ mean, curvature)
         at_mean = jax.tree.map(lambda a: jnp.broadcast_to(a[..., :1], a.shape), result.state)
-        return at_mean, site
+        return at_mean, factor
 
-    def step(sites: ImportanceParameters, _: None) -> tuple[ImportanceParameters, None]:
-        moments = _moments(density.tilted(form.process, sites))
+    def step(factors: ImportanceParameters, _: None) -> tuple[ImportanceParameters, None]:
+        moments = _moments(density.from_factors(form.process, factors))
         first = kalman.start(form, 1 + z.shape[1])
         fitted = jax.lax.scan(one_date, first, (*moments, sample))[1]
-        # Whole steps can cycle.
-        return jax.tree.map(lambda old, new: (old + new) / 2, sites, fitted), None
+        # It takes half a step, since whole steps can cycle.
+        return jax.tree.map(lambda old, new: (old + new) / 2, factors, fitted), None
 
-    own = density.own_law(form.process, sample.t.shape[0])
-    return jax.lax.scan(step, ImportanceParameters(_moments(own)[0], own.spread), length=_STEPS)[0]
+    own = density.prior_law(form.process, sample.t.shape[0])
+    return jax.lax.scan(
+        step, ImportanceParameters(_moments(own)[0], own.spread), length=_QUADRATURE_STEPS
+    )[0]
 
 
 def _moments(chain: Density) -> tuple[Float[Array, "T k"], Float[Array, "T k k"]]:
+    """Compute each date's mean and covariance of `h` under the importance density."""
+
     def step(before: tuple[Array, Array], law: Density) -> tuple[tuple, tuple]:
         mean, cov = before
-        transition, root = (
-            jnp.diag(law.persistence) + law.root @ law.feedback,
-            law.root @ law.spread,
-        )
+        transition = jnp.diag(law.persistence) + law.root @ law.feedback
+        root = law.root @ law.spread
         mean = law.intercept + law.root @ law.offset + transition @ mean
         cov = transition @ cov @ transition.T + root @ root.T
-        return (mean, cov), (mean, cov + _RIDGE * jnp.eye(len(mean)))
+        return (mean, cov), (mean, cov + _NODE_VARIANCE * jnp.eye(len(mean)))
 
     first = jnp.zeros_like(chain.offset[0]), jnp.zeros_like(chain.root[0])
     return jax.lax.scan(step, first, chain)[1]

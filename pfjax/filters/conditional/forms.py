@@ -1,8 +1,11 @@
-"""Two kinds of state space, seen alike: as linear and Gaussian given a Gaussian process `h`."""
+"""The conditionally linear form of a state space: linear and Gaussian given a Gaussian process `h`.
+
+`h` is a vector autoregression that sets the covariance of the shocks. `form_of` writes two kinds of
+model in this form, so that the rest of the folder need not tell them apart.
+"""
 
 import abc
 import dataclasses
-import math
 from typing import ClassVar
 
 import equinox as eqx
@@ -12,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from pfjax.errors import ModelError
+from pfjax.filters.base import LOG_2PI, Data
 from pfjax.filters.kalman import forward, suitability
 from pfjax.linalg import batched
 from pfjax.linalg.covariance import safe_sqrt
@@ -26,59 +30,75 @@ FEW = 6
 
 
 class ConditionallyLinear(eqx.Module):
-    """A state space, split into its linear part and the process `h` that scales its shocks."""
+    """A state space, split into its linear part and the process `h` that scales its shocks.
+
+    Attributes:
+        linear: The matrices, before `h` scales the shocks.
+        process: The law of `h`.
+        block: How many adjacent rows of `h` are fitted together in the importance density.
+        log_variances: How many of the first rows of `h` are log-variances.
+        scores_pins: Whether a cell that pins down a diffuse direction of the start adds a term to
+            the log-likelihood, as in `Kalman`. If not, it is conditioned on.
+        has_extra_shocks: Whether the innovations of `h` are among the model's own shocks.
+    """
 
     linear: eqx.AbstractVar[LinearSpace]
     process: eqx.AbstractVar[Process]
-    # Whether the cells that pin a diffuse start add a term, as in `Kalman`, or are conditioned on.
+    block: eqx.AbstractVar[int]
+    log_variances: eqx.AbstractVar[int]
     scores_pins: eqx.AbstractClassVar[bool]
+    has_extra_shocks: eqx.AbstractClassVar[bool]
 
     @property
     def size(self) -> int:
+        """The number of rows of `h`."""
         return self.process.start.shape[0]
 
     @property
-    @abc.abstractmethod
-    def block(self) -> int:
-        """How many adjacent rows of `h` have their sites fitted together."""
+    def ridge(self) -> float:
+        """The share of the fitted curvature that is dropped across the sum of each block."""
+        return 0.0
 
     @property
-    @abc.abstractmethod
-    def log_variances(self) -> int:
-        """How many of the first rows of `h` are log-variances."""
+    def suits_lower_bound(self) -> bool:
+        """Whether a search for `RaoBlackwellised` should maximise the mean log-weight instead."""
+        return False
 
     @abc.abstractmethod
     def cov_times(
         self, matrix: Float[Array, "m q"], h: Float[Array, "k N"], t: Int[Array, ""]
     ) -> Float[Array, "m q N"]:
-        """The covariance of the linear part's shocks, times a matrix."""
+        """Compute `cov @ matrix`, for the covariance of the linear part's shocks given `h`."""
 
     def log_correction(self, h: Float[Array, "k N"]) -> Float[Array, " N"]:
-        """The log of the true law of one date's `h` over that of `process`."""
+        """Compute the log of the true density of one date's `h` over that of `process`."""
         return jnp.zeros(h.shape[1])
 
     @abc.abstractmethod
     def given(self, h: Float[Array, "T k"]) -> LinearSpace:
-        """The linear Gaussian state space at one path."""
+        """Return the linear Gaussian state space given one path of `h`."""
 
-    def singular(self, y: Float[Array, "T p"]) -> Array:
-        """Whether some cell is an exact function of earlier dates, where `step` cannot tell."""
+    def singular(self, y: Data) -> Array:
+        """Say whether a cell is an exact function of earlier dates, which `kalman.step` misses."""
         return jnp.array(False)
 
     @abc.abstractmethod
     def extras(self, h: Float[Array, "k N"]) -> tuple[Float[Array, "v N"], Float[Array, "j N"]]:
-        """The variables that are functions of `h`, and the shock law's log-volatilities."""
+        """Compute the variables that are functions of `h`, and the shock law's log-volatilities."""
 
     @abc.abstractmethod
     def as_paths(self, linear: Paths, h: Float[Array, "T k N"], later: Array) -> Paths:
-        """Histories of the whole state space. `later` holds the innovations of `h[t+1]`."""
+        """Join paths of the linear part and of `h`. `later` has the innovations of `h[t+1]`."""
 
 
 class VolatilityForm(ConditionallyLinear):
+    """The form of a `VolatilityModel`, which declares `h` and its effect on the shocks itself."""
+
     linear: LinearSpace
     process: Process
     scaling: Scaling
     scores_pins: ClassVar[bool] = False
+    has_extra_shocks: ClassVar[bool] = True
 
     @property
     def block(self) -> int:
@@ -87,6 +107,16 @@ class VolatilityForm(ConditionallyLinear):
     @property
     def log_variances(self) -> int:
         return self.scaling.log_variances
+
+    @property
+    def ridge(self) -> float:
+        # The data tell the sum of a pair of variances better than its split, and the posterior
+        # bends along that ridge.
+        return 0.5 if self.block == 2 else 0.0
+
+    @property
+    def suits_lower_bound(self) -> bool:
+        return self.size > FEW
 
     def cov_times(self, matrix: Array, h: Array, t: Array) -> Array:
         sd = self.scaling.sd(h)[:, None]
@@ -125,6 +155,7 @@ class ShockForm(ConditionallyLinear):
     linear: LinearSpace
     process: Process
     scores_pins: ClassVar[bool] = True
+    has_extra_shocks: ClassVar[bool] = False
 
     @property
     def block(self) -> int:
@@ -138,6 +169,7 @@ class ShockForm(ConditionallyLinear):
         return jnp.split(h, [self.log_variances])
 
     def _scales(self, h: Array) -> Float[Array, "m N"]:
+        """Compute the factor by which `h` multiplies each shock."""
         law, (doubled, normals) = self.linear.shocks, self._split(h)
         shape = law.tails.df[:, None] / 2
         log_mixing = jnp.log1p(-1 / shape) - _log_gamma(shape, normals)[0]
@@ -145,9 +177,8 @@ class ShockForm(ConditionallyLinear):
 
     def cov_times(self, matrix: Array, h: Array, t: Array) -> Array:
         scales = self._scales(h)[:, None]
-        return scales * batched.shared(
-            forward.shock_cov(self.linear, t), scales * matrix[..., None]
-        )
+        cov = forward.shock_cov(self.linear, t)
+        return scales * batched.shared(cov, scales * matrix[..., None])
 
     def log_correction(self, h: Array) -> Array:
         shape = self.linear.shocks.tails.df[:, None] / 2
@@ -171,21 +202,24 @@ class ShockForm(ConditionallyLinear):
 
 
 def _log_gamma(shape: Float[Array, "j 1"], z: Float[Array, "j N"]) -> tuple[Array, Array]:
-    """Nearly the log of a gamma variable over its mean, from a normal one; and the log-weight
-    that makes its law exact.
+    """Turn a normal draw into nearly the log of a gamma variable over its mean.
 
-    It is Wilson and Hilferty's cube above the centre, and that cube's series below it. Both tails
-    are heavier than the gamma's, so the weight is bounded.
+    The map is Wilson and Hilferty's cube above the centre, and that cube's series below it. Both
+    tails are heavier than the gamma's, so the weight is bounded.
+
+    Returns:
+        The draw, and the log-weight that makes its law exact.
     """
     u = z / jnp.sqrt(shape) - 1 / (3 * shape)
     above, below = jnp.where(u > 0, u, 0.0), jnp.where(u > 0, 0.0, u)
     value = 3 * jnp.log1p(above / 3) + below - below**2 / 6 + below**3 / 27
-    slope = (1 - below / 3 + below**2 / 9) / (1 + above / 3) / jnp.sqrt(shape)
+    derivative = (1 - below / 3 + below**2 / 9) / (1 + above / 3) / jnp.sqrt(shape)
     log_density = shape * (value - jnp.exp(value) + jnp.log(shape)) - jax.lax.lgamma(shape)
-    return value, log_density + jnp.log(slope) + (z**2 + math.log(2 * math.pi)) / 2
+    return value, log_density + jnp.log(derivative) + (z**2 + LOG_2PI) / 2
 
 
 def _shock_process(law: ShockLaw) -> Process:
+    """Write the law of `h` for a `ShockForm`."""
     volatility, tails = law.volatility, len(law.tails.positions)
     carried = (volatility.persistence * volatility.initial_sd) ** 2 + volatility.sd**2
     first_sd = safe_sqrt(carried)
@@ -198,12 +232,18 @@ def _shock_process(law: ShockLaw) -> Process:
 def form_of(
     space: StateSpace, periods: int, filter: str, name: str = "this model"
 ) -> ConditionallyLinear:
-    """The form of `space`, or an error that says why the filter named does not suit it."""
+    """Write `space` in its conditionally linear form, or raise a `ModelError` if it has none.
+
+    Args:
+        space: The model at one point.
+        periods: The number of dates that its matrices must cover.
+        filter, name: The names of the filter and the model, for messages.
+    """
     form: ConditionallyLinear
     if isinstance(space, VolatilitySpace):
         form = VolatilityForm(space.linear, space.process, space.scaling)
-    elif isinstance(space, LinearSpace):
-        form = ShockForm(space, _shock_process(space.shocks))
+    elif (linear := space.as_linear()) is not None:
+        form = ShockForm(linear, _shock_process(space.shocks))
     else:
         raise ModelError(
             f"{filter} needs a model that is linear given its volatilities, and {name} is not. Use "

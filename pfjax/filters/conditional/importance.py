@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import Randomness, Surrogate
+from pfjax.filters.base import Data, Randomness, Surrogate
 from pfjax.filters.conditional import density, fitting, kalman
 from pfjax.filters.conditional.density import Density, Draws, ImportanceParameters
 from pfjax.filters.conditional.forms import ConditionallyLinear, form_of
@@ -25,13 +25,20 @@ def weighted(
     chain: Density,
     normals: Float[Array, "T k N"],
 ) -> tuple[Draws, Float[Array, " N"]]:
-    """Paths from the importance density, and the logs of weights whose mean is the likelihood."""
+    """Draw paths from the importance density, with the logs of `p(y | h) p(h) / q(h)`."""
     drawn = density.draw(chain, normals)
     return drawn, jnp.sum(kalman.terms(form, sample, drawn.h) + drawn.log_ratio, axis=0)
 
 
 def log_mean(log_weights: Float[Array, " N"], *, paired: bool, corrected: bool) -> Array:
-    """The log of the mean weight, with the correction of Durbin and Koopman (1997) if asked."""
+    """Estimate the log-likelihood by the log of the mean weight.
+
+    Args:
+        log_weights: One for each path.
+        paired: Whether the second half are the antithetic partners of the first.
+        corrected: Whether to add `var(w) / (2 n mean(w)^2)`, over the `n` independent weights or
+            pairs, which removes the log's bias to second order (Durbin and Koopman, 1997).
+    """
     scaled = loop.scaled(log_weights)
     weights = scaled.weights / jnp.mean(scaled.weights)
     independent = weights.reshape(2, -1).mean(axis=0) if paired else weights
@@ -41,26 +48,27 @@ def log_mean(log_weights: Float[Array, " N"], *, paired: bool, corrected: bool) 
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """The particle filters' draws, which cost a fraction of `jax.random.normal`'s."""
+    """Make standard normal draws as the particle filters do, which is faster than JAX's way."""
     return draws.normals(draws.seed_of(key), 0, shape)
 
 
 def mirrored(normals: Float[Array, "T k N"]) -> Float[Array, "T k 2*N"]:
+    """Append each draw's antithetic partner."""
     return jnp.concatenate([normals, -normals], axis=-1)
 
 
-def many(
+def in_batches(
     form: ConditionallyLinear,
     sample: ConditionalInputs,
-    sites: ImportanceParameters,
+    factors: ImportanceParameters,
     key: PRNGKeyArray,
     count: int,
     *,
     paths: bool,
 ) -> tuple[Draws | None, Float[Array, " count"]]:
-    """Independent log-weights in any number, made in batches, with their paths if asked."""
-    chain, shape = density.tilted(form.process, sites), sites.slope.shape
-    batches = -(-count // max(1, _BATCH_NUMBERS // sites.slope.size))
+    """Draw `count` independent log-weights in batches that fit in memory, with paths if asked."""
+    chain, shape = density.from_factors(form.process, factors), factors.linear.shape
+    batches = -(-count // max(1, _BATCH_NUMBERS // factors.linear.size))
 
     def batch(key: PRNGKeyArray) -> tuple[Draws | None, Array]:
         normals = normal(key, (*shape, -(-count // batches)))
@@ -74,28 +82,30 @@ def many(
 
 
 class FixedDensityLikelihood(Surrogate):
-    """The estimate of `NAIS` under sites that were fitted at one point, for a search to climb.
+    """The estimate of `NAIS` under an importance density that was fitted at one point.
 
-    Its data are those of `with_density`.
+    Attributes:
+        draws, antithetic, corrected: As for `NAIS`.
+        bound: Whether to give the mean log-weight, which is a lower bound on the log-likelihood.
+            With many log-variances one weight is most of the mean, and its noise would mislead a
+            search.
     """
 
     draws: int = eqx.field(static=True)
     antithetic: bool = eqx.field(static=True, default=True)
     corrected: bool = eqx.field(static=True, default=True)
-    # With many log-variances one weight is most of the mean, and its luck would steer a search.
-    # The mean log-weight, a lower bound on the log-likelihood, has no such noise.
     bound: bool = eqx.field(static=True, default=False)
 
     unbiased: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
 
-    def with_density(self, space: StateSpace, y: Float[Array, "T p"]) -> Float[Array, "T p+k+k*k"]:
+    def with_density(self, space: StateSpace, y: Data) -> Float[Array, "T p+k+k*k"]:
         form = form_of(space, len(y), "NAIS")
         schedule = fitting.schedule(form)
         if self.bound:
             schedule = schedule._replace(widening=0.0, ridge=0.0)
-        slope, curvature = fitting.fit_by_regression(form, kalman.dates(form, y), schedule)
-        return jnp.hstack([y, slope, curvature.reshape(len(y), -1)])
+        linear, curvature = fitting.fit_by_regression(form, kalman.dates(form, y), schedule)
+        return jnp.hstack([y, linear, curvature.reshape(len(y), -1)])
 
     def log_likelihood(
         self, space: StateSpace, y: Float[Array, "T q"], randomness: Randomness, presample: int = 0
@@ -103,10 +113,9 @@ class FixedDensityLikelihood(Surrogate):
         assert isinstance(randomness, jax.Array)
         form = form_of(space, len(y), "NAIS")
         k, series = form.size, space.error_cov.shape[-1]
-        y, slope, curvature = jnp.split(y, [series, series + k], axis=1)
-        chain = density.tilted(
-            form.process, ImportanceParameters(slope, curvature.reshape(-1, k, k))
-        )
+        y, linear, curvature = jnp.split(y, [series, series + k], axis=1)
+        factors = ImportanceParameters(linear, curvature.reshape(-1, k, k))
+        chain = density.from_factors(form.process, factors)
         normals = normal(randomness, (len(y), k, self.draws))
         normals = mirrored(normals) if self.antithetic else normals
         _, logs = weighted(form, kalman.dates(form, y), chain, normals)

@@ -1,8 +1,8 @@
-"""The Kalman filter for many draws of the latent `h` at once, with the draws on the last axis.
+"""The Kalman filter for many draws of `h` at once, with the draws on the last axis.
 
-What a diffuse start does to the filter does not depend on `h`: a cell that pins a diffuse
-direction is subtracted from the other rows, with a gain that all draws share. That is done once,
-to the matrices, and each draw then runs a proper filter on the remaining cells.
+A cell that loads on a diffuse direction of the start pins that direction down: it is subtracted
+from the other rows, with a gain that does not depend on `h`. `dates` does that once, to the
+matrices. Each draw then runs an ordinary filter on the remaining cells.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.filters.base import LOG_2PI
+from pfjax.filters.base import LOG_2PI, Data
 from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.kalman import forward, update
 from pfjax.filters.kalman.update import Map
@@ -20,19 +20,24 @@ from pfjax.linalg.batched import apply_each, total
 
 
 class ConditionalInputs(NamedTuple):
-    """One date's data and matrices. The maps load on `(s[t-1], u[t])`.
+    """The data and matrices of one date, or of all along a leading axis.
 
-    Their rows are `y[t]`, `s[t]` and, if asked for, the reported variables.
+    The maps load on `(s[t-1], u[t])`. Their rows are `y[t]`, `s[t]` and, if asked for, the reported
+    variables.
+
+    Attributes:
+        y: The data, with zero where a cell is not used.
+        used: The cells that are observed and pin no diffuse direction.
+        constant: The part of the log-likelihood term that does not depend on `h`.
+        before: The map before this date's data.
+        pinned: The map given this date's cells that pin a diffuse direction.
+        diffuse_before, diffuse_after: Which rows have an infinite variance in each of those maps.
     """
 
     t: Int[Array, ""]
-    # Zero where it is not used.
     y: Float[Array, " p"]
-    # The cells that are observed and pin no diffuse direction.
     used: Bool[Array, " p"]
-    # The part of the log-likelihood term that does not depend on `h`.
     constant: Float[Array, ""]
-    # The rows before this date's data, and after its cells that pin.
     before: Map
     pinned: Map
     diffuse_before: Bool[Array, " q"]
@@ -40,24 +45,32 @@ class ConditionalInputs(NamedTuple):
 
 
 class State(NamedTuple):
+    """The mean and covariance of the state, for each draw."""
+
     mean: Float[Array, "n N"]
     cov: Float[Array, "n n N"]
 
 
 class Update(NamedTuple):
+    """The result of one date, for each draw.
+
+    Attributes:
+        state: The law of s[t] given y[1..t].
+        log_density: log p(y[t] | y[1..t-1], h).
+        whitener: `W`, where `W F W' = I` for the variance `F` of the prediction errors.
+        errors: `W` times the prediction errors.
+        cross: The covariance of those standardised errors with the state.
+    """
+
     state: State
     log_density: Float[Array, " N"]
-    # `W`, where `W F W' = I` for the variance `F` of the prediction errors; and `W` times them.
     whitener: Float[Array, "p p N"]
     errors: Float[Array, "p N"]
-    # The covariance of those standardised errors with the state.
     cross: Float[Array, "p n N"]
 
 
-def proper_dates(
-    form: ConditionallyLinear, y: Float[Array, "T p"], *, report: bool = False
-) -> ConditionalInputs:
-    """Every date along a leading axis, as if no part of the start were diffuse."""
+def proper_dates(form: ConditionallyLinear, y: Data, *, report: bool = False) -> ConditionalInputs:
+    """Stack every date's inputs, as if no part of the start were diffuse."""
     space, series = form.linear, y.shape[1]
 
     def plain(t: Array, values: Array) -> ConditionalInputs:
@@ -66,17 +79,14 @@ def proper_dates(
         noise = jnp.pad(space.error_cov_at(t), (0, size - series))
         joint = Map(rows.constant, jnp.concatenate([rows.state, rows.shocks], axis=1), noise)
         constant, proper = -LOG_2PI * jnp.sum(seen) / 2, jnp.zeros(size, bool)
-        return ConditionalInputs(
-            t, jnp.where(seen, values, 0.0), seen, constant, joint, joint, proper, proper
-        )
+        values = jnp.where(seen, values, 0.0)
+        return ConditionalInputs(t, values, seen, constant, joint, joint, proper, proper)
 
     return jax.vmap(plain)(jnp.arange(y.shape[0]), y)
 
 
-def dates(
-    form: ConditionallyLinear, y: Float[Array, "T p"], *, report: bool = False
-) -> ConditionalInputs:
-    """Every date, along a leading axis."""
+def dates(form: ConditionallyLinear, y: Data, *, report: bool = False) -> ConditionalInputs:
+    """Stack every date's inputs, with any diffuse part of the start folded into the matrices."""
     stacked, initial = proper_dates(form, y, report=report), form.linear.initial
     if initial.diffuse is None or not initial.diffuse.size:
         return stacked
@@ -124,14 +134,15 @@ def _pin(
 
 
 def start(form: ConditionallyLinear, count: int) -> State:
+    """Repeat the law of `s[0]` for `count` draws."""
     first = forward.start(form.linear)
     return State(*(jnp.repeat(part[..., None], count, -1) for part in (first.mean, first.cov)))
 
 
-def spread(
+def predict(
     form: ConditionallyLinear, state: State, h: Float[Array, "k N"], t: Int[Array, ""], rows: Map
 ) -> tuple[Float[Array, "q N"], Float[Array, "n+m q N"]]:
-    """The means of some rows, and the covariance of `(s[t-1], u[t])` with them."""
+    """Compute the means of some rows, and the covariance of `(s[t-1], u[t])` with them."""
     on_state, on_shocks = jnp.split(rows.loading, [state.mean.shape[0]], axis=1)
     mean = rows.constant[:, None] + batched.shared(on_state, state.mean)
     with_state = batched.transposed(batched.shared(on_state, state.cov))
@@ -145,10 +156,10 @@ def part(rows: Map, chosen: slice) -> Map:
 def step(
     form: ConditionallyLinear, state: State, h: Float[Array, "k N"], date: ConditionalInputs
 ) -> Update:
-    """From the law of `s[t-1]` given `y[1..t-1]` to that of `s[t]` given `y[1..t]`."""
+    """Update the law of `s[t-1]` given `y[1..t-1]` to that of `s[t]` given `y[1..t]`."""
     series = date.y.shape[0]
     rows = part(date.pinned, slice(series + state.mean.shape[0]))
-    mean, covariances = spread(form, state, h, date.t, rows)
+    mean, covariances = predict(form, state, h, date.t, rows)
     cov = batched.shared(rows.loading, covariances) + rows.noise[..., None]
     # A cell that is not used becomes a standard normal at zero, independent of the rest.
     used = date.used[:, None]
@@ -158,10 +169,8 @@ def step(
     errors = apply_each(whitener, gap)
     cross = batched.product(whitener, jnp.where(used[:, None], cov[:series, series:], 0.0))
     left = cov[series:, series:] - batched.product(batched.transposed(cross), cross)
-    following = State(
-        mean[series:] + total(cross * errors[:, None]),
-        (left + batched.transposed(left)) / 2,
-    )
+    mean = mean[series:] + total(cross * errors[:, None])
+    following = State(mean, (left + batched.transposed(left)) / 2)
     log_density = total(jnp.log(batched.diagonal(whitener)) - errors**2 / 2)
     return Update(following, date.constant + log_density, whitener, errors, cross)
 
@@ -169,7 +178,7 @@ def step(
 def terms(
     form: ConditionallyLinear, sample: ConditionalInputs, h: Float[Array, "T k N"]
 ) -> Float[Array, "T N"]:
-    """`log p(y[t] | y[1..t-1], h)`, with the form's correction to the law of `h`."""
+    """Compute `log p(y[t] | y[1..t-1], h)` by date and draw, plus the form's `log_correction`."""
 
     def one(state: State, row: tuple[Array, ConditionalInputs]) -> tuple[State, Array]:
         result = step(form, state, *row)

@@ -1,8 +1,8 @@
 """The particles of `RaoBlackwellised`: each is a value of `h` with its own Kalman filter.
 
-Guided, they move by the importance density of `NAIS`, and are resampled by a guess of the
-likelihood of all later data. The guess has two factors: the later sites, for a particle's `h`,
-and the density of the later data along the mean path of `h`, for its Kalman state.
+Guided particles move by the importance density of `NAIS`, and are resampled by an approximation of
+the later data's density. That has two parts: the later factors, as a function of a particle's `h`,
+and the density of the later data along the mean path of `h`, as a function of its Kalman state.
 """
 
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ class BackwardInformation(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What a move did, for the callers that keep something of each date."""
+    """The record of a move: the particles weighted before the date's data, and what it did."""
 
     before: WeightedParticles
     drawn: density.Draws
@@ -50,6 +50,8 @@ class Record(NamedTuple):
 
 
 class KalmanKernel(ParticleKernel):
+    """The kernel that draws `h` from a `Density`, and weights by each particle's Kalman filter."""
+
     form: ConditionallyLinear
     dates: tuple[ConditionalInputs, Density, BackwardInformation | None]
 
@@ -59,56 +61,55 @@ class KalmanKernel(ParticleKernel):
         return WeightedParticles(first, jnp.zeros(count))
 
     def move(
-        self, cloud: WeightedParticles, draws: Float[Array, "k N"], date: Any
+        self, weighted: WeightedParticles, draws: Float[Array, "k N"], date: Any
     ) -> tuple[WeightedParticles, Record]:
         data, law, _ = date
-        drawn = density.move(law, cloud.particles.h, draws)
-        prior = cloud.log_weights + drawn.log_ratio + self.form.log_correction(drawn.h)
-        update = kalman.step(self.form, cloud.particles.state, drawn.h, data)
-        moved = WeightedParticles(
-            KalmanParticles(drawn.h, update.state), prior + update.log_density
-        )
-        return moved, Record(WeightedParticles(cloud.particles, prior), drawn, update)
+        drawn = density.move(law, weighted.particles.h, draws)
+        prior = weighted.log_weights + drawn.log_ratio + self.form.log_correction(drawn.h)
+        update = kalman.step(self.form, weighted.particles.state, drawn.h, data)
+        particles = KalmanParticles(drawn.h, update.state)
+        moved = WeightedParticles(particles, prior + update.log_density)
+        return moved, Record(WeightedParticles(weighted.particles, prior), drawn, update)
 
     def position(self, particles: KalmanParticles) -> Float[Array, " N"]:
         return jnp.sum(particles.h, axis=0)
 
-    def ahead(self, cloud: WeightedParticles, date: Any) -> Float[Array, " N"] | None:
+    def ahead(self, weighted: WeightedParticles, date: Any) -> Float[Array, " N"] | None:
         # The guess is divided out again, so it adds nothing to the score.
-        (h, state), (_, law, outlook) = stop_gradient((cloud.particles, date))
-        if outlook is None:
+        (h, state), (_, law, later) = stop_gradient((weighted.particles, date))
+        if later is None:
             return None
-        half = batched.transposed(batched.shared(outlook.loading, state.cov))
-        cov = batched.shared(outlook.loading, half) + outlook.noise[..., None]
-        gap = outlook.value[:, None] - batched.shared(outlook.loading, state.mean)
+        half = batched.transposed(batched.shared(later.loading, state.cov))
+        cov = batched.shared(later.loading, half) + later.noise[..., None]
+        gap = later.value[:, None] - batched.shared(later.loading, state.mean)
         whitener = batched.inverse_root(cov)
         errors = apply_each(whitener, gap)
         guess = total(jnp.log(batched.diagonal(whitener)) - errors**2 / 2)
         return jnp.where(jnp.all(jnp.isfinite(guess)), guess, 0.0) + law.ahead.log(h)
 
 
-def blind(form: ConditionallyLinear, sample: ConditionalInputs) -> KalmanKernel:
-    """Particles that move by the law of `h`, so that their weights give the filtering law."""
-    return KalmanKernel(
-        form=form, dates=(sample, density.own_law(form.process, len(sample.t)), None)
-    )
+def bootstrap(form: ConditionallyLinear, sample: ConditionalInputs) -> KalmanKernel:
+    """Make the kernel that draws `h` from its own law, whose weights give filtered moments."""
+    return KalmanKernel(form, (sample, density.prior_law(form.process, len(sample.t)), None))
 
 
 def guided(
-    form: ConditionallyLinear, sample: ConditionalInputs, sites: ImportanceParameters
+    form: ConditionallyLinear, sample: ConditionalInputs, factors: ImportanceParameters
 ) -> KalmanKernel:
-    chain = density.tilted(form.process, sites)
+    """Make the kernel that draws `h` from the importance density, and looks ahead to resample."""
+    chain = density.from_factors(form.process, factors)
     mean = density.draw(chain, jnp.zeros((len(sample.t), form.size, 1))).h
-    return KalmanKernel(
-        form=form, dates=(sample, chain, _outlooks(*stop_gradient((form, sample, mean))))
-    )
+    return KalmanKernel(form, (sample, chain, _backward(*stop_gradient((form, sample, mean)))))
 
 
-def _outlooks(
+def _backward(
     form: ConditionallyLinear, sample: ConditionalInputs, h: Float[Array, "T k 1"]
 ) -> BackwardInformation:
-    """The derivatives of the log-likelihood in each date's mean and covariance are the smoother's
-    `r` and `(r r' - N) / 2`, and those two describe the later data in full."""
+    """Summarise the data from each date on, along one path of `h`, as one observation of the state.
+
+    The derivatives of the log-likelihood in each date's mean and covariance are the Kalman
+    smoother's `r` and `(r r' - N) / 2`, and those two describe the later data in full.
+    """
 
     def log_likelihood(shifts: State) -> tuple[Array, State]:
         def step(state: State, row: tuple[State, Array, ConditionalInputs]) -> tuple[State, tuple]:
@@ -120,16 +121,16 @@ def _outlooks(
 
     first = kalman.start(form, 1)
     none = jax.tree.map(lambda array: jnp.zeros((len(h), *array.shape)), first)
-    slopes, states = jax.tree.map(lambda a: a[..., 0], jax.grad(log_likelihood, has_aux=True)(none))
-    return jax.lax.map(lambda row: _outlook(*row), (slopes, states))
+    scores, states = jax.tree.map(lambda a: a[..., 0], jax.grad(log_likelihood, has_aux=True)(none))
+    return jax.lax.map(lambda row: _as_observation(*row), (scores, states))
 
 
-def _outlook(slope: State, state: State) -> BackwardInformation:
-    values, vectors = jnp.linalg.eigh(jnp.outer(slope.mean, slope.mean) - slope.cov - slope.cov.T)
-    informed = values > _UNINFORMED * (jnp.max(values, initial=0.0) + slope.mean @ slope.mean)
+def _as_observation(score: State, state: State) -> BackwardInformation:
+    """Turn one date's derivatives into the observation that would give the same `r` and `N`."""
+    values, vectors = jnp.linalg.eigh(jnp.outer(score.mean, score.mean) - score.cov - score.cov.T)
+    informed = values > _UNINFORMED * (jnp.max(values, initial=0.0) + score.mean @ score.mean)
     roots = jnp.sqrt(jnp.where(informed, values, 1.0))
     loading = (informed * roots)[:, None] * vectors.T
-    value = loading @ state.mean + informed * (slope.mean @ vectors) / roots
-    return BackwardInformation(
-        value, loading, jnp.eye(len(value)) - loading @ state.cov @ loading.T
-    )
+    value = loading @ state.mean + informed * (score.mean @ vectors) / roots
+    noise = jnp.eye(len(value)) - loading @ state.cov @ loading.T
+    return BackwardInformation(value, loading, noise)

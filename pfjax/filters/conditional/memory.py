@@ -20,6 +20,10 @@ _LAGS = 24
 
 
 def memory(form: ConditionallyLinear, h: Float[Array, "T k N"]) -> Float[Array, "T p N"]:
+    """Compute each observable's memory index, at each date of each path of `h`.
+
+    It iterates the Riccati equation at that date's variances to find the steady-state gain.
+    """
     series, count = form.linear.error_cov.shape[-1], h.shape[-1]
     sample = kalman.proper_dates(form, jnp.zeros((len(h), series)))
 
@@ -47,7 +51,7 @@ def memory(form: ConditionallyLinear, h: Float[Array, "T k N"]) -> Float[Array, 
 
 
 def _crossing(weights: Float[Array, "lags p N"]) -> Float[Array, "p N"]:
-    """Where the weights last fall through the limit, between lags by their logs."""
+    """Find where the weights last fall through 0.05, interpolating their logs between lags."""
     logs = jnp.log(jnp.maximum(weights, 1e-12) / _WEIGHT)
     above, after = logs[:-1], jnp.minimum(logs[1:], 0.0)
     share = above / jnp.where(above > 0, above - after, 1.0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.errors import ModelError, PfjaxError, require_count, suggest
-from pfjax.filters.base import Filtered, Randomness, Surrogate
+from pfjax.filters.base import Data, Filtered, Randomness, Surrogate
 from pfjax.filters.conditional import density, filtering, fitting, importance, kalman
 from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.filters.conditional.density import Draws, ImportanceParameters
@@ -23,26 +23,40 @@ from pfjax.statespace.space import StateSpace
 _DENSITIES = ("score", "paper")
 _MOST_DRAWS = 1_000_000
 _MOST_NODES = 100_000
-# The draws that a smoother weights, for each that it keeps.
+# The smoother weights this many paths for each one that it keeps.
 _OVERSAMPLING = 8
 
 
 class NAIS(ConditionalFilter):
-    """Draws paths of the log-variances from a Gaussian density fitted to the data, and integrates
-    the rest out by the Kalman filter (Li and Koopman, 2018).
+    """Numerically accelerated importance sampling, for a model linear given its volatilities.
+
+    It draws whole paths of the log-variances h from a Gaussian density q that is fitted to the
+    data, and estimates the likelihood by the mean of p(y | h) p(h) / q(h). The Kalman filter gives
+    p(y | h) exactly. The method is that of Li and Koopman (2018), by default with another fit of q.
 
     It suits a `VolatilityModel`, and a linear model with `StochasticVolatility`. Under one key it
     is smooth in the parameters. With over six log-variances `RaoBlackwellised` is more accurate.
+    `check_weights` tests whether the weights have a finite variance.
 
     Args:
         draws: The number of independent paths.
-        density: "score" fits each date's factor to the gradient of the whole likelihood. "paper"
-            fits it to that date's prediction error on a pruned Gauss-Hermite grid, and is far
-            less accurate.
-        nodes: The nodes on each axis of that grid.
+        density: How q is fitted. It is p(h) times a Gaussian factor for each date. "score" fits
+            each factor to the gradient of the whole log p(y | h). "paper" fits it to that date's
+            prediction error on a pruned Gauss-Hermite grid, and is far less accurate.
+        nodes: The number of nodes on each axis of that grid.
         antithetic: Whether each path is joined by its mirror image about the mean.
         corrected: Whether the log-likelihood has the second-order correction for its bias. Without
             it the likelihood itself is unbiased, so samplers leave it out.
+
+    Example:
+        With no shocks to the log-variances, the UC model is the Gaussian local level model, and
+        every key gives the same value.
+
+        >>> data = pd.DataFrame({"inflation": 3 + np.sin(np.arange(20))})
+        >>> lik = pj.Likelihood(pj.models.ucsv("UC"), data, filter=pj.NAIS(10))
+        >>> constant = {"sigma_y": 0.0, "sigma_pi": 0.0}
+        >>> bool(abs(lik(constant, key=0) - lik(constant, key=1)) < 1e-8)
+        True
     """
 
     draws: int = eqx.field(static=True, default=200)
@@ -71,7 +85,7 @@ class NAIS(ConditionalFilter):
     def for_sampling(self) -> Self:
         return dataclasses.replace(self, corrected=False)
 
-    def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
+    def prepare(self, space: StateSpace, y: Data, description: Description) -> Self:
         name = description.name
         form = form_of(space, len(y), "NAIS", name)
         if space.shocks.tails.positions:
@@ -97,29 +111,29 @@ class NAIS(ConditionalFilter):
     def _shape(self, space: StateSpace, periods: int) -> tuple[int, int, int]:
         return periods, self.form(space).size, int(self.draws)
 
-    def sites(
+    def fit_density(
         self, form: ConditionallyLinear, sample: kalman.ConditionalInputs
     ) -> ImportanceParameters:
+        """Fit each date's factor of the importance density."""
         if self.density == "paper":
             return fitting.fit_by_quadrature(form, sample, int(self.nodes))
         return fitting.fit_by_regression(form, sample, fitting.schedule(form))
 
     def log_likelihood(
-        self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0
+        self, space: StateSpace, y: Data, randomness: Randomness, presample: int = 0
     ) -> Float[Array, ""]:
         assert randomness is not None
         form, shape = self.form(space, len(y)), self._shape(space, len(y))
-        noise = (
-            randomness if isinstance(randomness, dict) else self.noise(space, len(y), randomness)
-        )
-        if {name: jnp.shape(array) for name, array in noise.items()} != {"moves": shape}:
+        if not isinstance(randomness, dict):
+            randomness = self.noise(space, len(y), randomness)
+        if {name: jnp.shape(array) for name, array in randomness.items()} != {"moves": shape}:
             raise PfjaxError(f"noise must be that of lik.noise(key): 'moves', of shape {shape}.")
-        normals = jnp.asarray(noise["moves"], float)
+        normals = jnp.asarray(randomness["moves"], float)
         normals = importance.mirrored(normals) if self.antithetic else normals
 
         def up_to(periods: int) -> Array:
             sample = kalman.dates(form, y[:periods])
-            chain = density.tilted(form.process, self.sites(form, sample))
+            chain = density.from_factors(form.process, self.fit_density(form, sample))
             _, logs = importance.weighted(form, sample, chain, normals[:periods])
             return importance.log_mean(logs, paired=self.antithetic, corrected=self.corrected)
 
@@ -127,15 +141,16 @@ class NAIS(ConditionalFilter):
         return jnp.where(form.singular(y), -jnp.inf, value)
 
     def log_weights(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, count: int
+        self, space: StateSpace, y: Data, key: PRNGKeyArray, count: int
     ) -> Float[Array, " count"]:
-        """The logs of `count` independent importance weights."""
+        """Draw the logs of `count` independent importance weights, with no antithetic pairs."""
         form = self.form(space, len(y))
         sample = kalman.dates(form, y)
-        return importance.many(form, sample, self.sites(form, sample), key, count, paths=False)[1]
+        factors = self.fit_density(form, sample)
+        return importance.in_batches(form, sample, factors, key, count, paths=False)[1]
 
     def surrogate(self, space: StateSpace) -> Surrogate | None:
-        """What `maximize` climbs between two fits of the density."""
+        """Return this estimate at a fixed density, or a lower bound if `h` has many rows."""
         if self.density == "paper":
             return None
         if self.form(space).size > FEW:
@@ -143,28 +158,28 @@ class NAIS(ConditionalFilter):
         return importance.FixedDensityLikelihood(int(self.draws), self.antithetic, self.corrected)
 
     def particle_filter(self, space: StateSpace) -> RaoBlackwellised:
-        """What filters date by date, and smooths where the weights of whole paths would fail."""
+        """Make the filter that goes date by date, and smooths if `h` has too many rows."""
         few = self.form(space).size <= FEW
         return RaoBlackwellised(min((25 if few else 5) * int(self.draws), _MOST_DRAWS))
 
     def loop_settings(self, space: StateSpace) -> loop.LoopSettings:
         return self.particle_filter(space).loop_settings(space)
 
-    def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
+    def run(self, space: StateSpace, y: Data, randomness: Randomness) -> Filtered:
         if isinstance(randomness, dict):
             raise PfjaxError(
                 "NAIS filters with particles of its own, so it needs a key, not noise."
             )
         return self.particle_filter(space).run(space, y, randomness)
 
-    def histories(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
-    ) -> Draws:
-        """Equally likely paths of the log-variances, given all the data."""
+    def histories(self, space: StateSpace, y: Data, key: PRNGKeyArray, draws: int) -> Draws:
+        """Draw equally weighted paths of `h` given all the data, by resampling weighted ones."""
         form = self.form(space, len(y))
         if form.size > FEW:
             return self.particle_filter(space).histories(space, y, key, draws)
         sample, (draw_key, choice_key) = kalman.dates(form, y), jax.random.split(key)
-        sites, count = self.sites(form, sample), _OVERSAMPLING * max(draws, 200)
-        drawn, log_weights = importance.many(form, sample, sites, draw_key, count, paths=True)
+        factors, count = self.fit_density(form, sample), _OVERSAMPLING * max(draws, 200)
+        drawn, log_weights = importance.in_batches(
+            form, sample, factors, draw_key, count, paths=True
+        )
         return loop.take(drawn, filtering.resampled(log_weights, choice_key, draws))

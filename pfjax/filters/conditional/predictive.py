@@ -1,4 +1,4 @@
-"""Density forecasts from every date of one filtering pass, scored against the later data."""
+"""Density forecasts from the particles' Kalman filters, scored against the later data."""
 
 from typing import NamedTuple
 
@@ -6,24 +6,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import LOG_2PI
-from pfjax.filters.conditional import density, filtering, kalman, kernel
+from pfjax.filters.base import LOG_2PI, Data
+from pfjax.filters.conditional import filtering, kalman, kernel
 from pfjax.filters.conditional.filtering import Mixture
 from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.particles import loop
 
 
 class Scores(NamedTuple):
-    """Of each observable's forecast, by horizon. The last two are NaN where there is no outcome."""
+    """Each observable's forecast, and its scores, by horizon.
+
+    Attributes:
+        mean, sd: Those of the predictive distribution.
+        log_density, probability: Its log-density and its distribution function at the outcome. They
+            are NaN where there is no outcome.
+    """
 
     mean: Float[Array, "*horizons p"]
     sd: Float[Array, "*horizons p"]
     log_density: Float[Array, "*horizons p"]
-    # The predictive distribution function at the outcome.
     probability: Float[Array, "*horizons p"]
 
 
 def scores(law: Mixture, outcome: Float[Array, " p"]) -> Scores:
+    """Evaluate a predictive mixture at the outcome."""
     alive = law.weights > 0
     variance = jnp.where(alive, law.variance, 1.0)
     z = jnp.where(alive, outcome[:, None] - law.mean, 0.0) / jnp.sqrt(variance)
@@ -36,13 +42,13 @@ def scores(law: Mixture, outcome: Float[Array, " p"]) -> Scores:
 
 def from_origin(
     form: ConditionallyLinear,
-    y: Float[Array, "T p"],
+    y: Data,
     origin: Array,
     outcomes: Float[Array, "H p"],
     plan: loop.LoopSettings,
     key: PRNGKeyArray,
 ) -> Scores:
-    """Forecasts of the `H` dates after row `origin`, from the data up to that row.
+    """Forecast the `H` dates after row `origin` from the data up to it, and score the `outcomes`.
 
     Given a particle's path of `h` a forecast is normal, so only `h` is simulated. Matrices that
     vary stay as they are at the origin, since regressors are not known in advance.
@@ -65,12 +71,9 @@ def from_origin(
     )
     targets = outcomes[jnp.clip(later - origin - 1, 0, len(outcomes) - 1)]
     dates = dates._replace(y=unless_ahead(dates.y, targets))
-    moves = kernel.KalmanKernel(
-        form=form, dates=(dates, density.own_law(form.process, len(later)), None)
-    )
 
     def keep(step: loop.Step) -> Scores:
         return scores(filtering.predicted(form, step, variables=False), step.date[0].y)
 
-    kept = loop.run(moves, plan, key, keep).kept
+    kept = loop.run(kernel.bootstrap(form, dates), plan, key, keep).kept
     return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, origin + 1, len(outcomes)), kept)

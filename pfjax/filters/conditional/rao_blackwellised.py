@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import Filtered, Randomness, Smoothed, Surrogate
+from pfjax.filters.base import Data, Filtered, Randomness, Smoothed, Surrogate
 from pfjax.filters.conditional import filtering, fitting, importance, kalman, kernel
 from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.filters.conditional.density import Draws
-from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, VolatilityForm, form_of
+from pfjax.filters.conditional.forms import ConditionallyLinear, form_of
 from pfjax.filters.kalman import Kalman, singularity
 from pfjax.filters.particles import draws as noise_draws
 from pfjax.filters.particles import score
@@ -30,13 +30,19 @@ _SHARED, _FEWEST = 80, 64
 class RaoBlackwellised(Resampled, ConditionalFilter):
     """A particle filter that draws only the volatilities and the Student-t mixing variables.
 
+    Given those, the model is linear and Gaussian. So each particle carries a Kalman filter for the
+    states, and is weighted by its density of y[t] (the mixture Kalman filter of Chen and Liu,
+    2000). The likelihood is unbiased, but not smooth in the parameters.
+
     It suits a `VolatilityModel`, and a linear model with `StochasticVolatility` or `StudentT`
-    shocks. With Gaussian shocks it is `Kalman`. Series may be exact, and cells missing.
+    shocks. With Gaussian shocks it is `Kalman`. The start may be diffuse, a series may have no
+    measurement error, and any value may be missing.
 
     Args:
+        particles: Their number. `monte_carlo_error` says how many a given precision needs.
+        resampling, threshold, sort: As for `Bootstrap`, but `threshold` is 0.5 by default.
         guided: Whether the particles follow the importance density of `NAIS`, and are resampled by
-            a guess of the later data's likelihood. If not, they follow the model's own law.
-        resampling, threshold, sort: As for the other particle filters.
+            an approximation of the later data's density. If not, they follow the model's own law.
     """
 
     particles: int = eqx.field(static=True, default=500)
@@ -46,7 +52,7 @@ class RaoBlackwellised(Resampled, ConditionalFilter):
     unbiased: ClassVar[bool] = True
     smooth: ClassVar[bool] = False
 
-    def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
+    def prepare(self, space: StateSpace, y: Data, description: Description) -> Self:
         form = form_of(space, len(y), "RaoBlackwellised", description.name)
         singularity.check(form.linear, y, description)
         return self
@@ -54,16 +60,16 @@ class RaoBlackwellised(Resampled, ConditionalFilter):
     def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
         return noise_draws.noise(key, self.loop_settings(space).shapes, periods)
 
-    def _kernel(self, form: ConditionallyLinear, y: Float[Array, "T p"]) -> kernel.KalmanKernel:
+    def _kernel(self, form: ConditionallyLinear, y: Data) -> kernel.KalmanKernel:
         sample = kalman.dates(form, y)
         if not self.guided:
-            return kernel.blind(form, sample)
-        # The sites only shape the proposal, so the score needs no derivative of theirs.
-        sites = fitting.fit_by_regression(*stop_gradient((form, sample)), fitting.schedule(form))
-        return kernel.guided(form, sample, sites)
+            return kernel.bootstrap(form, sample)
+        # The factors only shape the proposal, so the score needs no derivative of theirs.
+        factors = fitting.fit_by_regression(*stop_gradient((form, sample)), fitting.schedule(form))
+        return kernel.guided(form, sample, factors)
 
     def log_likelihood(
-        self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0
+        self, space: StateSpace, y: Data, randomness: Randomness, presample: int = 0
     ) -> Float[Array, ""]:
         form = self.form(space)
         if not form.size:
@@ -78,12 +84,11 @@ class RaoBlackwellised(Resampled, ConditionalFilter):
         return jnp.where(form.singular(y), -jnp.inf, value)
 
     def surrogate(self, space: StateSpace) -> Surrogate | None:
-        """What `maximize` climbs in its place, where there are too many parameters to anneal."""
-        form = self.form(space)
-        many = self.guided and isinstance(form, VolatilityForm) and form.size > FEW
+        """Return a smooth lower bound for a volatility model with too many parameters to anneal."""
+        many = self.guided and self.form(space).suits_lower_bound
         return importance.LOWER_BOUND if many else None
 
-    def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
+    def run(self, space: StateSpace, y: Data, randomness: Randomness) -> Filtered:
         form = self.form(space)
         if form.size:
             return filtering.filtered(form, y, self.plan(0, form.size), randomness)
@@ -93,10 +98,8 @@ class RaoBlackwellised(Resampled, ConditionalFilter):
     def loop_settings(self, space: StateSpace) -> LoopSettings:
         return self.plan(0, self.form(space).size)
 
-    def histories(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
-    ) -> Draws:
-        """Equally likely paths of `h` given all the data: the ancestries of the last particles."""
+    def histories(self, space: StateSpace, y: Data, key: PRNGKeyArray, draws: int) -> Draws:
+        """Draw equally weighted paths of `h` given all the data, from the particles' ancestries."""
         form = self.form(space)
         # Many small filters leave more distinct histories than a few large ones.
         particles = min(self.particles, max(_FEWEST, _SHARED * self.particles // draws))
@@ -104,15 +107,13 @@ class RaoBlackwellised(Resampled, ConditionalFilter):
         return histories(self._kernel(form, y), plan, key, draws, lambda s: s.record.drawn).dates
 
     def smoothed(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
+        self, space: StateSpace, y: Data, key: PRNGKeyArray | None, draws: int
     ) -> Smoothed:
         if not self.form(space).size:
             return Kalman().smoothed(space, y)
         return super().smoothed(space, y, key, draws)
 
-    def paths(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
-    ) -> Paths:
+    def paths(self, space: StateSpace, y: Data, key: PRNGKeyArray, draws: int) -> Paths:
         if not self.form(space).size:
             return Kalman().paths(space, y, key, draws)
         return super().paths(space, y, key, draws)

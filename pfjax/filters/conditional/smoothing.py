@@ -1,4 +1,4 @@
-"""From equally likely paths of `h` given the data to the rest, by a Kalman smoother for each."""
+"""Smoothing given draws of `h`: a Kalman smoother for each draw gives the states and the shocks."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import MeanAndSd, Smoothed
+from pfjax.filters.base import Data, MeanAndSd, Smoothed
 from pfjax.filters.conditional.density import Draws
-from pfjax.filters.conditional.forms import ConditionallyLinear, VolatilityForm
+from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.kalman import smoothing as kalman
+from pfjax.filters.particles.smoothing import effective_count
 from pfjax.linalg.covariance import safe_sqrt
 from pfjax.statespace.paths import Paths
 
@@ -18,29 +19,22 @@ from pfjax.statespace.paths import Paths
 _BATCH_NUMBERS = 4_000_000
 
 
-def smoothed(
-    form: ConditionallyLinear, y: Float[Array, "T p"], drawn: Draws, key: PRNGKeyArray
-) -> Smoothed:
-    """Means of the means, and variances by the law of total variance."""
+def smoothed(form: ConditionallyLinear, y: Data, drawn: Draws, key: PRNGKeyArray) -> Smoothed:
+    """Average the Kalman smoothers of the draws of `h`, by the law of total variance."""
     each = _each(form, y, lambda h: kalman.smoothed(form.given(h), y), drawn.h)
     variables, volatility = (_moments(one, 0.0) for one in jax.vmap(form.extras)(drawn.h))
     shocks = _moments(each.shocks.mean, each.shocks.sd)
-    if isinstance(form, VolatilityForm):
+    if form.has_extra_shocks:
         later = _moments(_later(drawn, jnp.zeros_like(drawn.h[0])), 0.0)
         shocks = _beside(shocks, MeanAndSd(later.mean, later.sd.at[-1].set(1.0)))
     variables = _beside(_moments(each.variables.mean, each.variables.sd), variables)
     errors = _moments(each.errors.mean, each.errors.sd)
-    labels = jnp.sort(drawn.innovations[0, 0])
-    copies = jnp.searchsorted(labels, labels, side="right") - jnp.searchsorted(labels, labels)
-    distinct = len(labels) / jnp.mean(copies, dtype=float)
-    return Smoothed(
-        variables, shocks, errors, volatility, paths=paths(form, y, drawn, key), distinct=distinct
-    )
+    distinct = effective_count(drawn.innovations[0, 0])
+    return Smoothed(variables, shocks, errors, volatility, paths(form, y, drawn, key), distinct)
 
 
-def paths(
-    form: ConditionallyLinear, y: Float[Array, "T p"], drawn: Draws, key: PRNGKeyArray
-) -> Paths:
+def paths(form: ConditionallyLinear, y: Data, drawn: Draws, key: PRNGKeyArray) -> Paths:
+    """Complete each path of `h` with one draw of the states and the shocks, given the data."""
     linear_key, last_key = jax.random.split(key)
 
     def one(h: Array, index: Array) -> Paths:
@@ -53,12 +47,12 @@ def paths(
 
 
 def _later(drawn: Draws, last: Float[Array, "k N"]) -> Float[Array, "T k N"]:
-    """The innovations of `h[t+1]`. No data bear on the last."""
+    """Return the innovations of `h[t+1]`. No data bear on the last, which the caller supplies."""
     return jnp.concatenate([drawn.innovations[1:], last[None]])
 
 
 def _each(form: ConditionallyLinear, y: Array, function: Callable[..., Any], *arrays: Array) -> Any:
-    """A map over the last axis, in batches of one size so that it is compiled once."""
+    """Map a function over the last axis, in batches of one size so that it is compiled once."""
     count = arrays[0].shape[-1]
     rows = y.shape[1] + form.linear.initial.mean.shape[0] + form.linear.shocks.size
     batches = -(-count // max(1, _BATCH_NUMBERS // (len(y) * rows**2)))

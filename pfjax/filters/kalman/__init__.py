@@ -1,4 +1,8 @@
-"""The Kalman filter and smoother. `update.py` holds the one period that other filters reuse."""
+"""The Kalman filter and smoother. Start with `filter.py`, and then `update.py`, which is one date.
+
+`forward.py` runs over the dates, and `smoothing.py` back. `likelihood.py` gets the likelihood alone
+faster, by `blocks.py` or `woodbury.py`. `suitability.py` and `singularity.py` refuse models.
+"""
 
 from pfjax.filters.kalman.filter import Kalman
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pfjax.filters.base import LOG_2PI
+from pfjax.filters.base import LOG_2PI, Data
 from pfjax.filters.kalman import forward
 from pfjax.filters.kalman.update import SINGULAR, Map
 from pfjax.statespace.linear import LinearSpace
@@ -26,7 +26,7 @@ _MOST_DATES = 8
 Law = tuple[Float[Array, " k"], Float[Array, "k k"]]
 
 
-class _Cells(NamedTuple):
+class _BlockData(NamedTuple):
     values: Float[Array, " cells"]
     seen: Bool[Array, " cells"]
     # Seen, and after the presample.
@@ -35,10 +35,13 @@ class _Cells(NamedTuple):
     floor: Float[Array, " cells"]
 
 
-def sweep(
-    space: LinearSpace, y: Float[Array, "T p"], presample: int
-) -> tuple[Float[Array, ""], Law]:
-    """The terms' sum after the presample (`-inf` if singular), and the law after the last block."""
+def sweep(space: LinearSpace, y: Data, presample: int) -> tuple[Float[Array, ""], Law]:
+    """Filter block by block.
+
+    Returns:
+        The log-likelihood after the presample, which is `-inf` if a cell is singular, and the
+        state's law after the last block.
+    """
     dates = dates_in_block(*y.shape)
     values, seen = in_blocks(space, y, dates)
     scored = seen & (jnp.arange(seen.size) >= presample * y.shape[1]).reshape(seen.shape)
@@ -49,12 +52,12 @@ def sweep(
     # Transposed once, since XLA's product with a transposed right side is up to four times slower.
     matrices = *maps, maps.loading.mT
 
-    def step(law: Law, data: tuple[_Cells, tuple | None]) -> tuple[Law, Array]:
+    def step(law: Law, data: tuple[_BlockData, tuple | None]) -> tuple[Law, Array]:
         (mean, cov), (cells, own) = law, data
         constant, loading, noise, transposed = own or matrices
         return _condition((constant + loading @ mean, loading @ cov @ transposed + noise), cells)
 
-    cells = _Cells(values, seen, scored, jax.lax.stop_gradient(floor))
+    cells = _BlockData(values, seen, scored, jax.lax.stop_gradient(floor))
     data = cells, matrices if varies(space) else None
     law, terms = jax.lax.scan(step, (start.mean, start.cov), data)
     return jnp.sum(terms), law
@@ -65,12 +68,12 @@ def dates_in_block(periods: int, series: int) -> int:
 
 
 def length(most: int) -> int:
-    """The largest power of two up to `most`, as blocks are built by doubling."""
+    """Return the largest power of two up to `most`, since blocks are built by doubling."""
     return 1 << max(most.bit_length() - 1, 0)
 
 
 def varies(space: LinearSpace) -> bool:
-    """Whether dates differ in more than the measurement's constant."""
+    """Say whether the dates differ in more than the measurement's constant."""
     dynamics, measurement = space.dynamics, space.measurement
     matrices = dynamics.state, dynamics.shocks, measurement.state, measurement.shocks
     return (
@@ -82,9 +85,12 @@ def varies(space: LinearSpace) -> bool:
 
 
 def in_blocks(
-    space: LinearSpace, y: Float[Array, "T p"], dates: int
+    space: LinearSpace, y: Data, dates: int
 ) -> tuple[Float[Array, "blocks cells"], Bool[Array, "blocks cells"]]:
-    """The data less the measurement's constants, and which cells are seen. Gaps fill the end."""
+    """Cut the data, less the measurement's constants, into blocks, and mark the observed cells.
+
+    The last block is filled with missing cells.
+    """
     seen = ~jnp.isnan(y)
     constants = jax.vmap(lambda t: space.measurement.at(t).constant)(jnp.arange(len(y)))
 
@@ -95,7 +101,7 @@ def in_blocks(
 
 
 def block(space: LinearSpace, dates: int) -> Map:
-    """From the state to a block's cells and its last state, where all dates are alike."""
+    """Build the map from the state to a block's cells and last state, if all dates are alike."""
     rows = _period(space, jnp.array(0))
     for _ in range(dates.bit_length() - 1):
         rows = _join(rows, rows)
@@ -103,7 +109,7 @@ def block(space: LinearSpace, dates: int) -> Map:
 
 
 def each_block(space: LinearSpace, dates: int, count: int) -> Map:
-    """The same for each of the first blocks, where dates differ."""
+    """Build that map for each of the first `count` blocks, if the dates differ."""
     rows = jax.vmap(lambda t: _period(space, t))(jnp.arange(count * dates))
     for _ in range(dates.bit_length() - 1):
         rows = jax.vmap(_join)(Map(*(a[::2] for a in rows)), Map(*(a[1::2] for a in rows)))
@@ -111,13 +117,14 @@ def each_block(space: LinearSpace, dates: int, count: int) -> Map:
 
 
 def _period(space: LinearSpace, t: Array) -> Map:
+    """Return one date's map without the measurement's constant, which `in_blocks` removes."""
     centred = jnp.zeros(space.error_cov.shape[-1])
     measurement = dataclasses.replace(space.measurement, constant=centred, trend=None)
     return forward.period(dataclasses.replace(space, measurement=measurement), t)
 
 
 def _join(first: Map, second: Map) -> Map:
-    """The cells of `first`, and the rows of `second` from the state that `first` leaves."""
+    """Join two successive blocks into one: the cells of `first`, and then the rows of `second`."""
     cells = len(first.loading) - first.loading.shape[1]
     cross = second.loading @ first.noise[cells:]
     later = cross[:, cells:] @ second.loading.T + second.noise
@@ -130,13 +137,20 @@ def _join(first: Map, second: Map) -> Map:
 
 
 @jax.custom_jvp
-def _condition(joint: Law, cells: _Cells) -> tuple[Law, Float[Array, ""]]:
-    """The law of the last rows given the cells, and the log-density of those that are scored."""
+def _condition(joint: Law, cells: _BlockData) -> tuple[Law, Float[Array, ""]]:
+    """Condition the state on a block's cells, and sum the log-densities of the scored ones."""
     return _whiten(joint, cells, jnp.zeros((0, len(cells.seen))))[0]
 
 
-def _whiten(joint: Law, cells: _Cells, further: Array) -> tuple[tuple[Law, Array], Array, Array]:
-    """The result, the standardised innovations, and `further` times the inverse factor."""
+def _whiten(
+    joint: Law, cells: _BlockData, further: Array
+) -> tuple[tuple[Law, Array], Array, Array]:
+    """Do the work of `_condition` with a Cholesky factor of the cells' covariance.
+
+    Returns:
+        Its result; the state's covariance with the whitened cells, above those cells' values; and
+        `further` times the transposed inverse of the factor.
+    """
     (mean, cov), seen = joint, cells.seen
     count, states = len(seen), len(mean) - len(seen)
     # A missing cell becomes an independent standard normal that is observed at zero.
@@ -154,8 +168,8 @@ def _whiten(joint: Law, cells: _Cells, further: Array) -> tuple[tuple[Law, Array
 
 
 @_condition.defjvp
-def _condition_jvp(primals: tuple[Law, _Cells], tangents: tuple[Law, _Cells]) -> tuple:
-    """Products with the gain, which cost less than the derivative of a Cholesky factor."""
+def _condition_jvp(primals: tuple[Law, _BlockData], tangents: tuple[Law, _BlockData]) -> tuple:
+    """Differentiate by products with the gain, which cost less than a factor's derivative."""
     (joint, cells), ((d_mean, d_cov), d_cells) = primals, tangents
     count, states = len(cells.seen), len(joint[0]) - len(cells.seen)
     result, whitened, inverse = _whiten(joint, cells, jnp.eye(count))

@@ -7,32 +7,37 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.filters.base import Filtered, MeanAndSd
+from pfjax.filters.base import Data, Filtered, MeanAndSd
 from pfjax.filters.kalman import update
-from pfjax.filters.kalman.update import Cell, Gaussian, Map
+from pfjax.filters.kalman.update import CellUpdate, Gaussian, Map
 from pfjax.linalg.covariance import safe_sqrt
 from pfjax.statespace.linear import Affine, LinearSpace
 
 
 class KalmanInputs(NamedTuple):
-    """All that the filter knows of one date."""
+    """All that the filter knows at one date, as `sweep` passes it to `keep`.
 
-    # s[t-1] given y[1..t-1].
+    Attributes:
+        state: s[t-1] given y[1..t-1].
+        joint, posterior: The date's rows given y[1..t-1], and given y[1..t].
+        cells: Each cell's update.
+    """
+
     state: Gaussian
-    # The period's rows given y[1..t-1], and given y[1..t].
     joint: Gaussian
     posterior: Gaussian
-    cells: Cell
+    cells: CellUpdate
 
 
 def start(space: LinearSpace) -> Gaussian:
-    """The law of `s[0]`."""
+    """Return the law of `s[0]`."""
     initial = space.initial
     cov = initial.root @ initial.root.T if initial.cov is None else initial.cov
     return update.gaussian(initial.mean, cov, initial.diffuse)
 
 
 def shock_cov(space: LinearSpace, t: Int[Array, ""]) -> Float[Array, "m m"]:
+    """Return the shocks' covariance at row `t`, with any known scales."""
     law = space.shocks
     cov = law.root @ law.root.T if law.cov is None else law.cov
     if law.scale is None:
@@ -42,13 +47,13 @@ def shock_cov(space: LinearSpace, t: Int[Array, ""]) -> Float[Array, "m m"]:
 
 
 def stacked(space: LinearSpace, t: Int[Array, ""], *, report: bool = False) -> Affine:
-    """The rows of `y[t]`, of `s[t]` and, if asked, of the reported variables, at row `t`."""
+    """Stack the matrices of `y[t]`, of `s[t]` and, if asked, of the reported variables."""
     parts = [space.measurement, space.dynamics] + [space.report] * report
     return jax.tree.map(lambda *rows: jnp.concatenate(rows), *(part.at(t) for part in parts))
 
 
 def period(space: LinearSpace, t: Int[Array, ""], *, report: bool = False) -> Map:
-    """The same rows as a Gaussian map, with the measurement errors in its noise."""
+    """Write the rows of `stacked` as a map of `s[t-1]`, whose noise is the shocks and errors."""
     rows, error_cov = stacked(space, t, report=report), space.error_cov_at(t)
     noise = rows.shocks @ shock_cov(space, t) @ rows.shocks.T
     noise += jnp.pad(error_cov, (0, noise.shape[0] - error_cov.shape[0]))
@@ -57,7 +62,7 @@ def period(space: LinearSpace, t: Int[Array, ""], *, report: bool = False) -> Ma
 
 def sweep(
     space: LinearSpace,
-    y: Float[Array, "T p"],
+    y: Data,
     seen: Bool[Array, "T p"],
     keep: Callable[[KalmanInputs], Any],
     *,
@@ -78,13 +83,13 @@ def sweep(
     return jax.lax.scan(step, start(space), (jnp.arange(y.shape[0]), y, seen))[1]
 
 
-def terms(space: LinearSpace, y: Float[Array, "T p"]) -> Float[Array, " T"]:
-    """`log p(y[t] | y[1..t-1])` by date."""
+def terms(space: LinearSpace, y: Data) -> Float[Array, " T"]:
+    """Compute `log p(y[t] | y[1..t-1])` for each date."""
     return sweep(space, y, ~jnp.isnan(y), lambda date: jnp.sum(date.cells.log_density))
 
 
-def filtered(space: LinearSpace, y: Float[Array, "T p"]) -> Filtered:
-    """The pass with the moments of the variables and the observables."""
+def filtered(space: LinearSpace, y: Data) -> Filtered:
+    """Run the filter, with the moments of the variables and the observables at each date."""
     series = slice(y.shape[1])
     variables = slice(y.shape[1] + space.initial.mean.shape[0], None)
 

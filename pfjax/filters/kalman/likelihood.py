@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from pfjax.filters.base import Data
 from pfjax.filters.kalman import blocks, forward, woodbury
 from pfjax.linalg.covariance import covariance_root
 from pfjax.statespace.linear import LinearSpace
@@ -15,13 +17,17 @@ from pfjax.statespace.status import Status
 
 
 @functools.partial(jax.jit, static_argnames="presample")
-def log_likelihood(space: LinearSpace, y: Float[Array, "T p"], presample: int) -> Float[Array, ""]:
-    """`log p(y[presample+1..T] | y[1..presample])`, or `-inf` if some cell is singular."""
+def log_likelihood(space: LinearSpace, y: Data, presample: int) -> Float[Array, ""]:
+    """Compute `log p(y[presample+1..T] | y[1..presample])`, or `-inf` if a cell is singular.
+
+    A diffuse start takes one cell at a time. A large model with constant matrices takes the
+    Woodbury update, and any other model takes blocks of dates.
+    """
     if space.initial.diffuse is not None and space.initial.diffuse.size:
         terms = forward.terms(space, y)
         return jnp.where(jnp.all(terms > -jnp.inf), jnp.sum(terms[presample:]), -jnp.inf)
     if woodbury.applies(space, y):
-        return _by_leaps(space, y, presample)
+        return _by_woodbury(space, y, presample)
     if space.shocks.scale is not None:
         # After the last known scale the dates may be alike. Dynare's lik_init=2 scales only one.
         scaled = len(space.shocks.scale)
@@ -30,12 +36,12 @@ def log_likelihood(space: LinearSpace, y: Float[Array, "T p"], presample: int) -
         if head and woodbury.applies(plain, y[head:]):
             first, law = blocks.sweep(space, y[:head], presample)
             rest = _restarted(plain, law, jnp.arange(head, len(y)))
-            return first + _by_leaps(rest, y[head:], max(presample - head, 0))
+            return first + _by_woodbury(rest, y[head:], max(presample - head, 0))
     return blocks.sweep(space, y, presample)[0]
 
 
 def _restarted(space: LinearSpace, law: blocks.Law, dates: Int[Array, " T"]) -> LinearSpace:
-    """A model with constant matrices on some later dates, from the state's law before them."""
+    """Restart a model with constant matrices at some later dates, from the state's law there."""
     mean, cov = law
     constants = jax.vmap(lambda t: space.measurement.at(t).constant)(dates)
     return dataclasses.replace(
@@ -45,26 +51,16 @@ def _restarted(space: LinearSpace, law: blocks.Law, dates: Int[Array, " T"]) -> 
     )
 
 
-def _by_leaps(space: LinearSpace, y: Float[Array, "T p"], presample: int) -> Float[Array, ""]:
-    """Only the values tell whether there are gaps, or whether the leaps lose too many digits."""
+def _by_woodbury(space: LinearSpace, y: Data, presample: int) -> Float[Array, ""]:
+    """Use the Woodbury update, or fall back on blocks if data are missing or it is inaccurate."""
+    # Under `vmap`, a `cond` on a flag that the whole batch shares runs only one branch.
     value, accurate = jax.lax.cond(
-        _in_any(jnp.isnan(y).any()),
+        eqxi.unvmap_any(jnp.isnan(y).any()),
         lambda: (jnp.array(-jnp.inf, float), jnp.array(False)),
         lambda: woodbury.log_likelihood(space, y, presample),
     )
     return jax.lax.cond(
-        _in_any(~accurate & (space.status == Status.OK)),
+        eqxi.unvmap_any(~accurate & (space.status == Status.OK)),
         lambda: jnp.where(accurate, value, blocks.sweep(space, y, presample)[0]),
         lambda: value,
     )
-
-
-@jax.custom_batching.custom_vmap
-def _in_any(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under `vmap`, whether any member has the flag. A `cond` on it then runs only one branch."""
-    return flag
-
-
-@_in_any.def_vmap
-def _in_any_member(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any(flags.any()), False

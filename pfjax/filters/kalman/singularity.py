@@ -1,4 +1,7 @@
-"""Stochastic singularity: which series a model ties to one another exactly. It runs on the host."""
+"""Stochastic singularity: finding the series that a model makes exact functions of one another.
+
+This serves error messages, so it runs in NumPy and is never compiled.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -9,37 +12,44 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.errors import ModelError, PfjaxWarning
+from pfjax.filters.base import Data
 from pfjax.filters.kalman.update import SINGULAR
 from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.model import Description
 from pfjax.statespace.status import Status
 
-# A series with less than this share of the largest part in a tie is not named.
+# A series with less than this share of the largest part in a dependence is not named.
 _INVOLVED = 1e-6
 # The rounding error of a variance that is computed from its root.
 _ZERO = 1e-24
 
 
-class _Tie(NamedTuple):
-    """The first cell that earlier cells fix, and those of them that it takes."""
+class _Dependence(NamedTuple):
+    """The first cell whose value the earlier cells fix.
+
+    Attributes:
+        date, series: The cell's row and column.
+        others: The series on which it depends.
+        lagged: Whether it depends on earlier dates.
+        exact: Whether its variance is zero, and not merely lost in rounding.
+    """
 
     date: int
     series: int
     others: list[int]
     lagged: bool
-    # Whether its variance is zero, and not merely lost in rounding.
     exact: bool
 
 
-def check(space: LinearSpace, y: Float[Array, "T p"], description: Description) -> None:
+def check(space: LinearSpace, y: Data, description: Description) -> None:
     """Refuse a model that is singular at its own values, or warn if other values may cure it."""
     if int(space.status) != Status.OK:
         return
-    # With constant matrices and no gaps, a tie shows by the time that the state has been learnt.
-    tie = _first_tie(space, np.asarray(y)[: len(space.initial.mean) + 8], SINGULAR)
-    if tie is None:
+    # With constant matrices and no gaps, a dependence shows once the state has been learnt.
+    found = _first_dependence(space, np.asarray(y)[: len(space.initial.mean) + 8], SINGULAR)
+    if found is None:
         return
-    message = _message(space, tie, description, f"row {tie.date + 1} of the data")
+    message = _message(space, found, description, f"row {found.date + 1} of the data")
     estimated = {*description.priors, *description.bounds, *description.start}
     cures = [
         name
@@ -55,36 +65,34 @@ def check(space: LinearSpace, y: Float[Array, "T p"], description: Description) 
     )
 
 
-def explain(
-    space: LinearSpace, y: Float[Array, "T p"], description: Description, dates: Sequence[str]
-) -> str:
-    """Why the likelihood is `-inf` at a point with a solution."""
-    # The filter's own rounding can fail a cell that is a little above its limit.
-    tie = _first_tie(space, np.asarray(y), 1e3 * SINGULAR)
-    if tie is None:
+def explain(space: LinearSpace, y: Data, description: Description, dates: Sequence[str]) -> str:
+    """Say why the log-likelihood is `-inf` at a point where the model has a solution."""
+    # The filter's own rounding can fail a cell that is a little above its tolerance.
+    found = _first_dependence(space, np.asarray(y), 1e3 * SINGULAR)
+    if found is None:
         return (
             f"The likelihood of {description.name} overflows at this point. Look for an explosive "
             "root, or for data in units far from the model's."
         )
-    return _message(space, tie, description, dates[tie.date])
+    return _message(space, found, description, dates[found.date])
 
 
-def _message(space: LinearSpace, tie: _Tie, description: Description, date: str) -> str:
+def _message(space: LinearSpace, found: _Dependence, description: Description, date: str) -> str:
     names = description.observables
-    others = ", ".join(repr(names[other]) for other in tie.others)
+    others = ", ".join(repr(names[other]) for other in found.others)
     if not others:
-        cause = f"no shock or measurement error moves {names[tie.series]!r}"
+        cause = f"no shock or measurement error moves {names[found.series]!r}"
     else:
-        when = " up to that date" if tie.lagged else ""
-        cause = f"{names[tie.series]!r} is an exact function of {others}{when}"
-    shock_root, error_root = _roots(jax.device_get(space), tie.date)
+        when = " up to that date" if found.lagged else ""
+        cause = f"{names[found.series]!r} is an exact function of {others}{when}"
+    shock_root, error_root = _roots(jax.device_get(space), found.date)
     shocks, errors = (int(root.any(axis=1).sum()) for root in (shock_root, error_root))
     if shocks + errors < len(names):
         cause += (
             f". There are too few shocks ({shocks}) and measurement errors ({errors}) with a "
             f"positive variance for {len(names)} observables"
         )
-    elif not tie.exact:
+    elif not found.exact:
         cause += (
             ", to within rounding. Some variances are too far apart: if that of the start is "
             "huge, use init='diffuse'"
@@ -95,8 +103,11 @@ def _message(space: LinearSpace, tie: _Tie, description: Description, date: str)
     )
 
 
-def _first_tie(space: LinearSpace, y: np.ndarray, tolerance: float) -> _Tie | None:
-    """Filter the roots of the covariances, which tell zero from small with twice the digits."""
+def _first_dependence(space: LinearSpace, y: np.ndarray, tolerance: float) -> _Dependence | None:
+    """Find the first cell whose variance, given the earlier cells, is within `tolerance` of zero.
+
+    It runs a square-root filter, which tells zero from small with twice as many digits.
+    """
     space, series = jax.device_get(space), y.shape[1]
     root = _start_root(space)
     state_size = np.sum(root**2, axis=1)
@@ -112,7 +123,7 @@ def _first_tie(space: LinearSpace, y: np.ndarray, tolerance: float) -> _Tie | No
             variance = joint[cell] @ joint[cell]
             if variance <= tolerance * size[cell]:
                 others, lagged = _trace_back(history, int(cell), series)
-                return _Tie(date, int(cell), others, lagged, variance <= _ZERO * size[cell])
+                return _Dependence(date, int(cell), others, lagged, variance <= _ZERO * size[cell])
             gain = joint @ joint[cell] / variance
             history[-1][1].append((cell, gain, np.sqrt(size[cell])))
             joint = joint - np.outer(gain, joint[cell])
@@ -122,11 +133,11 @@ def _first_tie(space: LinearSpace, y: np.ndarray, tolerance: float) -> _Tie | No
 
 
 def _trace_back(
-    history: list[tuple[np.ndarray, list]], tied: int, series: int
+    history: list[tuple[np.ndarray, list]], fixed: int, series: int
 ) -> tuple[list[int], bool]:
-    """Write the tied cell's forecast in the earlier cells, by undoing the filter's steps."""
+    """Find the series that forecast a fixed cell, and whether lags do, by undoing the updates."""
     parts = np.zeros((len(history), series))
-    weights = np.eye(len(history[-1][0]))[tied]
+    weights = np.eye(len(history[-1][0]))[fixed]
     for date, (loading, cells) in reversed(list(enumerate(history))):
         for cell, gain, size in reversed(cells):
             coefficient = weights @ gain
@@ -139,7 +150,10 @@ def _trace_back(
 
 
 def _start_root(space: LinearSpace) -> np.ndarray:
-    """A diffuse direction ties the same cells at any variance, so it gets that of the shocks."""
+    """Return a root of the start's covariance, with diffuse directions as large as the shocks.
+
+    Any positive variance in those directions makes the same cells dependent.
+    """
     initial = space.initial
     if initial.diffuse is None:
         return np.asarray(initial.root)
@@ -148,7 +162,7 @@ def _start_root(space: LinearSpace) -> np.ndarray:
 
 
 def _period(space: LinearSpace, date: int) -> tuple[np.ndarray, np.ndarray]:
-    """How `(y[t], s[t])` loads on `s[t-1]`, and on the date's standardised shocks and errors."""
+    """Return how `(y[t], s[t])` loads on `s[t-1]`, and on the standardised shocks and errors."""
     parts = space.measurement, space.dynamics
     shock_root, error_root = _roots(space, date)
     loading = np.vstack([_at(part.state, date) for part in parts])
@@ -157,7 +171,7 @@ def _period(space: LinearSpace, date: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _roots(space: LinearSpace, date: int) -> tuple[np.ndarray, np.ndarray]:
-    """The roots of the shocks' and the errors' covariances."""
+    """Return roots of the shocks' and the errors' covariances."""
     law, error_cov = space.shocks, _at(space.error_cov, date)
     scale = 1.0 if law.scale is None or date >= len(law.scale) else law.scale[date, :, None]
     sds = np.sqrt(np.diagonal(error_cov))

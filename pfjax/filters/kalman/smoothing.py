@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pfjax.filters.base import MeanAndSd, Smoothed
+from pfjax.filters.base import Data, MeanAndSd, Smoothed
 from pfjax.filters.kalman import forward
-from pfjax.filters.kalman.update import Cell, Gaussian
+from pfjax.filters.kalman.update import CellUpdate, Gaussian
 from pfjax.linalg.covariance import covariance_root, safe_sqrt
 from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.paths import Paths, draw_paths, replay
@@ -22,29 +22,30 @@ from pfjax.statespace.paths import Paths, draw_paths, replay
 _UNPINNED = 1e-8
 
 
-class _Later(NamedTuple):
-    """`r` and `N`, by power of `1 / kappa`."""
+class _Cumulants(NamedTuple):
+    """The smoothing cumulant `r` and its variance `N`, each by power of `1 / kappa`."""
 
     scores: tuple[Float[Array, " k"], ...]
     variances: tuple[Float[Array, "k k"], ...]
 
 
-def smoothed(space: LinearSpace, y: Float[Array, "T p"]) -> Smoothed:
-    """The exact moments of the variables, the shocks and the errors; NaN at a singular point."""
+def smoothed(space: LinearSpace, y: Data) -> Smoothed:
+    """Compute the smoothed moments of the variables, shocks and errors, or NaN if singular."""
     _, (variables, shocks, errors) = _smooth(space, y, ~jnp.isnan(y))
     nothing = jnp.zeros((y.shape[0], 0))
     return Smoothed(variables, shocks, errors, MeanAndSd(nothing, nothing))
 
 
-def mean_path(space: LinearSpace, y: Float[Array, "T p"]) -> Paths:
-    """The smoothed means of `s[0]` and of the shocks, as one history."""
+def mean_path(space: LinearSpace, y: Data) -> Paths:
+    """Compute the smoothed means of `s[0]` and of the shocks, as one history."""
     return _mean_paths(space, y[..., None], ~jnp.isnan(y))
 
 
-def draw(space: LinearSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int) -> Paths:
-    """Draws given the data, by the mean correction of Durbin and Koopman (2002).
+def draw(space: LinearSpace, y: Data, key: PRNGKeyArray, draws: int) -> Paths:
+    """Draw histories given the data, by the simulation smoother of Durbin and Koopman (2002).
 
-    A history from the model, less its own smoothed mean, has the law of the smoother's error.
+    A history simulated from the model, less its own smoothed mean, has the law of the smoother's
+    error. Adding the data's smoothed mean to it gives a draw.
     """
     start_key, shock_key, error_key = jax.random.split(key, 3)
     initial, periods = space.initial, y.shape[0]
@@ -61,6 +62,8 @@ def draw(space: LinearSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: i
 def _mean_paths(
     space: LinearSpace, samples: Float[Array, "T p N"], seen: Bool[Array, "T p"]
 ) -> Paths:
+    """Smooth several samples that have the same missing cells, and so share their covariances."""
+
     def means(y: Array) -> tuple[Array, Array]:
         start, (_, shocks, _) = _smooth(space, y, seen)
         return start, shocks.mean
@@ -70,18 +73,20 @@ def _mean_paths(
 
 
 def _smooth(
-    space: LinearSpace, y: Float[Array, "T p"], seen: Bool[Array, "T p"]
+    space: LinearSpace, y: Data, seen: Bool[Array, "T p"]
 ) -> tuple[Float[Array, " n"], tuple[MeanAndSd, MeanAndSd, MeanAndSd]]:
-    """The mean of `s[0]`, and the moments of the variables, the shocks and the errors."""
+    """Return the smoothed mean of `s[0]`, and the moments of the variables, shocks and errors."""
     periods, series = y.shape
     states, cells = forward.sweep(space, y, seen, lambda date: (date.state, date.cells))
 
-    def step(later: _Later, row: tuple[Array, Gaussian, Cell]) -> tuple[_Later, tuple]:
+    def step(
+        later: _Cumulants, row: tuple[Array, Gaussian, CellUpdate]
+    ) -> tuple[_Cumulants, tuple]:
         t, state, cells = row
         later = jax.tree.map(lambda array: jnp.pad(array, (series, 0)), later)
         later, _ = jax.lax.scan(_before_cell, later, (jnp.arange(series), cells), reverse=True)
         loading = forward.stacked(space, t).state
-        earlier = _Later(
+        earlier = _Cumulants(
             tuple(score @ loading for score in later.scores),
             tuple(loading.T @ variance @ loading for variance in later.variances),
         )
@@ -89,7 +94,9 @@ def _smooth(
 
     first = forward.start(space)
     scores, variances = (1, 1) if first.diffuse is None else (2, 3)
-    last = _Later((jnp.zeros_like(first.mean),) * scores, (jnp.zeros_like(first.cov),) * variances)
+    last = _Cumulants(
+        (jnp.zeros_like(first.mean),) * scores, (jnp.zeros_like(first.cov),) * variances
+    )
     later, moments = jax.lax.scan(step, last, (jnp.arange(periods), states, cells), reverse=True)
     start = first.mean + first.cov @ later.scores[0]
     if first.diffuse is not None:
@@ -98,8 +105,12 @@ def _smooth(
     return jax.tree.map(lambda array: jnp.where(singular, jnp.nan, array), (start, moments))
 
 
-def _before_cell(later: _Later, indexed: tuple[Array, Cell]) -> tuple[_Later, None]:
-    """`r <- e v / F + L' r` and `N <- e e' / F + L' N L`, where `L = I - gain e'`."""
+def _before_cell(later: _Cumulants, indexed: tuple[Array, CellUpdate]) -> tuple[_Cumulants, None]:
+    """Take `r` and `N` back through one cell, which `e` selects.
+
+    With the innovation `v`, its variance `F` and `L = I - gain e'`, the steps are
+    `r <- e v / F + L' r` and `N <- e e' / F + L' N L`.
+    """
     i, cell = indexed
     unit = (jnp.arange(cell.gain.shape[0]) == i).astype(float)
 
@@ -121,20 +132,19 @@ def _before_cell(later: _Later, indexed: tuple[Array, Cell]) -> tuple[_Later, No
         variances[1] += corner * weight - both(left(pulls[0]))
         variances[2] += corner * (gain @ pulls[0] - cell.variance * weight**2)
         variances[2] -= both(left(pulls[1]))
-    return _Later(tuple(scores), tuple(variances)), None
+    return _Cumulants(tuple(scores), tuple(variances)), None
 
 
 def _date_moments(
-    space: LinearSpace, t: Int[Array, ""], state: Gaussian, later: _Later
+    space: LinearSpace, t: Int[Array, ""], state: Gaussian, later: _Cumulants
 ) -> tuple[MeanAndSd, MeanAndSd, MeanAndSd]:
-    """Each quantity's moments follow from its covariance with `(y[t], s[t])`."""
+    """Smooth a date's variables, shocks and errors by their covariance with `(y[t], s[t])`."""
     rows, report = forward.stacked(space, t), space.report.at(t)
     shock_cov, error_cov = forward.shock_cov(space, t), space.error_cov_at(t)
 
     def given_later(mean: Array, variance: Array, cross: Array) -> tuple[Array, Array]:
-        return mean + cross @ later.scores[0], variance - _diagonal(
-            cross, later.variances[0], cross
-        )
+        mean = mean + cross @ later.scores[0]
+        return mean, variance - _diagonal(cross, later.variances[0], cross)
 
     shock_cross = shock_cov @ rows.shocks.T
     shocks = given_later(jnp.zeros(()), jnp.diagonal(shock_cov), shock_cross)
@@ -162,5 +172,5 @@ def _date_moments(
 
 
 def _diagonal(left: Array, middle: Array, right: Array) -> Array:
-    """The diagonal of `left @ middle @ right.T`."""
+    """Compute the diagonal of `left @ middle @ right.T`."""
     return jnp.sum((left @ middle) * right, axis=1)

@@ -6,8 +6,8 @@ from pfjax.statespace.space import StateSpace
 
 
 def linear(space: StateSpace, periods: int, name: str = "this model") -> LinearSpace:
-    """`space`, if the Kalman filter is exact for it at all the data's dates."""
-    if not isinstance(space, LinearSpace):
+    """Return the matrices of `space`, or raise an error if the Kalman filter does not suit it."""
+    if (matrices := space.as_linear()) is None:
         raise ModelError(
             f"Kalman needs a linear model, and {name} is not linear. Use a particle filter such "
             "as Guided(500), or solve the model with Perturbation(order=1)."
@@ -18,5 +18,5 @@ def linear(space: StateSpace, periods: int, name: str = "this model") -> LinearS
             f"Kalman needs Gaussian shocks, and {name} has {feature} shocks. Use a particle "
             "filter such as RaoBlackwellised(500) or Guided(500)."
         )
-    require_data_dates(space, periods, name)
-    return space
+    require_data_dates(matrices, periods, name)
+    return matrices

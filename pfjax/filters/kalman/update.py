@@ -1,10 +1,10 @@
-"""One period of the Kalman filter, as pure functions of arrays.
+"""One date of the Kalman filter, as pure functions of arrays.
 
-A period maps the law of `s[t-1]` to the joint law of `(y[t], s[t])`, then conditions on the
-cells of `y[t]` one at a time. Measurement errors are part of that joint law, so they may be zero
-or correlated, a missing cell is a step not taken, and no matrix is inverted. A diffuse start is
-exact, as in Koopman and Durbin (2000): the covariance is `cov + kappa * diffuse @ diffuse.T`, and
-each formula is its limit as `kappa` grows.
+`predict` maps the law of `s[t-1]` to the joint law of `(y[t], s[t])`. `condition` then takes the
+cells of `y[t]` one at a time, and `next_state` keeps the law of `s[t]`. Measurement errors are part
+of the joint law, so they may be zero or correlated. A missing cell is skipped, and no matrix is
+inverted. A diffuse start is exact, as in Koopman and Durbin (2000): the covariance is
+`cov + kappa * diffuse @ diffuse.T`, and each formula is its limit as `kappa` grows.
 """
 
 from typing import NamedTuple
@@ -22,39 +22,48 @@ NOT_DIFFUSE = 1e-10
 
 
 class Gaussian(NamedTuple):
-    """`mean + N(0, cov) + diffuse @ d`, with `d` flat."""
+    """The law of `mean + N(0, cov) + diffuse @ d`, where `d` has a flat prior.
+
+    Attributes:
+        size: How large each variance has been. Rounding errors in `cov` are relative to this.
+        diffuse_size: The same for each row of `diffuse`.
+    """
 
     mean: Float[Array, " k"]
     cov: Float[Array, "k k"]
-    # How large each variance has been. Rounding errors in `cov` are relative to this.
     size: Float[Array, " k"]
     diffuse: Float[Array, "k d"] | None = None
-    # The same for each row of `diffuse`.
     diffuse_size: Float[Array, " k"] | None = None
 
     def part(self, rows: slice) -> "Gaussian":
-        """The marginal law of some entries."""
+        """Return the marginal law of some entries."""
         sliced = jax.tree.map(lambda array: array[rows], self)
         return sliced._replace(cov=self.cov[rows, rows])
 
 
 class Map(NamedTuple):
-    """`constant + loading @ s + N(0, noise)`. In a filter, the observables are its first rows."""
+    """The random map `s -> constant + loading @ s + N(0, noise)`. The observables come first."""
 
     constant: Float[Array, " k"]
     loading: Float[Array, "k n"]
     noise: Float[Array, "k k"]
 
 
-class Cell(NamedTuple):
-    """What one cell of the data did. Its weights and gains are zero if it is missing."""
+class CellUpdate(NamedTuple):
+    """The update by one cell of the data. Its weights and gains are zero if it is missing.
+
+    Attributes:
+        log_density: That of the cell, given the earlier ones.
+        singular: Whether the earlier cells fix its value. Its log-density is then -inf.
+        innovation, variance: The forecast error, and the finite part of its variance.
+        weight, gain: The limits of one over the whole variance, and of the Kalman gain.
+        diffuse_weight, diffuse_gain: Their terms in 1 / kappa.
+    """
 
     log_density: Float[Array, ""]
-    # Whether it is observed although earlier cells fix its value. Its log-density is then -inf.
     singular: Bool[Array, ""]
     innovation: Float[Array, ""]
     variance: Float[Array, ""]
-    # One over the innovation's variance, and the gain: their limits, then their terms in 1 / kappa.
     weight: Float[Array, ""]
     gain: Float[Array, " k"]
     diffuse_weight: Float[Array, ""] | None = None
@@ -64,7 +73,7 @@ class Cell(NamedTuple):
 def gaussian(
     mean: Float[Array, " n"], cov: Float[Array, "n n"], diffuse: Float[Array, "n d"] | None = None
 ) -> Gaussian:
-    """A law to start from."""
+    """Make the law of the start, with the sizes against which rounding errors are judged."""
     size = jax.lax.stop_gradient(jnp.diagonal(cov))
     if diffuse is None or not diffuse.size:
         return Gaussian(mean, cov, size)
@@ -72,21 +81,8 @@ def gaussian(
     return Gaussian(mean, cov, size, diffuse, jnp.full_like(size, largest))
 
 
-def update(
-    state: Gaussian, period: Map, y: Float[Array, " p"]
-) -> tuple[Gaussian, Float[Array, ""]]:
-    """The law of `s[t]` given `y[1..t]`, and `log p(y[t] | y[1..t-1])`.
-
-    `state` is the law of `s[t-1]` given `y[1..t-1]`, the rows of `period` are `y[t]` and then
-    `s[t]`, and a missing cell is NaN.
-    """
-    joint = predict(state, period)
-    posterior, cells = condition(joint, y, ~jnp.isnan(y))
-    return next_state(state, joint, posterior, y.shape[0]), jnp.sum(cells.log_density)
-
-
 def predict(state: Gaussian, period: Map) -> Gaussian:
-    """The law of the map's rows."""
+    """Compute the law of the map's rows: N(c + A mean, A cov A' + noise), and its diffuse part."""
     loading = period.loading
     cov = loading @ state.cov @ loading.T + period.noise
     size = jax.lax.stop_gradient(loading**2 @ state.size + jnp.diagonal(period.noise))
@@ -101,15 +97,15 @@ def predict(state: Gaussian, period: Map) -> Gaussian:
 
 def condition(
     joint: Gaussian, y: Float[Array, " p"], seen: Bool[Array, " p"]
-) -> tuple[Gaussian, Cell]:
-    """The law given that its first entries equal `y` where `seen`, and each cell's part in it."""
+) -> tuple[Gaussian, CellUpdate]:
+    """Condition on the first entries being `y` where `seen`, and return each cell's update too."""
     step = _condition_cell if joint.diffuse is None else _condition_diffuse_cell
     cells = jnp.arange(y.shape[0]), jnp.where(seen, y, 0.0), seen
     return jax.lax.scan(lambda law, cell: step(law, *cell), joint, cells)
 
 
 def next_state(state: Gaussian, joint: Gaussian, posterior: Gaussian, first: int) -> Gaussian:
-    """The state's part of `posterior`, which starts at row `first`, with its sizes renewed."""
+    """Take the state's law from `posterior`, where it starts at row `first`, with new sizes."""
     rows = slice(first, first + state.mean.shape[0])
     before = jax.lax.stop_gradient(joint.part(rows))
     after = posterior.part(rows)._replace(size=jnp.maximum(state.size, jnp.diagonal(before.cov)))
@@ -120,13 +116,14 @@ def next_state(state: Gaussian, joint: Gaussian, posterior: Gaussian, first: int
 
 
 def is_diffuse(law: Gaussian) -> Bool[Array, " k"]:
-    """Which entries have an infinite variance."""
+    """Say which entries have an infinite variance."""
     if law.diffuse is None or law.diffuse_size is None:
         return jnp.zeros(law.mean.shape, bool)
     return jnp.max(jnp.abs(law.diffuse), axis=1) > NOT_DIFFUSE * law.diffuse_size
 
 
-def _condition_cell(law: Gaussian, i: Array, y: Array, seen: Array) -> tuple[Gaussian, Cell]:
+def _condition_cell(law: Gaussian, i: Array, y: Array, seen: Array) -> tuple[Gaussian, CellUpdate]:
+    """Condition on entry `i` being `y`: the gain is column `i` of `cov` over its variance."""
     column = law.cov[i]
     variance, innovation = column[i], y - law.mean[i]
     singular = seen & ~(variance > SINGULAR * law.size[i])
@@ -141,13 +138,13 @@ def _condition_cell(law: Gaussian, i: Array, y: Array, seen: Array) -> tuple[Gau
         size=law.size + jax.lax.stop_gradient(gain) ** 2 * law.size[i],
     )
     log_density = jnp.where(singular, -jnp.inf, log_density)
-    return law, Cell(log_density, singular, innovation, variance, weight, gain)
+    return law, CellUpdate(log_density, singular, innovation, variance, weight, gain)
 
 
 def _condition_diffuse_cell(
     law: Gaussian, i: Array, y: Array, seen: Array
-) -> tuple[Gaussian, Cell]:
-    """A cell that loads on the diffuse part pins one direction of it, and tells nothing else."""
+) -> tuple[Gaussian, CellUpdate]:
+    """Condition on one cell. If it loads on the diffuse part, it fixes one direction of that."""
     assert law.diffuse is not None
     pins = seen & is_diffuse(law)[i]
     column, loading = law.cov[i], law.diffuse[i]

@@ -1,4 +1,4 @@
-"""What the filters that draw a state space's shocks share: all but their kernel."""
+"""`ShockFilter`: all that the particle filters of a state space's shocks share but their kernel."""
 
 import abc
 import dataclasses
@@ -9,36 +9,44 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import Filter, Filtered, Randomness, Smoothed, run_filter
+from pfjax.filters.base import Data, Filter, Filtered, Randomness, Smoothed, run_filter
 from pfjax.filters.particles import draws as drawing
 from pfjax.filters.particles import loop, moments, score
 from pfjax.filters.particles.guided.kernel import GuidedKernel
 from pfjax.filters.particles.guided.look_ahead import make_guide
 from pfjax.filters.particles.kernels.base import ShockKernel
 from pfjax.filters.particles.kernels.bootstrap import BootstrapKernel
-from pfjax.filters.particles.kernels.observations import cells_by_date
+from pfjax.filters.particles.kernels.observations import by_date
 from pfjax.filters.particles.smoothing import histories
 from pfjax.filters.particles.suitability import Structure, examine, why_impossible
-from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.model import Description
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import StateSpace
 
-# Each of the smoother's filters has a number of particles in this range, if it can be guided.
+# The least and the most particles in each of the smoother's guided filters.
 _SMOOTHING_PARTICLES = 300, 2000
 
 
 class ShockFilter(Filter):
+    """A filter whose particles draw the shocks. A subclass writes `kernel`, and `plan`.
+
+    A filter that resamples inherits `plan` from `Resampled`.
+
+    Attributes:
+        structure: What `prepare` found out about the model.
+    """
+
     structure: Structure = eqx.field(static=True, default=Structure(), kw_only=True, repr=False)
 
     @abc.abstractmethod
-    def plan(self, start_draws: int, date_draws: int) -> loop.LoopSettings: ...
+    def plan(self, start_draws: int, date_draws: int) -> loop.LoopSettings:
+        """Return the loop's settings, given how many draws the kernel needs for each particle."""
 
     @abc.abstractmethod
-    def kernel(self, space: StateSpace, y: Float[Array, "T p"], search: bool) -> ShockKernel:
-        """`search` asks the kernel to look for second roots."""
+    def kernel(self, space: StateSpace, y: Data, search: bool) -> ShockKernel:
+        """Make the kernel at one point. `search` makes it look for second roots too."""
 
-    def prepare(self, space: StateSpace, y: Float[Array, "T p"], description: Description) -> Self:
+    def prepare(self, space: StateSpace, y: Data, description: Description) -> Self:
         return dataclasses.replace(self, structure=examine(space, y, description))
 
     def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
@@ -47,7 +55,7 @@ class ShockFilter(Filter):
         return drawing.noise(key, shapes, periods)
 
     def log_likelihood(
-        self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness, presample: int = 0
+        self, space: StateSpace, y: Data, randomness: Randomness, presample: int = 0
     ) -> Float[Array, ""]:
         kernel = self.kernel(space, y, False)
         value = self.estimate(kernel, self.plan(*kernel.draws), randomness)
@@ -60,32 +68,35 @@ class ShockFilter(Filter):
     def estimate(
         self, kernel: ShockKernel, plan: loop.LoopSettings, randomness: Randomness
     ) -> Float[Array, ""]:
+        """Run the loop for the log-likelihood, in a way whose derivative estimates the score."""
         return score.log_likelihood(kernel, plan, randomness)
 
-    def run(self, space: StateSpace, y: Float[Array, "T p"], randomness: Randomness) -> Filtered:
+    def run(self, space: StateSpace, y: Data, randomness: Randomness) -> Filtered:
         kernel = self.kernel(space, y, True)
         return moments.filtered(kernel, self.plan(*kernel.draws), randomness)
 
     def smoothed(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
+        self, space: StateSpace, y: Data, key: PRNGKeyArray | None, draws: int
     ) -> Smoothed:
         return moments.smoothed(space, y, *self.histories(space, y, key, draws))
 
-    def paths(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray, draws: int
-    ) -> Paths:
+    def paths(self, space: StateSpace, y: Data, key: PRNGKeyArray, draws: int) -> Paths:
         return self.histories(space, y, key, draws)[0]
 
     def histories(
-        self, space: StateSpace, y: Float[Array, "T p"], key: PRNGKeyArray | None, draws: int
+        self, space: StateSpace, y: Data, key: PRNGKeyArray | None, draws: int
     ) -> tuple[Paths, Array | None]:
-        """The smoothed law is the model's, not the filter's, so the best kernel draws from it."""
+        """Draw paths given all the data, and count how many differ at the first date.
+
+        The smoothed distribution depends on the model alone. So every filter uses the guided kernel
+        here, or the bootstrap kernel if the model has a log-density.
+        """
         assert key is not None
         particles = self.plan(0, 0).particles
         if space.has_density:
-            kernel: ShockKernel = self.blind(BootstrapKernel, space, y, False)
+            kernel: ShockKernel = self.bootstrap_kernel(BootstrapKernel, space, y, False)
         else:
-            kernel = self.steered(space, y, False, look_ahead=True, cautious=True)
+            kernel = self.guided_kernel(space, y, False, look_ahead=True, cautious=True)
             particles = sorted((particles, *_SMOOTHING_PARTICLES))[1]
         plan = loop.LoopSettings(particles, *kernel.draws, threshold=0.5)
         drawn = histories(
@@ -96,34 +107,31 @@ class ShockFilter(Filter):
     def explain(
         self,
         space: StateSpace,
-        y: Float[Array, "T p"],
+        y: Data,
         randomness: Randomness,
         description: Description,
         dates: Sequence[str],
     ) -> str:
         return why_impossible(space, y, run_filter(self, space, y, randomness), description, dates)
 
-    def blind(
-        self,
-        kind: type[BootstrapKernel],
-        space: StateSpace,
-        y: Array,
-        search: bool,
-        **settings: float,
+    def bootstrap_kernel(
+        self, kind: type[BootstrapKernel], space: StateSpace, y: Array, search: bool, **more: float
     ) -> BootstrapKernel:
+        """Make a `BootstrapKernel`, or a subclass `kind` that has `more` settings."""
         exact = self.structure.exact
-        cells = cells_by_date(space, y, exact)
-        return kind(space=space, exact=len(exact), search=search, dates=cells, **settings)
+        data = by_date(space, y, exact)
+        return kind(space=space, exact=len(exact), search=search, dates=data, **more)
 
-    def steered(
+    def guided_kernel(
         self, space: StateSpace, y: Array, search: bool, *, look_ahead: bool, cautious: bool
     ) -> GuidedKernel:
+        """Make a `GuidedKernel`. `make_guide` describes `look_ahead` and `cautious`."""
         exact, outer = self.structure
-        cautious = cautious and not isinstance(space, LinearSpace)
-        cells = cells_by_date(space, y, exact)
-        guide = make_guide(
-            space, cells, outer, look_ahead=look_ahead, cautious=cautious, smooth=self.smooth
+        data, cautious = by_date(space, y, exact), cautious and space.as_linear() is None
+        dates, defensive = make_guide(
+            space, data, outer, look_ahead=look_ahead, cautious=cautious, smooth=self.smooth
         )
-        return GuidedKernel(
-            space=space, exact=len(exact), search=search, outer=outer, **guide._asdict()
-        )
+        return GuidedKernel(space, len(exact), search, dates, defensive, outer)
+
+    # Users' subclasses call them by these names too.
+    blind, steered = bootstrap_kernel, guided_kernel

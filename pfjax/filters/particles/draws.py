@@ -18,7 +18,7 @@ from pfjax.filters.base import Randomness
 
 
 class Shapes(NamedTuple):
-    """The draws at the start, and at each date."""
+    """The shapes of the draws for the start, and for each date's moves and resampling."""
 
     start: tuple[int, ...]
     moves: tuple[int, ...]
@@ -26,6 +26,8 @@ class Shapes(NamedTuple):
 
 
 class DateDraws(NamedTuple):
+    """One date's standard normal draws."""
+
     moves: Float[Array, "d N"]
     resampling: Float[Array, " u"]
 
@@ -45,7 +47,11 @@ def _mixed32(bits: UInt32[Array, " n"]) -> UInt32[Array, " n"]:
 
 
 def _fit_quantile() -> np.polynomial.Polynomial:
-    """The normal quantile of `(1 + x) / 2`, over `x`, in `sqrt(4 - log(1 - x^2))`, to 2e-7."""
+    """Fit the polynomial that turns a uniform `x` in (-1, 1) into a normal draw.
+
+    It gives the normal quantile of `(1 + x) / 2`, divided by `x`, as a function of
+    `sqrt(4 - log(1 - x^2))`, to within 2e-7.
+    """
 
     def ratio(root: np.ndarray) -> np.ndarray:
         x = np.sqrt(-np.expm1(4 - root**2))
@@ -60,10 +66,10 @@ _QUANTILE = _fit_quantile()
 
 
 def normals(seed: UInt64[Array, ""], stream: Any, shape: tuple[int, ...]) -> Array:
-    """Normal draws that depend only on the seed, the stream's number and their position.
+    """Make standard normal draws that depend only on the seed, the stream and their position.
 
-    They are a hash of a counter, and have 24 random bits. `jax.random.normal` alone would cost as
-    much as all the rest of a bootstrap filter.
+    Each is the normal quantile of a hashed counter, computed in float32 from 24 random bits.
+    `jax.random.normal` alone would cost as much as all the rest of a bootstrap filter.
     """
     return _single_normals(seed, stream, shape).astype(float)
 
@@ -82,26 +88,28 @@ def _single_normals(seed: UInt64[Array, ""], stream: Any, shape: tuple[int, ...]
 
 
 def uniforms(draws: Array) -> Array:
-    """Normal draws as uniform ones."""
+    """Turn standard normal draws into uniform ones, by their distribution function."""
     return (1 + jax.lax.erf(draws * math.sqrt(0.5))) / 2
 
 
 def seed_of(key: PRNGKeyArray) -> UInt64[Array, ""]:
+    """Hash a JAX key into a seed for `normals`."""
     words = jax.random.key_data(key).astype(jnp.uint64)
     return functools.reduce(lambda seed, word: _mixed64(seed + word + 1), words, jnp.uint64(0))
 
 
 def noise(key: PRNGKeyArray, shapes: Shapes, periods: int) -> dict[str, Array]:
-    """All the draws of `key` at once."""
+    """Make all the draws of `key` at once, as the arrays "start", "moves" and "resampling"."""
     start, tokens = open_draws(key, shapes, periods)
     by_date = jax.vmap(lambda token: date_draws(token, shapes))(tokens)
     return {"start": start, **by_date._asdict()}
 
 
 def open_draws(randomness: Randomness, shapes: Shapes, periods: int) -> tuple[Array, PyTree]:
-    """The draws of the start, and for each date a token that `date_draws` turns into its own.
+    """Return the draws of the start, and a token for each date to give to `date_draws`.
 
-    With no randomness every draw is zero.
+    A token is a seed and a date, or the date's row of the `noise` arrays. With no randomness it is
+    None, and every draw is zero.
     """
     if randomness is None:
         return jnp.zeros(shapes.start), None
@@ -117,6 +125,7 @@ def open_draws(randomness: Randomness, shapes: Shapes, periods: int) -> tuple[Ar
 
 
 def date_draws(token: PyTree, shapes: Shapes) -> DateDraws:
+    """Make one date's draws from its token."""
     if token is None:
         return DateDraws(jnp.zeros(shapes.moves), jnp.zeros(shapes.resampling))
     if isinstance(token, DateDraws):
@@ -133,7 +142,7 @@ def date_draws(token: PyTree, shapes: Shapes) -> DateDraws:
 
 
 def first_dates(randomness: Randomness, periods: int) -> Randomness:
-    """The same draws for a sample cut after `periods` dates."""
+    """Return the same randomness for a sample that is cut after `periods` dates."""
     if not isinstance(randomness, dict):
         return randomness
     return {name: a if name == "start" else a[:periods] for name, a in randomness.items()}

@@ -1,11 +1,13 @@
-"""The one particle loop: look ahead, resample, move. A `ParticleKernel` says how particles move.
+"""The one particle loop: at each date it resamples, and then a kernel moves the particles.
 
-The estimate is the product over dates of the mean weight, which is unbiased for any guess of the
-future and any proposal whose weights are exact (Del Moral, 2004).
+It is an auxiliary particle filter. Before a date, the kernel may approximate each particle's
+density of the data to come. The loop resamples by weight times that approximation, and then
+divides it out. The product over dates of the mean weight is an unbiased estimate of the
+likelihood for any approximation and any proposal whose weights are exact (Del Moral, 2004).
 
-Resampling resets a weight `w` to `w / stop_gradient(w)`. That is one, but it keeps the
-derivative of the particle's whole ancestry, so the gradient of the estimate is a consistent
-estimate of the score (Ścibior and Wood, 2021).
+Resampling resets a weight `w` to `w / stop_gradient(w)`. That equals one, but keeps the derivative
+of the particle's ancestry, so the gradient of `run` is a consistent estimate of the score (Ścibior
+and Wood, 2021). Most filters get such an estimate more cheaply from `score.py`.
 """
 
 import abc
@@ -26,7 +28,7 @@ from pfjax.filters.particles.resampling import IN_BOUNDS, SCHEMES
 
 # A gradient stores the particles of every date up to this many bytes, and beyond it recomputes.
 _GRADIENT_BYTES = 600e6
-# A state this large has exploded. Its cube can still be squared.
+# A state this large has exploded. It is small enough that its sixth power does not overflow.
 EXPLODED = 1e30
 # One gather for all rows comes out transposed in memory, so a few rows are read as one vector.
 _GATHERED_ROWS = 4
@@ -40,48 +42,59 @@ class WeightedParticles(NamedTuple):
 
 
 class ParticleKernel(eqx.Module):
-    """One filter's proposal and weights, at one parameter point."""
+    """One filter's proposal and weights, at one parameter point.
 
-    # What `move` and `ahead` need of each date, along a leading axis.
+    Attributes:
+        dates: What `move` and `ahead` need of each date, stacked along a leading axis.
+    """
+
     dates: eqx.AbstractVar[PyTree]
 
     @abc.abstractmethod
     def start(self, draws: Float[Array, "r N"]) -> WeightedParticles:
-        """Particles before the first date, weighted to have their prior law."""
+        """Make particles for s[0] from standard normal draws, weighted to have their prior law."""
 
     @abc.abstractmethod
     def move(
-        self, cloud: WeightedParticles, draws: Float[Array, "d N"], date: PyTree
+        self, weighted: WeightedParticles, draws: Float[Array, "d N"], date: PyTree
     ) -> tuple[WeightedParticles, Any]:
-        """The cloud after a date, and a record of the move.
+        """Move the particles through one date, given standard normal draws for each.
 
-        Each weight is multiplied by the density of the draw and the data over the proposal's.
-        A NaN counts as zero.
+        Each weight is multiplied by the model's density of the move and the date's data, over the
+        proposal's density of the move. A NaN counts as zero.
+
+        Returns:
+            The moved particles, and a record of the move for callers of `run`.
         """
 
     @abc.abstractmethod
     def position(self, particles: PyTree) -> Float[Array, " N"]:
-        """A number that is close for particles that are alike, by which they can be sorted."""
+        """Give each particle a number to sort by, which is close for particles that are alike."""
 
-    def ahead(self, cloud: WeightedParticles, date: PyTree) -> Float[Array, " N"] | None:
-        """The log of a guess of how well each particle will explain this date and the later ones.
+    def ahead(self, weighted: WeightedParticles, date: PyTree) -> Float[Array, " N"] | None:
+        """Approximate each particle's log-density of the data from this date on, or return None.
 
-        It steers the resampling before the date, and is divided out after it.
+        It multiplies the weights in the resampling before the date, and is divided out after it.
         """
         return None
 
 
 class LoopSettings(NamedTuple):
-    """How many particles there are, what they draw, and how they are resampled."""
+    """How many particles there are, what they draw, and how they are resampled.
+
+    Attributes:
+        start_draws, date_draws: One particle's standard normal draws at the start and at each date.
+        threshold: The loop resamples when the effective sample size is below this share of the
+            particles. 1 means always, and 0 never.
+        sort: Whether to sort before resampling, which makes the estimates from nearby draws agree
+            (Deligiannidis, Doucet and Pitt, 2018).
+    """
 
     particles: int
-    # The standard normal draws of one particle, at the start and at each date.
     start_draws: int
     date_draws: int
     resampling: str = "systematic"
-    # Resample when the effective sample size is below this share: 1 is always, and 0 never.
     threshold: float = 1.0
-    # Sorting first makes the estimates from nearby draws agree (Deligiannidis et al., 2018).
     sort: bool = False
 
     @property
@@ -92,20 +105,33 @@ class LoopSettings(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One date, for a caller that keeps something of it."""
+    """What happened at one date, as `run` passes it to `keep`.
+
+    Attributes:
+        date: The date's row of the kernel's `dates`.
+        ancestors: Each particle's index among those of the previous date.
+        weighted, record: The results of the kernel's `move`.
+    """
 
     date: PyTree
-    # Each particle's place in the previous date's cloud.
     ancestors: Int[Array, " N"]
     weighted: WeightedParticles
     record: Any
 
 
 class Pass(NamedTuple):
-    # The log of the mean weight before each date and after the last, with the guess of the future
-    # in it. Their sum is the log-likelihood. With no resampling it is all in the last.
+    """The result of `run`.
+
+    Attributes:
+        log_means: The log of the mean weight, times the kernel's `ahead`, before each date and
+            after the last. They sum to the log-likelihood. With no resampling only the last is not
+            zero.
+        ess: The effective sample size of the same weights.
+        first, last: The particles before the first date and after the last.
+        kept: What `keep` returned, stacked by date.
+    """
+
     log_means: Float[Array, " T+1"]
-    # The effective sample size of the same weights.
     ess: Float[Array, " T+1"]
     first: WeightedParticles
     last: WeightedParticles
@@ -117,16 +143,23 @@ class Pass(NamedTuple):
 
 
 class Scaled(NamedTuple):
-    """Weights with the mean divided out of their logs. If all are zero, they are made equal."""
+    """Weights in forms that cannot overflow. If all are zero, they are made equal.
+
+    Attributes:
+        log_mean: The log of the mean weight.
+        log_weights: The logs of the weights over their mean.
+        weights: The weights over the largest of them.
+        ess: The effective sample size, sum(w)^2 / sum(w^2).
+    """
 
     log_mean: Float[Array, ""]
     log_weights: Float[Array, " N"]
-    # Proportional to the weights.
     weights: Float[Array, " N"]
     ess: Float[Array, ""]
 
 
 def scaled(log_weights: Float[Array, " N"]) -> Scaled:
+    """Rescale log-weights, of which NaN and +inf count as a weight of zero."""
     log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
     largest = stop_gradient(jnp.max(log_weights))
     alive = largest > -jnp.inf
@@ -139,6 +172,8 @@ def scaled(log_weights: Float[Array, " N"]) -> Scaled:
 
 
 def take(particles: PyTree, ancestors: Int[Array, " N"]) -> PyTree:
+    """Select particles by index, along the last axis of every array."""
+
     def rows(array: Array) -> Array:
         if array.ndim == 2 and 0 < len(array) <= _GATHERED_ROWS:
             starts = array.shape[1] * jnp.arange(len(array), dtype=ancestors.dtype)
@@ -150,7 +185,10 @@ def take(particles: PyTree, ancestors: Int[Array, " N"]) -> PyTree:
 
 @jax.custom_jvp
 def only_derivative(log_weights: Array) -> Array:
-    """Zero, with the derivative of its argument. Unlike `x - stop_gradient(x)` it costs nothing."""
+    """Return zero, with the derivative of the argument.
+
+    It means `x - stop_gradient(x)`, but does not compute `x` unless it is differentiated.
+    """
     return jnp.zeros_like(log_weights)
 
 
@@ -165,6 +203,7 @@ def _pass_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 def _resample(
     kernel: ParticleKernel, plan: LoopSettings, particles: PyTree, now: Scaled, normals: Array
 ) -> tuple[Int[Array, " N"], WeightedParticles]:
+    """Resample if it is due, and return the ancestors and the new particles."""
     unmoved, always = jnp.arange(plan.particles, dtype=jnp.int32), plan.threshold >= 1
     due = now.log_mean > -jnp.inf if always else now.ess < plan.threshold * plan.particles
 
@@ -182,9 +221,8 @@ def _resample(
     ancestors = jax.lax.cond(eqxi.unvmap_any(due), draw, lambda *_: unmoved, *inputs)
     particles, log_weights = take((particles, now.log_weights), ancestors)
     reset = only_derivative(log_weights)
-    return ancestors, WeightedParticles(
-        particles, reset if always else jnp.where(due, reset, log_weights)
-    )
+    log_weights = reset if always else jnp.where(due, reset, log_weights)
+    return ancestors, WeightedParticles(particles, log_weights)
 
 
 def run(
@@ -193,28 +231,37 @@ def run(
     randomness: Randomness,
     keep: Callable[[Step], Any] = lambda _: None,
 ) -> Pass:
-    """Filter all dates, and stack what `keep` takes from each."""
+    """Run a particle filter over all dates.
+
+    Args:
+        kernel: The proposal and the weights, with the data.
+        plan: The number of particles and the way to resample.
+        randomness: A key, its `noise` arrays, or None to make every draw zero.
+        keep: A function that takes from each date what the caller wants stored.
+    """
     periods = jax.tree.leaves(kernel.dates)[0].shape[0]
     start_draws, tokens = open_draws(randomness, plan.shapes, periods)
 
     def step(
-        cloud: WeightedParticles, inputs: tuple[PyTree, PyTree]
+        weighted: WeightedParticles, inputs: tuple[PyTree, PyTree]
     ) -> tuple[WeightedParticles, tuple]:
         date, token = inputs
         draws = date_draws(token, plan.shapes)
-        guess = kernel.ahead(cloud, date)
-        now = scaled(cloud.log_weights if guess is None else cloud.log_weights + guess)
+        guess = kernel.ahead(weighted, date)
+        now = scaled(weighted.log_weights if guess is None else weighted.log_weights + guess)
         if plan.threshold > 0:
-            ancestors, cloud = _resample(kernel, plan, cloud.particles, now, draws.resampling)
+            ancestors, weighted = _resample(kernel, plan, weighted.particles, now, draws.resampling)
             if guess is not None:
-                cloud = cloud._replace(log_weights=cloud.log_weights - take(guess, ancestors))
+                weighted = weighted._replace(
+                    log_weights=weighted.log_weights - take(guess, ancestors)
+                )
         else:
             ancestors, now = jnp.arange(plan.particles), now._replace(log_mean=jnp.array(0.0))
-            # A dead particle lingers. If it overflowed, the gradient would be NaN.
-            bounded = jax.tree.map(lambda a: jnp.clip(a, -EXPLODED, EXPLODED), cloud.particles)
-            cloud = cloud._replace(particles=bounded)
-        cloud, record = kernel.move(cloud, draws.moves, date)
-        return cloud, (now.log_mean, now.ess, keep(Step(date, ancestors, cloud, record)))
+            # A particle of weight zero is never replaced, and its overflow would spoil gradients.
+            bounded = jax.tree.map(lambda a: jnp.clip(a, -EXPLODED, EXPLODED), weighted.particles)
+            weighted = weighted._replace(particles=bounded)
+        weighted, record = kernel.move(weighted, draws.moves, date)
+        return weighted, (now.log_mean, now.ess, keep(Step(date, ancestors, weighted, record)))
 
     first = kernel.start(start_draws)
     last, (log_means, ess, kept) = _scan(step, first, (kernel.dates, tokens), periods)
@@ -225,9 +272,9 @@ def run(
 def _scan(
     step: Callable, first: WeightedParticles, inputs: PyTree, periods: int
 ) -> tuple[WeightedParticles, tuple]:
-    """`lax.scan`, whose gradient stores clouds and nothing of the work within a date."""
-    cloud_bytes = sum(array.size * array.dtype.itemsize for array in jax.tree.leaves(first))
-    if cloud_bytes * periods <= _GRADIENT_BYTES:
+    """Run `lax.scan` so that a gradient stores the particles, and recomputes each date's work."""
+    date_bytes = sum(array.size * array.dtype.itemsize for array in jax.tree.leaves(first))
+    if date_bytes * periods <= _GRADIENT_BYTES:
         return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), first, inputs)
-    stored = max(int(_GRADIENT_BYTES // cloud_bytes), math.isqrt(periods))
+    stored = max(int(_GRADIENT_BYTES // date_bytes), math.isqrt(periods))
     return eqxi.scan(step, first, inputs, kind="checkpointed", checkpoints=stored)

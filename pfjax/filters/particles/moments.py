@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import Filtered, MeanAndSd, Randomness, Smoothed
-from pfjax.filters.particles.guided.look_ahead import GuidedInputs
+from pfjax.filters.base import Data, Filtered, MeanAndSd, Randomness, Smoothed
 from pfjax.filters.particles.kernels.base import ShockKernel, from_initial_law
 from pfjax.filters.particles.loop import LoopSettings, Step, WeightedParticles, run, scaled
 from pfjax.linalg.covariance import safe_sqrt
@@ -19,6 +18,7 @@ _LEAST_PREDICTIONS = 2000
 
 
 def weighted_moments(values: Float[Array, "*rows N"], weights: Float[Array, " N"]) -> MeanAndSd:
+    """Compute means and s.d. over particles, ignoring even a NaN that has weight zero."""
     shares = weights / jnp.sum(weights)
     values = jnp.where(shares > 0, values, 0.0)
     mean = values @ shares
@@ -26,14 +26,16 @@ def weighted_moments(values: Float[Array, "*rows N"], weights: Float[Array, " N"
 
 
 def filtered(kernel: ShockKernel, plan: LoopSettings, randomness: Randomness) -> Filtered:
-    """A pass with its diagnostics. The kernel's weights must be those of the filtered law."""
+    """Run the filter, and return each date's likelihood term, moments and diagnostics.
+
+    The kernel must not look ahead, so that its weights are those of the filtering distribution.
+    """
     space = kernel.space
     key = randomness if isinstance(randomness, jax.Array) else jax.random.key(0)
     first_key, start_key, later_key = jax.random.split(key, 3)
 
     def keep(step: Step) -> Filtered:
-        t = (step.date.cells if isinstance(step.date, GuidedInputs) else step.date).t
-        move, volatility = step.record, step.weighted.particles.volatility
+        t, move, volatility = step.date.t, step.record, step.weighted.particles.volatility
         now = scaled(step.weighted.log_weights)
         variables = space.variables(move.previous, move.shocks, Now(t, volatility))
         ess = now.ess
@@ -55,7 +57,7 @@ def filtered(kernel: ShockKernel, plan: LoopSettings, randomness: Randomness) ->
 
     result = run(kernel, plan, randomness, keep)
     kept = result.kept
-    # The loop's means hold the guess of the future, and the kept ones do not.
+    # The loop's means include the kernel's `ahead`, and the kept ones do not.
     running = jnp.cumsum(result.log_means[:-1]) + kept.terms
     terms = jnp.where(running > -jnp.inf, jnp.diff(running, prepend=0.0), -jnp.inf)
     count = max(plan.particles, _LEAST_PREDICTIONS)
@@ -70,14 +72,14 @@ def filtered(kernel: ShockKernel, plan: LoopSettings, randomness: Randomness) ->
 
 
 def _predict(
-    space: StateSpace, cloud: WeightedParticles, t: Array, key: PRNGKeyArray
+    space: StateSpace, weighted: WeightedParticles, t: Array, key: PRNGKeyArray
 ) -> tuple[MeanAndSd, MeanAndSd]:
-    """The variables and the observables at row `t`, from the cloud before it."""
-    repeats = -(-_LEAST_PREDICTIONS // cloud.log_weights.shape[0])
-    (state, volatility), log_weights = jax.tree.map(lambda a: jnp.tile(a, repeats), cloud)
+    """Simulate the moments of the variables and the observables at row `t`, given earlier data."""
+    repeats = -(-_LEAST_PREDICTIONS // weighted.log_weights.shape[0])
+    (state, volatility), log_weights = jax.tree.map(lambda a: jnp.tile(a, repeats), weighted)
     shocks, volatility = space.shocks.draw(key, volatility, t)
     now, weights = Now(t, volatility), scaled(log_weights).weights
-    # Opposite shocks take the first-order noise out of the means.
+    # Antithetic shocks take the first-order noise out of the means.
     variables, observed = (
         jnp.concatenate([part(state, shocks, now), part(state, -shocks, now)], axis=1)
         for part in (space.variables, space.observe)
@@ -88,10 +90,8 @@ def _predict(
     return weighted_moments(variables, weights), MeanAndSd(forecast.mean, sd)
 
 
-def smoothed(
-    space: StateSpace, y: Float[Array, "T p"], paths: Paths, distinct: Array | None
-) -> Smoothed:
-    """The moments of equally likely histories."""
+def smoothed(space: StateSpace, y: Data, paths: Paths, distinct: Array | None) -> Smoothed:
+    """Compute smoothed moments from equally weighted paths, drawn given all the data."""
     played, equal = replay(space, paths), jnp.ones(paths.start.shape[1])
 
     def errors(t: Array, row: Array, observables: Array) -> MeanAndSd:

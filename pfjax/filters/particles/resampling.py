@@ -1,4 +1,8 @@
-"""Resampling schemes. In each, a particle's expected number of copies is `N` times its weight."""
+"""Resampling schemes. In each, a particle's expected number of copies is `N` times its weight.
+
+Each takes weights, which need not sum to one, and uniform draws, and returns the ancestors'
+indices.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +20,7 @@ _BLOCK = 16
 
 
 def prefix_sum(values: Float[Array, " N"]) -> Float[Array, " N"]:
-    """`cumsum` by products with a triangular matrix, which a CPU does several times faster."""
+    """Compute `cumsum` by products with a triangular matrix, which is faster on a CPU."""
     count = values.shape[0]
     if count <= 2 * _BLOCK:
         return values @ np.triu(np.ones((count, count), values.dtype))
@@ -27,12 +31,15 @@ def prefix_sum(values: Float[Array, " N"]) -> Float[Array, " N"]:
 
 
 def _as_integers(whole: Float[Array, " N"]) -> Int[Array, " N"]:
-    """Adding 2^52 leaves a whole number in the low bits. `astype` checks its range, slowly."""
+    """Convert whole floats to integers without the slow range check of `astype`.
+
+    Adding 2^52 leaves a whole number in the low bits of a float.
+    """
     return jax.lax.bitcast_convert_type(whole + 2.0**52, jnp.int64).astype(jnp.int32)
 
 
 def _owners(ends: Int[Array, " N"], count: int) -> Ancestors:
-    """The particle that fills each slot, if particle `i` fills those before `ends[i]`.
+    """Find the particle in each of `count` slots, if particle `i` ends before slot `ends[i]`.
 
     Counting the ends up to each slot is five times faster than searching for it.
     """
@@ -44,13 +51,28 @@ def _owners(ends: Int[Array, " N"], count: int) -> Ancestors:
 
 
 def _search(weights: Weights, points: Float[Array, " N"]) -> Ancestors:
+    """Invert the weights' distribution function at points in [0, 1)."""
     cumulative = prefix_sum(weights)
     found = jnp.searchsorted(cumulative, points * cumulative[-1], side="right")
     return jnp.minimum(found, weights.shape[0] - 1).astype(jnp.int32)
 
 
 def systematic(weights: Weights, uniforms: Float[Array, " 1"], count: int = 0) -> Ancestors:
-    """Evenly spaced points with one random offset. There are `count`, or else `N`."""
+    """Choose ancestors by systematic resampling (Kitagawa, 1996).
+
+    With cumulative normalised weights C and one uniform draw u, particle i gets
+    floor(n C[i] + u) - floor(n C[i-1] + u) copies. That is n times its weight on average.
+
+    Args:
+        weights: The N weights, which need not sum to one.
+        uniforms: An array that holds u.
+        count: The number n of ancestors to return. It is N by default.
+
+    Example:
+        >>> weights, u = np.array([0.5, 0.25, 0.25]), np.array([0.3])
+        >>> jax.jit(systematic, static_argnums=2)(weights, u, 4).tolist()
+        [0, 0, 1, 2]
+    """
     count = count or weights.shape[0]
     cumulative = prefix_sum(weights)
     ends = jnp.floor(cumulative * (count / cumulative[-1]) + uniforms[0])
@@ -58,17 +80,21 @@ def systematic(weights: Weights, uniforms: Float[Array, " 1"], count: int = 0) -
 
 
 def stratified(weights: Weights, uniforms: Float[Array, " N"]) -> Ancestors:
-    """One random point in each of `N` equal strata."""
+    """Choose ancestors by stratified resampling: one point in each of `N` equal strata."""
     return _search(weights, (jnp.arange(weights.shape[0]) + uniforms) / weights.shape[0])
 
 
 def multinomial(weights: Weights, uniforms: Float[Array, " N"]) -> Ancestors:
-    """Independent draws."""
+    """Choose each ancestor independently, with a probability in proportion to its weight."""
     return _search(weights, uniforms)
 
 
 def residual(weights: Weights, uniforms: Float[Array, " N"]) -> Ancestors:
-    """The whole part of each expected number of copies, and independent draws for the rest."""
+    """Choose ancestors by residual resampling (Liu and Chen, 1998).
+
+    Each particle gets the whole part of its expected number of copies. The remaining places are
+    drawn independently, in proportion to the fractional parts.
+    """
     count = weights.shape[0]
     expected = weights * (count / jnp.sum(weights))
     whole = jnp.floor(expected)

@@ -1,9 +1,9 @@
-"""A particle likelihood whose derivative is an estimate of the score.
+"""The particle log-likelihood, with a derivative that estimates the score.
 
 By Fisher's identity the score is the mean, over histories drawn given the data, of the derivative
 of a history's log-weight with its draws held fixed. The final particles' ancestries are such
-histories. So the filter itself is not differentiated: some ancestries are traced back, and only
-they are run again. The particles that died on the way cost neither time nor memory.
+histories, so the estimate accounts for resampling. The filter itself is not differentiated: some
+ancestries are traced back, and only they are run again with derivatives.
 """
 
 import equinox as eqx
@@ -12,15 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from pfjax.filters.base import Randomness
+from pfjax.filters.particles import loop
 from pfjax.filters.particles.draws import date_draws, open_draws, uniforms
-from pfjax.filters.particles.loop import (
-    LoopSettings,
-    ParticleKernel,
-    only_derivative,
-    run,
-    scaled,
-    take,
-)
+from pfjax.filters.particles.loop import LoopSettings, ParticleKernel, run, take
 from pfjax.filters.particles.resampling import systematic
 
 # One particle in this many is traced back, and no fewer than this.
@@ -30,7 +24,10 @@ _ONE_IN, _FEWEST = 16, 64
 def log_likelihood(
     kernel: ParticleKernel, plan: LoopSettings, randomness: Randomness
 ) -> Float[Array, ""]:
-    """For a kernel whose move depends on each particle's own draws alone."""
+    """Estimate the log-likelihood, such that `jax.grad` gives a consistent estimate of the score.
+
+    The kernel must move each particle by its own draws alone.
+    """
     if plan.threshold <= 0:
         # With no resampling the estimate is smooth, and its own derivative is the score's estimate.
         return run(kernel, plan, randomness).log_likelihood
@@ -52,7 +49,7 @@ def _score(primals: tuple, tangents: tuple, *, plan: LoopSettings) -> tuple[Arra
 
     def surrogate(kernel: ParticleKernel) -> Float[Array, ""]:
         # In this form the second derivative is consistent too (Louis, 1982).
-        weights = jnp.exp(only_derivative(run(kernel, again, noise).last.log_weights))
+        weights = jnp.exp(loop.only_derivative(run(kernel, again, noise).last.log_weights))
         return value + jnp.log(jnp.mean(weights))
 
     return eqx.filter_jvp(surrogate, (kernel,), (tangents[0],))
@@ -61,14 +58,18 @@ def _score(primals: tuple, tangents: tuple, *, plan: LoopSettings) -> tuple[Arra
 def _ancestries(
     kernel: ParticleKernel, randomness: Randomness, plan: LoopSettings
 ) -> tuple[Array, dict[str, Array]]:
-    """The log-likelihood, and the draws along some ancestries, chosen by their final weights."""
+    """Run the filter, and return its log-likelihood and the draws along some ancestries.
+
+    The ancestries are chosen in proportion to their final weights.
+    """
     result = run(kernel, plan, randomness, lambda step: step.ancestors)
     periods = len(result.kept)
     start, tokens = open_draws(randomness, plan.shapes, periods)
     count = min(plan.particles, max(_FEWEST, plan.particles // _ONE_IN))
-    # The first resampling's draw serves again: it is all but forgotten by the last date.
+    # The first resampling's draw is used again, since the last date hardly depends on it.
     first = date_draws(jax.tree.map(lambda array: array[0], tokens), plan.shapes)
-    chosen = systematic(scaled(result.last.log_weights).weights, uniforms(first.resampling), count)
+    weights = loop.scaled(result.last.log_weights).weights
+    chosen = systematic(weights, uniforms(first.resampling), count)
 
     def back(chosen: Array, date: tuple[Array, PyTree]) -> tuple[Array, Array]:
         ancestors, token = date

@@ -1,4 +1,4 @@
-"""What all filters that resample have in common: their settings."""
+"""`Resampled`: the settings of all filters that resample."""
 
 import dataclasses
 import numbers
@@ -18,10 +18,12 @@ class Resampled(Filter):
     """A filter with a number of particles and a way to resample them.
 
     Args:
-        resampling: "systematic", "stratified", "residual" or "multinomial".
-        threshold: Resample when the effective sample size falls below this share of the particles.
-            1 is at every date, and 0 never.
-        sort: Sort the particles before resampling, so that nearby noise gives nearby estimates.
+        particles: Their number.
+        resampling: The scheme: "systematic", "stratified", "residual" or "multinomial".
+        threshold: It resamples when the effective sample size falls below this share of the
+            particles. 1 means at every date, and 0 never.
+        sort: Whether to sort the particles before resampling, so that nearby `noise` gives nearby
+            estimates.
     """
 
     particles: int = eqx.field(static=True)
@@ -43,10 +45,8 @@ class Resampled(Filter):
         return dataclasses.replace(self, sort=True)
 
     def plan(self, start_draws: int, date_draws: int) -> LoopSettings:
-        count = int(self.particles)
-        return LoopSettings(
-            count, start_draws, date_draws, self.resampling, self.threshold, self.sort
-        )
+        resampling = self.resampling, self.threshold, self.sort
+        return LoopSettings(int(self.particles), start_draws, date_draws, *resampling)
 
 
 def require_particles(name: str, count: int) -> None:

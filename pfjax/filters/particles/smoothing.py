@@ -1,9 +1,9 @@
-"""Joint draws of whole histories, pooled from independent filters.
+"""The particle smoother: joint draws of whole histories, pooled from independent filters.
 
-A model has more states than shocks, so no particle can be grafted onto another's past and backward
-simulation does not apply. One filter's family tree has few roots. Independent filters, weighted by
-their likelihood estimates, are a valid importance sample (Andrieu, Doucet and Holenstein, 2010)
-with at least one root each, and many where the filter looks ahead.
+A model has more states than shocks, so it has no transition density and backward simulation does
+not apply. The ancestries of one filter share few ancestors at the first date. So several
+independent filters are run, and weighted by their likelihood estimates, which gives a valid
+importance sample (Andrieu, Doucet and Holenstein, 2010).
 """
 
 from collections.abc import Callable
@@ -35,7 +35,14 @@ def histories(
     draws: int,
     keep: Callable[[Step], PyTree],
 ) -> Histories:
-    """`keep` gives what a history holds of a date, for all particles."""
+    """Draw equally weighted histories given all the data.
+
+    Args:
+        kernel, plan: Those of each filter.
+        key: The key from which the filters' keys are split.
+        draws: The number of histories. There is a filter for every 8, up to 128 filters.
+        keep: A function that gives what a history holds of a date, for all particles.
+    """
     filters = min(max(draws // _DRAWS_A_FILTER, 1), _MOST_FILTERS)
     # A filter with a high estimate gets more than its share of the draws.
     each = min(draws, 3 * -(-draws // filters))
@@ -62,7 +69,13 @@ def histories(
         merged = jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], filters * each)
         return jnp.where(pool.ess > 0, merged[..., chosen], jnp.nan)
 
-    labels = jnp.sort((firsts + plan.particles * jnp.arange(filters)[:, None]).ravel()[chosen])
+    labels = (firsts + plan.particles * jnp.arange(filters)[:, None]).ravel()[chosen]
+    distinct, (start, dates) = effective_count(labels), jax.tree.map(pick, pooled)
+    return Histories(start, dates, distinct)
+
+
+def effective_count(labels: Array) -> Float[Array, ""]:
+    """Compute the effective number of different labels: one over the sum of squared shares."""
+    labels = jnp.sort(labels)
     copies = jnp.searchsorted(labels, labels, side="right") - jnp.searchsorted(labels, labels)
-    start, dates = jax.tree.map(pick, pooled)
-    return Histories(start, dates, draws / jnp.mean(copies, dtype=float))
+    return len(labels) / jnp.mean(copies, dtype=float)

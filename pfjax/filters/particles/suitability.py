@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.errors import ModelError
-from pfjax.filters.base import Filtered
-from pfjax.statespace.linear import LinearSpace
+from pfjax.filters.base import Data, Filtered
 from pfjax.statespace.model import Description
 from pfjax.statespace.space import Now, StateSpace
 from pfjax.statespace.status import Status
@@ -22,7 +21,10 @@ _PATTERNS = 20
 
 
 class Structure(NamedTuple):
-    """Found at the model's own values. Elsewhere it may cost speed or variance, but no bias."""
+    """What a filter finds at the model's own parameter values, and compiles into its code.
+
+    Where it is wrong at other values it may cost speed or variance, but causes no bias.
+    """
 
     # The series with no measurement error.
     exact: tuple[int, ...] = ()
@@ -30,7 +32,8 @@ class Structure(NamedTuple):
     outer: tuple[int, ...] = ()
 
 
-def examine(space: StateSpace, y: Float[Array, "T p"], description: Description) -> Structure:
+def examine(space: StateSpace, y: Data, description: Description) -> Structure:
+    """Find the model's `Structure`, or raise a `ModelError` if particles cannot match its data."""
     if space.initial.diffuse is not None and space.initial.diffuse.size:
         raise ModelError(
             f"{description.name} has a diffuse start, from which particles cannot be drawn. Use "
@@ -44,7 +47,7 @@ def examine(space: StateSpace, y: Float[Array, "T p"], description: Description)
     patterns, dates = np.unique(zero & ~np.isnan(np.asarray(y)), axis=0, return_index=True)
     fullest = np.argsort(-patterns.sum(axis=1), kind="stable")[:_PATTERNS]
     _require_enough_shocks(patterns[fullest[0]], description)
-    nonlinear = not isinstance(space, LinearSpace) and space.shocks.size > 1
+    nonlinear = space.as_linear() is None and space.shocks.size > 1
     if int(space.status) != Status.OK or not (nonlinear or patterns.any()):
         return Structure(exact)
     for row in fullest[patterns[fullest].any(axis=1)]:
@@ -60,7 +63,12 @@ def examine(space: StateSpace, y: Float[Array, "T p"], description: Description)
 
 @jax.jit
 def _probe(space: StateSpace, t: Array) -> tuple[Float[Array, "p m"], Float[Array, "H p m K"]]:
-    """The observables' slopes in the shocks near rest, and their responses along random paths."""
+    """Simulate short random paths from rest, to see how the shocks move the observables.
+
+    Returns:
+        The observables' Jacobian in the shocks, near rest. Also, by horizon and path, the
+        difference that +1 against -1 in each shock of the first date makes to them.
+    """
     m, random = space.shocks.size, np.random.default_rng(0)
     z = random.standard_normal((_DATES, m, 1, _PATHS // 2))
     z = np.concatenate([z, -z], axis=3).repeat(2 * m, axis=2)
@@ -81,7 +89,7 @@ def _probe(space: StateSpace, t: Array) -> tuple[Float[Array, "p m"], Float[Arra
 
 
 def _scaling(responses: Float[np.ndarray, "H p m K"]) -> Bool[np.ndarray, " m"]:
-    """The shocks whose effect varies with the other shocks by more than its mean."""
+    """Find the shocks whose effect varies with the other shocks by more than its mean."""
     sizes = np.sqrt(np.mean(responses**2, axis=(0, 2, 3), keepdims=True))
     relative = np.nan_to_num(responses / np.where(sizes > 0, sizes, 1.0))
     mean, varying = (
@@ -92,7 +100,7 @@ def _scaling(responses: Float[np.ndarray, "H p m K"]) -> Bool[np.ndarray, " m"]:
 
 
 def _rank(slopes: Float[np.ndarray, "rows m"]) -> int:
-    """The rank, whatever the units of the series and of the shocks."""
+    """Compute a rank that does not depend on the units of the series or of the shocks."""
     for axis in (1, 0):
         sizes = np.linalg.norm(slopes, axis=axis, keepdims=True)
         slopes = slopes / np.where(sizes > 1e-12, sizes, np.inf)
@@ -117,6 +125,7 @@ def _require_enough_shocks(exact: Bool[np.ndarray, " p"], description: Descripti
 def _require_moved(
     slopes: Float[np.ndarray, "p m"], exact: Bool[np.ndarray, " p"], description: Description
 ) -> None:
+    """Refuse exact series that the current shocks cannot move independently."""
     if not np.isfinite(slopes).all():
         return
     still = exact & (np.abs(slopes).max(axis=1) <= 1e-12)
@@ -137,13 +146,9 @@ def _require_moved(
 
 
 def why_impossible(
-    space: StateSpace,
-    y: Float[Array, "T p"],
-    filtered: Filtered,
-    description: Description,
-    dates: Sequence[str],
+    space: StateSpace, y: Data, filtered: Filtered, description: Description, dates: Sequence[str]
 ) -> str:
-    """The first date at which every weight was zero, and the likely cause."""
+    """Name the first date at which every weight was zero, and the likely cause."""
     dead = np.flatnonzero(~np.isfinite(np.asarray(filtered.terms)))
     if not dead.size:
         return "Every particle had weight zero under this key. Use more particles."

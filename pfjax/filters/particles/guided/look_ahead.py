@@ -1,11 +1,11 @@
-"""What the guided filter knows in advance: where the shocks were, and what later data demand.
+"""The guide: what the guided kernel learns from the whole sample before the filter runs.
 
-It comes from an iterated smoother of the linearised model. It only shapes the proposal, so its
-errors cost variance and bring no bias.
+An iterated extended Kalman smoother linearises the model along its most likely path. A backward
+information filter then approximates the density of the data from each date on, as a Gaussian
+function of the state. This only shapes the proposal, so its errors add variance but no bias.
 
-The model linearised along a path, and its backward information filter and smoother.
-
-With `x = (s - path, 1)`, an information matrix `O` stands for the function `exp(-x' O x / 2)`.
+Start at `make_guide`. With `x = (s - path, 1)`, an information matrix `O` stands for the function
+`exp(-x' O x / 2)`.
 """
 
 from typing import NamedTuple
@@ -21,97 +21,109 @@ from pfjax.filters.particles.guided.volatility import ScalePath, flat_path, refi
 from pfjax.filters.particles.kernels.observations import Observations
 from pfjax.filters.particles.kernels.scales import Factor, ScaleProposal
 from pfjax.linalg.batched import apply
-from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.space import InitialLaw, Now, StateSpace
+
+_ITERATIONS = 3
+# The ranges of `_nonlinearity` over which bootstrap draws are mixed in, and the guide fades out.
+_DEFEND, _GIVE_UP = (0.03, 0.1), (0.1, 0.3)
+_DEFENSIVE_SHARE = 0.25
+# An error's share of its row's variance. Over this range Newton's method takes the row over, since
+# no Gaussian proposal could follow so thin a curved ridge. Below `_EXACT` the error is ignored.
+_TIGHT, _EXACT = (2e-6, 2e-5), 1e-14
 
 
 class Path(NamedTuple):
+    """One path of the states, from s[0], and of the shocks."""
+
     states: Float[Array, "T+1 n"]
     shocks: Float[Array, "T m"]
 
 
 class LinearisedPeriod(NamedTuple):
-    """One date, or all along a leading axis. Both maps act on `(u, x)`."""
+    """The linearised model at one date, or at all along a leading axis.
 
-    # To the next `x`.
+    Attributes:
+        dynamics: The map from `(u, x)` to the next `x`.
+        misfit: The map from `(u, x)` to minus the residuals.
+        root: The shocks are `u = root @ z`, with `z` standard normal.
+        variances: Those of the measurement errors, or one where a value is missing.
+    """
+
     dynamics: Float[Array, "n+1 m+n+1"]
-    # To minus the residuals.
     misfit: Float[Array, "p m+n+1"]
-    # `u = root @ z`.
     root: Float[Array, "m m"]
-    # Those of the errors, or one where the cell is missing.
     variances: Float[Array, " p"]
 
     def in_z(self, matrix: Float[Array, "rows m+n+1"]) -> Float[Array, "rows m+n+1"]:
+        """Convert a map of `(u, x)` to a map of `(z, x)`."""
         size = self.root.shape[0]
         return jnp.concatenate([matrix[:, :size] @ self.root, matrix[:, size:]], axis=1)
 
     def spread(self) -> Float[Array, " p"]:
-        """Each row's variance given the previous state."""
+        """Compute each row's variance given the previous state."""
         loadings = self.misfit[:, : self.root.shape[0]] @ self.root
         return jnp.sum(loadings**2, axis=1) + self.variances
 
 
 def outcomes(
-    space: StateSpace, cells: Observations, h: Array, state: Array, shocks: Array
+    space: StateSpace, data: Observations, h: Array, state: Array, shocks: Array
 ) -> Float[Array, "n+p N"]:
-    """The next state, above minus the residuals."""
-    period = space.given(
-        state, Now(cells.t, jnp.broadcast_to(h[:, None], (len(h), state.shape[1])))
-    )
-    return jnp.concatenate([period.transition(shocks), -cells.residuals(period.observe(shocks))])
+    """Evaluate the nonlinear model: the next state, stacked above minus the residuals."""
+    now = Now(data.t, jnp.broadcast_to(h[:, None], (len(h), state.shape[1])))
+    period = space.given(state, now)
+    return jnp.concatenate([period.transition(shocks), -data.residuals(period.observe(shocks))])
 
 
 def linearise(
-    space: StateSpace,
-    cells: Observations,
-    path: Path,
-    volatility: Array,
-    roots: Array,
-    *,
-    calm: bool,
+    space: StateSpace, data: Observations, outer: tuple[int, ...], path: Path, scales: ScalePath
 ) -> LinearisedPeriod:
-    """If `calm`, derivatives in the state are taken at zero shocks.
+    """Linearise every date along `path`, with the shocks at these scales.
 
-    A state that only scales shocks then drops out. A smoother would otherwise raise it without
-    limit, to make the standardised shocks small.
+    If there are `outer` shocks, they are held at zero, and derivatives in the state are taken at
+    zero shocks. A state that only scales shocks then drops out. The smoother would otherwise raise
+    it without bound, to make the standardised shocks small.
     """
-    n, m = path.states.shape[1], path.shocks.shape[1]
+    law, n, m = space.shocks, path.states.shape[1], path.shocks.shape[1]
+    roots = jax.vmap(law.root_at)(data.t) * ~np.isin(np.arange(m), outer)
+    roots = jnp.exp(scales.log_scales(law))[:, :, None] * roots
 
     def one(
-        cells: Observations, state: Array, shocks: Array, later: Array, h: Array, root: Array
+        data: Observations, state: Array, shocks: Array, later: Array, h: Array, root: Array
     ) -> LinearisedPeriod:
         # Each column is a particle, and carries the derivative in one direction.
         states = jnp.broadcast_to(state[:, None], (n, m + n))
-        points = shocks[:, None] * ((jnp.arange(m + n) < m) | (not calm))
+        points = shocks[:, None] * ((jnp.arange(m + n) < m) | (not outer))
         directions = jnp.eye(m + n)
         values, slopes = jax.jvp(
-            lambda s, u: outcomes(space, cells, h, s, u),
+            lambda s, u: outcomes(space, data, h, s, u),
             (states, points),
             (directions[m:], directions[:m]),
         )
         constant = (values[:, 0] - slopes[:, :m] @ shocks).at[:n].add(-later)
         rows = jnp.concatenate([slopes, constant[:, None]], axis=1)
         dynamics = jnp.concatenate([rows[:n], jnp.eye(1, m + n + 1, m + n)])
-        return LinearisedPeriod(
-            dynamics, rows[n:], root, jnp.where(cells.seen, cells.variances, 1.0)
-        )
+        misfit, variances = rows[n:], jnp.where(data.seen, data.variances, 1.0)
+        return LinearisedPeriod(dynamics, misfit, root, variances)
 
-    return jax.vmap(one)(cells, path.states[:-1], path.shocks, path.states[1:], volatility, roots)
+    states, shocks = path
+    return jax.vmap(one)(data, states[:-1], shocks, states[1:], scales.volatility, roots)
 
 
 class Backward(NamedTuple):
-    """One date given its own and all later data."""
+    """The backward filter at one date, given that date's and all later data.
 
-    # Their density, in the `x` before the date.
+    Attributes:
+        information: Those data's density, in the `x` before the date.
+        feedback, cov: The date's `z` is Gaussian, with mean `feedback @ x` and covariance `cov`.
+    """
+
     information: Float[Array, "n+1 n+1"]
-    # `z` is Gaussian, with mean `feedback @ x` and covariance `cov`.
     feedback: Float[Array, "m n+1"]
     cov: Float[Array, "m m"]
 
 
 def _blocks(system: LinearisedPeriod) -> tuple[Array, Array]:
-    """The date's own quadratic form, and the map to the next `x`, both in `(multipliers, z, x)`."""
+    """Return a date's quadratic form and its map to the next `x`, in `(multipliers, z, x)`."""
     p, m = system.misfit.shape[0], system.root.shape[0]
     rows = system.in_z(system.misfit)
     prior = jnp.asarray(np.diag((np.arange(rows.shape[1]) < m).astype(float)))
@@ -120,8 +132,11 @@ def _blocks(system: LinearisedPeriod) -> tuple[Array, Array]:
 
 
 def _sweep(form: Float[Array, "k k"], pivot: Array) -> tuple[Float[Array, "k k"], None]:
-    """Goodnight's sweep. Swept rows hold minus their block's inverse, and their regression on the
-    others, whose own block is the Schur complement."""
+    """Apply the sweep operator at one pivot (Goodnight, 1979).
+
+    The swept rows then hold minus their block's inverse, and their regression on the other rows.
+    The other rows' block is the Schur complement.
+    """
     row = jax.lax.dynamic_index_in_dim(form, pivot, keepdims=False)
     here = jnp.arange(len(row)) == pivot
     inverse, row = 1 / jax.lax.dynamic_index_in_dim(row, pivot), jnp.where(here, -1.0, row)
@@ -129,7 +144,10 @@ def _sweep(form: Float[Array, "k k"], pivot: Array) -> tuple[Float[Array, "k k"]
 
 
 def backward(systems: LinearisedPeriod) -> Backward:
-    """The information filter. Each row has a Lagrange multiplier, so its error may be zero."""
+    """Run the backward information filter.
+
+    Each observation enters with a Lagrange multiplier, so the variance of its error may be zero.
+    """
     p, m, size = systems.misfit.shape[1], systems.root.shape[1], systems.dynamics.shape[1]
     # With the shocks first, every pivot is a precision or minus a variance.
     pivots, z, x = jnp.asarray(np.roll(np.arange(p + m), m)), slice(p, p + m), slice(p + m, None)
@@ -153,26 +171,26 @@ class InitialProposal(NamedTuple):
     root: Float[Array, "r r"]
 
 
-def tilted_start(
+def initial_proposal(
     initial: InitialLaw, centre: Float[Array, " n"], information: Array
 ) -> InitialProposal:
+    """Condition the draws behind `s[0]` on the data, whose density is `information`."""
     size = initial.root.shape[1]
     if size == 0:
         return InitialProposal(jnp.zeros(0), jnp.zeros((0, 0)))
     reach = initial.root.T @ information[:-1]
     lower = jnp.linalg.cholesky(jnp.eye(size) + reach[:, :-1] @ initial.root)
     root = jax.scipy.linalg.solve_triangular(lower, jnp.eye(size), lower=True).T
-    return InitialProposal(
-        -root @ (root.T @ (reach @ jnp.append(initial.mean - centre, 1.0))), root
-    )
+    mean = -root @ (root.T @ (reach @ jnp.append(initial.mean - centre, 1.0)))
+    return InitialProposal(mean, root)
 
 
 def smooth(
     initial: InitialLaw, path: Path, systems: LinearisedPeriod, back: Backward
 ) -> tuple[Path, Float[Array, "T m"]]:
-    """The smoothed path of the linearised model, and its shocks' variances."""
+    """Return the smoothed path of the linearised model, and its shocks' smoothed variances."""
     m = path.shocks.shape[1]
-    start = tilted_start(initial, path.states[0], back.information[0])
+    start = initial_proposal(initial, path.states[0], back.information[0])
     onward = jax.vmap(lambda system: system.in_z(system.dynamics))(systems)
     impact = onward[:, :, :m]
     closed = onward[:, :, m:] + impact @ back.feedback
@@ -195,38 +213,35 @@ def smooth(
     return Path(states, jnp.sum(systems.root * z[:, None], axis=2)), variances
 
 
-_ITERATIONS = 3
-# The ranges of `_nonlinearity` over which blind draws are mixed in, and the guide is given up.
-_DEFEND, _GIVE_UP = (0.03, 0.1), (0.1, 0.3)
-_DEFENSIVE_SHARE = 0.25
-# An error's share of its row's variance. Over this range Newton's method takes the row over, since
-# no Gaussian proposal could follow so thin a curved ridge. Below `_EXACT` the error is ignored.
-_TIGHT, _EXACT = (2e-6, 2e-5), 1e-14
-
-
 class GuidedInputs(NamedTuple):
-    """One date, or all along a leading axis. `x` is `(s - centre, 1)`."""
+    """What the guided kernel needs of one date, or of all along a leading axis.
 
-    cells: Observations
-    # The shocks at which to linearise.
+    Attributes:
+        data: The date's observations.
+        shocks: The shocks at which to linearise.
+        centre, information: The approximate density of this date's and later data, in s[t-1], with
+            `x = (s[t-1] - centre, 1)`.
+        volatility: The same in the log-volatilities before the date.
+        next_centre, next_information: The approximate density of the later data, in s[t].
+        attraction, curvature: That density through the linearised transition, as
+            `exp(u' attraction x - u' curvature u / 2)`.
+        proposal: That of the date's scales.
+    """
+
+    data: Observations
     shocks: Float[Array, " m"]
-    # The guess of the density of this date's and later data, before the date.
     centre: Float[Array, " n"]
     information: Float[Array, "n+1 n+1"]
     volatility: Factor
-    # That of the later data, after the date.
     next_centre: Float[Array, " n"]
     next_information: Float[Array, "n+1 n+1"]
-    # The same as `exp(u' attraction x - u' curvature u / 2)`, through the linearised transition.
     attraction: Float[Array, "m n+1"]
     curvature: Float[Array, "m m"]
-    hints: ScaleProposal
+    proposal: ScaleProposal
 
-
-class Guide(NamedTuple):
-    dates: GuidedInputs
-    # The share of particles that are drawn blindly, which bounds the weights.
-    defensive: Float[Array, ""] | None
+    @property
+    def t(self) -> Array:
+        return self.data.t
 
 
 class _Fit(NamedTuple):
@@ -242,21 +257,29 @@ class _Fit(NamedTuple):
 
 def make_guide(
     space: StateSpace,
-    cells: Observations,
+    data: Observations,
     outer: tuple[int, ...],
     *,
     look_ahead: bool,
     cautious: bool,
     smooth: bool,
-) -> Guide:
-    """`outer` lists the shocks that only scale others; the smoother holds them at zero.
+) -> tuple[GuidedInputs, Array | None]:
+    """Fit the guide to the whole sample.
 
-    If `cautious`, the guide fades out where the linearisation is poor. Unless `smooth`, the guide's
-    derivative holds its path and scales fixed, which is cheaper and leaves the score consistent.
+    Args:
+        space, data: The model and its observations.
+        outer: The shocks that only scale others. The smoother holds them at zero.
+        look_ahead: Whether a date's proposal uses the later data.
+        cautious: Whether to mix in bootstrap draws, and fade the guide out, where the linearisation
+            is poor.
+        smooth: Whether the derivative must be exact. If not, it holds the path and the scales
+            fixed, which is cheaper and leaves the score consistent.
+
+    Returns:
+        The kernel's inputs by date, and the share of bootstrap draws, which is None unless
+        `cautious`.
     """
-    fit = (
-        _iterate(space, cells, outer) if smooth else _along_fixed_path((space, cells), outer=outer)
-    )
+    fit = _iterate(space, data, outer) if smooth else _along_fixed_path((space, data), outer=outer)
     information, scales = fit.information, fit.scales
     if look_ahead:
         later = jnp.concatenate([information[1:], jnp.zeros_like(information[:1])])
@@ -268,24 +291,22 @@ def make_guide(
         scales = without_future(scales)
     m = space.shocks.size
     reach = fit.systems.dynamics[:, :, :m].mT @ later @ fit.systems.dynamics
-    advice = fit.path.shocks, information, scales.ahead, later, reach, scales.hints
+    guidance = fit.path.shocks, information, scales.ahead, later, reach, scales.proposal
     # A NaN anywhere spreads to these.
     finite = jnp.isfinite(jnp.sum(fit.path.shocks) + jnp.sum(fit.scales.volatility))
     strength, defensive = jnp.array(1.0), None
     if cautious:
-        measured = _nonlinearity(*jax.lax.stop_gradient((space, cells, fit)))
+        measured = _nonlinearity(*jax.lax.stop_gradient((space, data, fit)))
         measured = jnp.where(finite & jnp.isfinite(measured), measured, 1.0)
         strength = 1 - _ramp(measured, *_GIVE_UP)
         defensive = _DEFENSIVE_SHARE * _ramp(measured, *_DEFEND)
-    shocks, information, ahead, later, reach, hints = jax.tree.map(
-        lambda array: jnp.where(finite, strength * array, 0.0), advice
+    shocks, information, ahead, later, reach, proposal = jax.tree.map(
+        lambda array: jnp.where(finite, strength * array, 0.0), guidance
     )
     centres = jnp.where(finite, fit.around.states, 0.0)
-    cells = _tightened(
-        cells, jnp.where(finite, jax.vmap(LinearisedPeriod.spread)(fit.systems), 0.0)
-    )
+    spread = jnp.where(finite, jax.vmap(LinearisedPeriod.spread)(fit.systems), 0.0)
     dates = GuidedInputs(
-        cells=cells,
+        data=_tightened(data, spread),
         shocks=shocks,
         centre=centres[:-1],
         information=information,
@@ -294,26 +315,17 @@ def make_guide(
         next_information=later,
         attraction=-reach[:, :, m:],
         curvature=reach[:, :, :m],
-        hints=hints,
+        proposal=proposal,
     )
-    return Guide(dates, defensive)
+    return dates, defensive
 
 
-def _linearise(
-    space: StateSpace, cells: Observations, outer: tuple[int, ...], path: Path, scales: ScalePath
-) -> LinearisedPeriod:
-    law = space.shocks
-    roots = jax.vmap(law.root_at)(cells.t) * ~np.isin(np.arange(law.size), outer)
-    roots = jnp.exp(scales.log_scales(law))[:, :, None] * roots
-    return linearise(space, cells, path, scales.volatility, roots, calm=bool(outer))
-
-
-def _iterate(space: StateSpace, cells: Observations, outer: tuple[int, ...]) -> _Fit:
-    """Gauss-Newton from the model's mean, with the scales fitted again at each step."""
-    law, periods = space.shocks, cells.t.shape[0]
+def _iterate(space: StateSpace, data: Observations, outer: tuple[int, ...]) -> _Fit:
+    """Take Gauss-Newton steps from the start's mean, and fit the scales again at each step."""
+    law, periods = space.shocks, data.t.shape[0]
 
     def improve(path: Path, used: ScalePath) -> _Fit:
-        systems, scales = _linearise(space, cells, outer, path, used), used
+        systems, scales = linearise(space, data, outer, path, used), used
         back = backward(systems)
         smoothed, variances = smooth(space.initial, path, systems, back)
         if not law.gaussian:
@@ -331,59 +343,61 @@ def _iterate(space: StateSpace, cells: Observations, outer: tuple[int, ...]) -> 
         fit = improve(*previous)
         return (fit.path, fit.scales), fit
 
-    # Even a linear model takes two: the second, about the smoothed path, has no rounding to fear.
-    count = 2 if isinstance(space, LinearSpace) and law.gaussian else _ITERATIONS
+    # A linear model takes two steps, since the second, about the smoothed path, rounds less.
+    count = 2 if space.as_linear() is not None and law.gaussian else _ITERATIONS
     return jax.tree.map(lambda array: array[-1], jax.lax.scan(step, first, length=count)[1])
 
 
 @eqx.filter_custom_jvp
 def _along_fixed_path(problem: tuple[StateSpace, Observations], *, outer: tuple[int, ...]) -> _Fit:
+    """Call `_iterate`, with a derivative that holds its path and scales fixed."""
     return _iterate(*problem, outer)
 
 
 @_along_fixed_path.def_jvp
 def _last_pass(primals: tuple, tangents: tuple, *, outer: tuple[int, ...]) -> tuple[_Fit, _Fit]:
-    space, cells = jax.lax.stop_gradient(primals[0])
-    fit = _iterate(space, cells, outer)
+    space, data = jax.lax.stop_gradient(primals[0])
+    fit = _iterate(space, data, outer)
 
     def again(problem: tuple[StateSpace, Observations]) -> _Fit:
-        systems = _linearise(*problem, outer, fit.around, fit.used)
+        systems = linearise(*problem, outer, fit.around, fit.used)
         return fit._replace(systems=systems, information=backward(systems).information)
 
     return eqx.filter_jvp(again, primals, tangents)
 
 
-def _nonlinearity(space: StateSpace, cells: Observations, fit: _Fit) -> Float[Array, ""]:
-    """The squared linearisation error after two typical shocks, over the data's variance.
+def _nonlinearity(space: StateSpace, data: Observations, fit: _Fit) -> Float[Array, ""]:
+    """Measure the squared linearisation error as a share of the data's variance.
 
-    It is that of the worst series, averaged over dates. It is also large if the smoother has not
-    settled. Above about a tenth a series may have several explanations, and the smoother sees one.
+    The error is taken after two dates of typical shocks, averaged over dates, for the worst series.
+    It is also large if the smoother has not converged. Above about a tenth, several paths may
+    explain a series, and the smoother finds only one.
     """
     systems, (periods, m) = fit.systems, fit.path.shocks.shape
     shocks = systems.root @ normals(jnp.uint64(0), 0, (periods, m, 4))
     pushed = jnp.roll(systems.dynamics[:, :-1, :m] @ shocks, 1, axis=0).at[0].set(0.0)
     states, shocks = fit.path.states[:-1, :, None] + pushed, fit.path.shocks[:, :, None] + shocks
-    true = jax.vmap(outcomes, (None, 0, 0, 0, 0))(space, cells, fit.used.volatility, states, shocks)
+    true = jax.vmap(outcomes, (None, 0, 0, 0, 0))(space, data, fit.used.volatility, states, shocks)
     centres, n = fit.around.states[:, :, None], states.shape[1]
     inputs = jnp.concatenate([shocks, states - centres[:-1], jnp.ones_like(shocks[:, :1])], axis=1)
     state_miss = true[:, :n] - centres[1:] - systems.dynamics[:, :-1] @ inputs
     carried = systems.misfit[:, :, m:-1] @ jnp.roll(state_miss, 1, axis=0).at[0].set(0.0)
     miss = true[:, n:] - systems.misfit @ inputs + carried
-    spread = jax.vmap(LinearisedPeriod.spread)(systems) + jnp.mean(
-        (systems.misfit[:, :, m:-1] @ pushed) ** 2, 2
-    )
+    spread = jax.vmap(LinearisedPeriod.spread)(systems)
+    spread += jnp.mean((systems.misfit[:, :, m:-1] @ pushed) ** 2, 2)
     return jnp.max(jnp.mean(miss**2 / spread[:, :, None], axis=(0, 2)))
 
 
-def _tightened(cells: Observations, spread: Float[Array, "T p"]) -> Observations:
-    loose = cells.seen & (cells.variances > _EXACT * spread)
+def _tightened(data: Observations, spread: Float[Array, "T p"]) -> Observations:
+    """Hand the rows whose error is tiny beside their variance `spread` to Newton's method."""
+    loose = data.seen & (data.variances > _EXACT * spread)
     known = loose & (spread > 0)
-    share = jnp.where(known, cells.variances, 1.0) / jnp.where(known, spread, 1.0)
-    exact = cells.seen & ~loose
-    return cells._replace(exact=exact, pull=jnp.where(exact, 1.0, 1 - _ramp(share, *_TIGHT)))
+    share = jnp.where(known, data.variances, 1.0) / jnp.where(known, spread, 1.0)
+    exact = data.seen & ~loose
+    return data._replace(exact=exact, pull=jnp.where(exact, 1.0, 1 - _ramp(share, *_TIGHT)))
 
 
 def _ramp(value: Array, low: float, high: float) -> Array:
-    """From 0 at `low` to 1 at `high`, with two continuous derivatives."""
+    """Rise from 0 at `low` to 1 at `high`, with two continuous derivatives."""
     x = jnp.clip((value - low) / (high - low), 0, 1)
     return x**3 * (10 - 15 * x + 6 * x**2)

@@ -1,4 +1,4 @@
-"""What a particle is, for the kernels that draw a state space's shocks."""
+"""`ShockKernel`: what all kernels that draw a state space's shocks share."""
 
 from typing import NamedTuple
 
@@ -8,41 +8,53 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.filters.particles.kernels.exact_series import Solved
 from pfjax.filters.particles.kernels.observations import Observations, PeriodProblem
-from pfjax.filters.particles.kernels.scales import ScaleDraws, draws_needed
+from pfjax.filters.particles.kernels.scales import ScaleDraws
 from pfjax.filters.particles.loop import EXPLODED, ParticleKernel, WeightedParticles
 from pfjax.linalg.batched import total
 from pfjax.statespace.space import Now, StateSpace
 
 
 class Particles(NamedTuple):
+    """Each particle's state and log-volatilities."""
+
     state: Float[Array, "n N"]
     volatility: Float[Array, "k N"]
 
 
 class Move(NamedTuple):
-    """How each particle came through a date."""
+    """The record of how each particle passed one date.
+
+    Attributes:
+        previous, shocks: s[t-1] and u[t].
+        no_root, second_root: As in `Solved`.
+        origins: The particle's index before the move, if the move itself resamples.
+    """
 
     previous: Float[Array, "n N"]
     shocks: Float[Array, "m N"]
     no_root: Bool[Array, " N"]
     second_root: Float[Array, " N"]
-    # Its place in the cloud before the move, if the move resamples.
     origins: Int[Array, " N"] | None = None
 
 
 class ShockKernel(ParticleKernel):
+    """A kernel whose particles hold a state space's state, and draw its shocks.
+
+    Attributes:
+        exact: The number of series that have no measurement error at the model's own values.
+        search: Whether to look for second roots of those series, which only diagnostics need.
+    """
+
     space: StateSpace
-    # The number of series that are exact at the model's own values.
     exact: int = eqx.field(static=True)
-    # Whether to look for second roots, which only diagnostics need.
     search: bool = eqx.field(static=True)
 
     @property
     def draws(self) -> tuple[int, int]:
-        """A particle's standard normal draws at the start and at a date. The shocks' come first."""
-        law = self.space.shocks
-        start = self.space.initial.root.shape[1] + len(law.volatility.positions)
-        return start, law.size + draws_needed(law)
+        """How many normal draws a particle needs at the start and at a date, the shocks' first."""
+        law, volatile = self.space.shocks, len(self.space.shocks.volatility.positions)
+        start = self.space.initial.root.shape[1] + volatile
+        return start, law.size + volatile + len(law.tails.positions)
 
     def position(self, particles: Particles) -> Float[Array, " N"]:
         # The volatilities, where there are any, are what the next weights depend on most.
@@ -51,32 +63,32 @@ class ShockKernel(ParticleKernel):
         return total(centred / (jnp.std(centred, axis=1, keepdims=True) + 1e-12))
 
     def problem(
-        self, state: Float[Array, "n N"], scales: ScaleDraws, cells: Observations
+        self, state: Float[Array, "n N"], scales: ScaleDraws, data: Observations
     ) -> PeriodProblem:
-        period = self.space.given(state, Now(cells.t, scales.volatility))
-        return PeriodProblem(period, cells, self.space.shocks.root_at(cells.t), scales.multiples)
+        """Fix the states and the scales, so that the date depends on the shocks alone."""
+        period = self.space.given(state, Now(data.t, scales.volatility))
+        return PeriodProblem(period, data, self.space.shocks.root_at(data.t), scales.multiples)
 
-    def land(
+    def apply_shocks(
         self,
-        cloud: WeightedParticles,
+        weighted: WeightedParticles,
         scales: ScaleDraws,
         problem: PeriodProblem,
         solved: Solved,
         *,
         unmixed: bool = False,
     ) -> tuple[WeightedParticles, Move]:
-        """Apply the shocks, and weigh by the density of the data that have errors."""
-        previous, cells = cloud.particles.state, problem.cells
+        """Move the particles by the solved shocks, and weight them by the series with errors."""
+        previous, data = weighted.particles.state, problem.data
         shocks = problem.shocks(solved.z)
         if self.space.has_density:
-            now = Now(cells.t, scales.volatility)
-            fit = self.space.log_density(cells.y, previous, shocks, now)
+            now = Now(data.t, scales.volatility)
+            fit = self.space.log_density(data.y, previous, shocks, now)
         else:
-            fit = cells.log_density(
-                cells.residuals(problem.period.observe(shocks), unmixed=unmixed)
-            )
+            residuals = data.residuals(problem.period.observe(shocks), unmixed=unmixed)
+            fit = data.log_density(residuals)
         state = problem.period.transition(shocks)
-        log_weights = cloud.log_weights + scales.log_weights + solved.log_weights + fit
+        log_weights = weighted.log_weights + scales.log_weights + solved.log_weights + fit
         log_weights = jnp.where(total(jnp.abs(previous)) < EXPLODED, log_weights, -jnp.inf)
         particles = Particles(state, scales.volatility)
         move = Move(previous, shocks, solved.no_root, solved.second_root)
@@ -84,6 +96,7 @@ class ShockKernel(ParticleKernel):
 
 
 def from_initial_law(space: StateSpace, draws: Float[Array, "r+k N"]) -> Particles:
+    """Turn standard normal draws into draws of s[0] and of the first log-volatilities."""
     initial, size = space.initial, space.initial.root.shape[1]
     return Particles(
         initial.mean[:, None] + initial.root @ draws[:size],

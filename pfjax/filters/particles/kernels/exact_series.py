@@ -1,13 +1,15 @@
-"""Shocks that give the exact series their observed values.
+"""Solving for shocks that reproduce the exact series, which are those with no measurement error.
 
-A draw `z0` meets the linearised series. Newton's method moves it along the gains until it meets the
-true ones, and the move's Jacobian enters the weight. This is the split of the shocks into W1 and W2
-of Fernández-Villaverde and Rubio-Ramírez (2007, section 2.3), with W2 the directions that move the
-exact series most. With `K` the gains and `miss` the linearisation error, the equations are
+A draw `z0` of the standardised shocks reproduces the linearised series. Newton's method moves it
+along the Kalman gains until it reproduces the true ones, and the move's Jacobian enters the weight.
+This is the split of the shocks into W1 and W2 of Fernández-Villaverde and Rubio-Ramírez (2007,
+section 2.3), with W2 the directions that move the exact series most. With `K` the gains and `miss`
+the linearisation error, the equations for the steps `mu` are
 
     z = z0 - K mu,        (I + strict_lower(slopes K)) mu = pull * miss(z).
 
-Where `pull` is zero the row is left alone, so missing cells and positive variances are masks.
+`pull` is one for an exact row, and zero for a row that is missing or has an ordinary error. So the
+same arrays serve every pattern of missing values.
 """
 
 from collections.abc import Callable
@@ -18,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pfjax.filters.particles.kernels.gaussian import Line, invert, product, solve
+from pfjax.filters.particles.kernels.gaussian import Line
 from pfjax.filters.particles.kernels.observations import PeriodProblem
 from pfjax.filters.particles.loop import only_derivative
-from pfjax.linalg.batched import apply_each, total
+from pfjax.linalg.batched import apply_each, fused_product, invert, solve, total
 
 Steps = Float[Array, "rows N"]
 
@@ -33,20 +35,27 @@ _REACH = 6.0
 
 
 class Solved(NamedTuple):
+    """Each particle's standardised shocks, after solving for the exact series.
+
+    Attributes:
+        log_weights: The log of p(z) / p(z0), less that of the Jacobian. It is -inf with no root.
+        no_root: Whether Newton's method found no root.
+        second_root: The weight of a second root over that of this one, if one was looked for.
+    """
+
     z: Float[Array, "m N"]
-    # The change in the prior density, over the Jacobian. It is -inf where there is no root.
     log_weights: Float[Array, " N"]
     no_root: Bool[Array, " N"]
-    # The weight of a second root over that of this one, if one was looked for.
     second_root: Float[Array, " N"]
 
 
 def unmoved(z: Float[Array, "m N"]) -> Solved:
+    """Return the result for a date with no series to solve."""
     zeros = jnp.zeros(z.shape[1])
     return Solved(z, zeros, zeros.astype(bool), zeros)
 
 
-def meet_exact(
+def solve_exact(
     problem: PeriodProblem,
     first: int,
     line: Line,
@@ -55,21 +64,29 @@ def meet_exact(
     *,
     search: bool,
 ) -> Solved:
-    """Solve the rows from `first` on, which are those of `line` and `gains`.
+    """Move each particle's shocks until they reproduce the exact series.
 
-    The root kept has the linear solution's orientation. With `search`, others are looked for.
+    It keeps the root whose Jacobian has the sign of the linearised problem's.
+
+    Args:
+        problem: The date, as a function of the standardised shocks.
+        first: The first row to solve. `line` and `gains` hold only the rows from there on.
+        line: The linearised residuals.
+        gains: For each row, the direction in which its residual moves the shocks.
+        z0: Draws that reproduce the linearised exact rows.
+        search: Whether to look for other roots too, and report their weight.
     """
     rows, part = line.target.shape[0], problem.since(first)
     if rows == 0:
         return unmoved(z0)
-    cells, directions = part.cells, gains.swapaxes(0, 1)
-    linear = product(line.slopes, directions)
+    data, directions = part.data, gains.swapaxes(0, 1)
+    linear = fused_product(line.slopes, directions)
     lower = linear * np.tri(rows, k=-1)[:, :, None] + np.eye(rows)[:, :, None]
     in_shocks = jax.vmap(part.shocks, out_axes=1)(gains)
     sizes = jax.lax.stop_gradient(jnp.sqrt(total(line.slopes.swapaxes(0, 1) ** 2)))
-    levels = jnp.abs(cells.mixing) @ jnp.nan_to_num(jnp.abs(cells.y))
+    levels = jnp.abs(data.mixing) @ jnp.nan_to_num(jnp.abs(data.y))
     tolerance = jax.lax.stop_gradient(_TOLERANCE * sizes + _ROUNDING * levels[:, None])
-    tolerance = jnp.where(cells.pull[:, None] > 0, tolerance, jnp.inf)
+    tolerance = jnp.where(data.pull[:, None] > 0, tolerance, jnp.inf)
 
     def moved(steps: Steps) -> Array:
         return z0 - apply_each(directions, steps)
@@ -77,37 +94,35 @@ def meet_exact(
     def equations(steps: Steps) -> Steps:
         z = moved(steps)
         miss = line(z) - part.residuals(z)
-        return apply_each(lower, steps) - cells.pull[:, None] * miss
+        return apply_each(lower, steps) - data.pull[:, None] * miss
 
     def jacobian(steps: Steps) -> Float[Array, "rows rows N"]:
-        true = product(part.slopes(part.shocks(moved(steps))), in_shocks)
-        return lower + cells.pull[:, None, None] * (true - linear)
+        true = fused_product(part.slopes(part.shocks(moved(steps))), in_shocks)
+        return lower + data.pull[:, None, None] * (true - linear)
 
-    def weigh(steps: Steps, slope: Array) -> tuple[Array, Array]:
+    def weigh(steps: Steps, det: Array) -> tuple[Array, Array]:
         z = moved(steps)
-        return z, total(z0**2 - z**2) / 2 - jnp.log(jnp.where(slope == 0, 1.0, jnp.abs(slope)))
+        return z, total(z0**2 - z**2) / 2 - jnp.log(jnp.where(det == 0, 1.0, jnp.abs(det)))
 
-    steps, slope = _newton(
-        equations, jacobian, jnp.zeros_like(line.target), tolerance, oriented=True
-    )
+    steps, det = _newton(equations, jacobian, jnp.zeros_like(line.target), tolerance, oriented=True)
     # The search is not differentiated. A further step from the root gives it its first derivative,
     # and another its second. `custom_root` would lose the second in a scan, under JAX 0.10.
     inverse = invert(jax.lax.stop_gradient(jacobian(steps)))
     for _ in range(2):
         steps -= only_derivative(apply_each(inverse, equations(steps)))
     # The search has the determinant's value already.
-    slope += only_derivative(solve(jacobian(steps), steps)[1])
-    (z, change), found = weigh(steps, slope), slope > 0
+    det += only_derivative(solve(jacobian(steps), steps)[1])
+    (z, change), found = weigh(steps, det), det > 0
     solved = Solved(z, jnp.where(found, change, -jnp.inf), ~found, jnp.zeros_like(change))
     if not search:
         return solved
 
     def other_root(direction: Array) -> Array:
-        start = steps + direction[:, None] * sizes * cells.exact[:, None]
-        other, other_slope = _newton(equations, jacobian, start, tolerance, oriented=False)
-        there, other_change = weigh(other, other_slope)
-        fit = [problem.cells.log_density(problem.residuals(point)) for point in (there, z)]
-        distinct = found & (other_slope != 0) & (total((there - z) ** 2) > 1e-8)
+        start = steps + direction[:, None] * sizes * data.exact[:, None]
+        other, other_det = _newton(equations, jacobian, start, tolerance, oriented=False)
+        there, other_change = weigh(other, other_det)
+        fit = [problem.data.log_density(problem.residuals(point)) for point in (there, z)]
+        distinct = found & (other_det != 0) & (total((there - z) ** 2) > 1e-8)
         return jnp.where(distinct, jnp.exp(other_change - change + fit[0] - fit[1]), 0.0)
 
     reach = _REACH * jnp.concatenate([jnp.eye(rows), -jnp.eye(rows)])
@@ -122,24 +137,27 @@ def _newton(
     *,
     oriented: bool,
 ) -> tuple[Steps, Float[Array, " N"]]:
-    """Each particle's root and its Jacobian's determinant, or `start` and zero if none is found.
+    """Solve each particle's equations by Newton's method.
 
-    If `oriented`, a particle gives up where its Jacobian changes sign: it has passed the fold that
-    ends its branch.
+    If `oriented`, a particle gives up where its Jacobian's determinant stops being positive, since
+    it has then passed the turning point that ends its branch.
+
+    Returns:
+        The root and the determinant there, or `start` and zero if no root was found.
     """
 
     def iterate(carry: tuple) -> tuple:
-        steps, going, slope, count = carry
+        steps, going, det, count = carry
         values = equations(steps)
         change, here = solve(jacobian(steps), values)
         arrived = going & (total(jnp.abs(values) / tolerance) <= 1)
         going = going & ~arrived & (here > 0 if oriented else jnp.isfinite(here))
-        steps, slope = jnp.where(going, steps - change, steps), jnp.where(arrived, here, slope)
-        return jax.lax.stop_gradient((steps, going, slope, count + 1))
+        steps, det = jnp.where(going, steps - change, steps), jnp.where(arrived, here, det)
+        return jax.lax.stop_gradient((steps, going, det, count + 1))
 
-    steps, _, slope, _ = jax.lax.while_loop(
+    steps, _, det, _ = jax.lax.while_loop(
         lambda carry: jnp.any(carry[1]) & (carry[3] < _ITERATIONS),
         iterate,
         (start, jnp.ones(start.shape[1], bool), jnp.zeros(start.shape[1]), 0),
     )
-    return jnp.where(slope != 0, steps, start), slope
+    return jnp.where(det != 0, steps, start), det

@@ -1,62 +1,18 @@
-"""Gaussian laws and linear systems of a few dimensions, one for each particle, on the last axis."""
+"""Small Gaussian laws and their updates, one for each particle along the last axis."""
 
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.filters.base import LOG_2PI
-from pfjax.linalg.batched import apply_each, total
+from pfjax.linalg.batched import apply_each, eliminate, identities, total
 from pfjax.linalg.covariance import safe_sqrt
 
 # A variance below this share of the one before conditioning is rounding error.
 _SINGULAR = 1e-24
-
-
-def identities(size: int, count: int) -> Float[Array, "size size count"]:
-    return jnp.broadcast_to(jnp.eye(size)[:, :, None], (size, size, count))
-
-
-def product(left: Float[Array, "n k #N"], right: Float[Array, "k m #N"]) -> Float[Array, "n m N"]:
-    return total(left.swapaxes(0, 1)[:, :, None] * right[:, None])
-
-
-def _eliminate(
-    matrix: Float[Array, "n n N"], right: Float[Array, "n k N"], *, above: bool
-) -> tuple[Float[Array, "n k N"], Float[Array, "n N"]]:
-    """Gaussian elimination below the diagonal, or `above` it too: `right` after it, and the pivots.
-
-    It does not pivot, so it is for positive definite matrices and those near the unit lower
-    triangle.
-    """
-    index = jnp.arange(matrix.shape[0])
-
-    def clear(parts: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        row, other_row = (jax.lax.dynamic_index_in_dim(part, k) for part in parts)
-        column = jax.lax.dynamic_index_in_dim(parts[0], k, axis=1)
-        cleared = (index != k if above else index > k)[:, None, None]
-        factors = jnp.where(cleared, column / jax.lax.dynamic_index_in_dim(row, k, axis=1), 0.0)
-        return (parts[0] - factors * row, parts[1] - factors * other_row), None
-
-    if len(index) > 1:
-        matrix, right = jax.lax.scan(clear, (matrix, right), index if above else index[:-1])[0]
-    return right, total(matrix * np.eye(len(index))[:, :, None])
-
-
-def solve(
-    matrix: Float[Array, "n n N"], vector: Float[Array, "n N"]
-) -> tuple[Float[Array, "n N"], Float[Array, " N"]]:
-    """The solution and the determinant."""
-    right, pivots = _eliminate(matrix, vector[:, None], above=True)
-    return right[:, 0] / pivots, jnp.asarray(math.prod(pivots))
-
-
-def invert(matrix: Float[Array, "n n N"]) -> Float[Array, "n n N"]:
-    right, pivots = _eliminate(matrix, identities(*matrix.shape[1:]), above=True)
-    return right / pivots[:, None]
 
 
 class Normal(NamedTuple):
@@ -70,6 +26,7 @@ class Normal(NamedTuple):
 
 
 def standard(size: int, count: int) -> Normal:
+    """Return the standard normal law of `size` variables, for `count` particles."""
     return Normal(jnp.zeros((size, count)), identities(size, count))
 
 
@@ -83,11 +40,16 @@ class GaussianFactor(NamedTuple):
         return total(z * (self.linear - apply_each(self.precision, z) / 2))
 
     def of_standard(self) -> tuple[Normal, Float[Array, " N"]]:
-        """The standard normal law times this factor, and the log of its integral."""
+        """Multiply the standard normal density by this factor.
+
+        Returns:
+            The normalised product N(P^-1 linear, P^-1), where P = I + precision, and the log of the
+            product's integral.
+        """
         size, count = self.linear.shape
         eye = identities(size, self.precision.shape[-1])
         # With `I + precision = L D L'`, elimination turns the identity into the inverse of `L`.
-        inverse, pivots = _eliminate(eye + self.precision, eye, above=False)
+        inverse, pivots = eliminate(eye + self.precision, eye, above=False)
         shrink = 1 / jnp.sqrt(pivots)
         inverse = inverse * shrink[:, None]
         root, whitened = inverse.swapaxes(0, 1), apply_each(inverse, self.linear)
@@ -106,19 +68,32 @@ class Line(NamedTuple):
 
 
 class Conditioned(NamedTuple):
+    """The result of `condition`.
+
+    Attributes:
+        law: The conditional law.
+        log_density: The log-density of the rows used, under the law before conditioning.
+        gains: Each row's Kalman gain, given the rows before it.
+    """
+
     law: Normal
-    # The density with which the residuals were expected.
     log_density: Float[Array, " N"]
-    # How the mean moved with each row's surprise.
     gains: Float[Array, "p m N"]
 
 
 def condition(
     law: Normal, line: Line, variances: Float[Array, " p"], used: Bool[Array, " p"]
 ) -> Conditioned:
-    """The law given that the rows `used` are independent errors with these variances.
+    """Condition `z` on the observations `target = slopes @ z + error`, one row at a time.
 
-    Potter's update acts on the root, so a variance may be zero and nothing is factorised.
+    It is Potter's square-root form of the Kalman update, so a variance may be zero and no matrix
+    is factorised.
+
+    Args:
+        law: The law of `z` before the observations.
+        line: Their targets and slopes.
+        variances: Those of the rows' independent errors.
+        used: Which rows to condition on.
     """
 
     def update(carry: tuple[Normal, Array], row: tuple) -> tuple[tuple[Normal, Array], Array]:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.filters.base import LOG_2PI
-from pfjax.filters.particles.kernels.gaussian import Line, product
+from pfjax.filters.base import LOG_2PI, Data
+from pfjax.filters.particles.kernels.gaussian import Line
 from pfjax.filters.particles.loop import only_derivative
-from pfjax.linalg.batched import apply, apply_each, total
+from pfjax.linalg.batched import apply, apply_each, fused_product, total
 from pfjax.linalg.covariance import ldl
 from pfjax.statespace.space import Period, StateSpace
 
@@ -19,28 +19,38 @@ Result = TypeVar("Result")
 
 
 class Observations(NamedTuple):
-    """One date, or all of them along a leading axis. Series that are always exact come last."""
+    """The data of one date, or of all along a leading axis, as rows with independent errors.
+
+    If the errors' covariance is L D L', the rows are L^-1 (y - g), and their variances are D. The
+    series that never have an error come last.
+
+    Attributes:
+        t: The row of the data.
+        y: The data in the model's order, with NaN where a value is missing.
+        mixing: The matrix from y - g to the rows. A missing value's row is zero.
+        variances: Those of the rows' errors.
+        seen: Which rows are observed.
+        exact: Which rows are observed and have no error.
+        pull: The share of a row's linearisation error that Newton's method removes. It is one for
+            an exact row. The guided kernel also raises it from zero where an error is tiny.
+    """
 
     t: Int[Array, ""]
-    # In the model's order, with NaN where missing.
     y: Float[Array, " p"]
-    # From `y - g` to the rows. A missing cell's row is zero.
     mixing: Float[Array, "rows p"]
     variances: Float[Array, " rows"]
     seen: Bool[Array, " rows"]
-    # The rows that have no error.
     exact: Bool[Array, " rows"]
-    # The share of a row's linearisation error that Newton's method removes: one if it is exact.
     pull: Float[Array, " rows"]
 
     def since(self, first: int) -> "Observations":
-        """Without the rows before `first`."""
+        """Drop the rows before `first`."""
         return Observations(self.t, self.y, *(array[first:] for array in self[2:]))
 
     def residuals(
         self, predicted: Float[Array, "p N"], *, unmixed: bool = False
     ) -> Float[Array, "rows N"]:
-        """`unmixed` promises that each row is its own series, which saves a product."""
+        """Compute the rows' residuals. `unmixed` promises that each row is its own series."""
         gaps = jnp.where(jnp.isnan(self.y)[:, None], 0.0, self.y[:, None] - predicted)
         if unmixed:
             # A correlation that is zero still has a derivative.
@@ -49,17 +59,15 @@ class Observations(NamedTuple):
         return self.mixing @ gaps
 
     def log_density(self, residuals: Float[Array, "rows N"]) -> Float[Array, " N"]:
-        """The density of the errors of the rows that have one."""
+        """Compute the log-density of the residuals, over the rows that have an error."""
         noisy = self.seen & ~self.exact
         variances = jnp.where(noisy, self.variances, 1.0)
         constant = jnp.sum(noisy * LOG_2PI + jnp.log(variances))
         return -(constant + total(residuals**2 * (noisy / variances)[:, None])) / 2
 
 
-def cells_by_date(
-    space: StateSpace, y: Float[Array, "T p"], exact: tuple[int, ...]
-) -> Observations:
-    """`exact` lists the series that have no error at the model's own values."""
+def by_date(space: StateSpace, y: Data, exact: tuple[int, ...]) -> Observations:
+    """Decorrelate each date's data. `exact` lists the series that have no error, to put last."""
     order = jnp.array([i for i in range(y.shape[1]) if i not in exact] + list(exact), int)
 
     def one(t: Array, row: Array) -> Observations:
@@ -75,50 +83,53 @@ def cells_by_date(
     return jax.vmap(one)(jnp.arange(y.shape[0]), y)
 
 
-def from_first_solved(cells: Observations, exact: int, work: Callable[[int], Result]) -> Result:
-    """`work(first)`, where no row before `first` needs Newton's method.
+def split_exact(data: Observations, exact: int, work: Callable[[int], Result]) -> Result:
+    """Call `work(first)`, where `first` is the first row that may need Newton's method.
 
-    As a rule only the last `exact` rows do. But any variance can reach zero as a parameter, and
-    then all rows are taken, with masks.
+    As a rule only the last `exact` rows need it. But a variance that is a parameter can reach zero,
+    and then `work(0)` takes all rows.
     """
-    first = cells.pull.shape[0] - exact
+    first = data.pull.shape[0] - exact
     if first == 0:
         return work(0)
-    others = eqxi.unvmap_any(jnp.any(cells.pull[:first] > 0))
+    others = eqxi.unvmap_any(jnp.any(data.pull[:first] > 0))
     # Without the checkpoint a gradient would fill the rare branch's intermediates with zeros.
     return jax.lax.cond(others, jax.checkpoint(lambda: work(0)), lambda: work(first))
 
 
 class PeriodProblem(NamedTuple):
-    """A date at given states and scales. Its shocks are `scales * (root @ z)`, with `z` N(0, I)."""
+    """One date at given states and scales, as a function of standard normal `z`.
+
+    The shocks are `scales * (root @ z)`.
+    """
 
     period: Period
-    cells: Observations
+    data: Observations
     root: Float[Array, "m m"]
     scales: Float[Array, "m N"] | None
 
     def since(self, first: int) -> "PeriodProblem":
-        return self._replace(cells=self.cells.since(first))
+        return self._replace(data=self.data.since(first))
 
     def shocks(self, z: Float[Array, "m N"]) -> Float[Array, "m N"]:
         shocks = apply(self.root, z)
         return shocks if self.scales is None else self.scales * shocks
 
     def in_z(self, slopes: Float[Array, "rows m #N"]) -> Float[Array, "rows m #N"]:
-        """Derivatives in the shocks, as derivatives in `z`."""
+        """Convert derivatives in the shocks to derivatives in `z`."""
         scaled = slopes if self.scales is None else slopes * self.scales
-        return product(scaled, self.root[:, :, None])
+        return fused_product(scaled, self.root[:, :, None])
 
     def residuals(self, z: Float[Array, "m N"]) -> Float[Array, "rows N"]:
-        return self.cells.residuals(self.period.observe(self.shocks(z)))
+        return self.data.residuals(self.period.observe(self.shocks(z)))
 
     def slopes(self, shocks: Float[Array, "m N"]) -> Float[Array, "rows m N"]:
-        """Minus the residuals' derivatives in the shocks."""
-        slopes = jnp.tensordot(self.cells.mixing, self.period.jacobian(shocks), 1)
+        """Compute the Jacobian in the shocks of the rows' predictions."""
+        slopes = jnp.tensordot(self.data.mixing, self.period.jacobian(shocks), 1)
         return jnp.broadcast_to(slopes, (slopes.shape[0], *shocks.shape))
 
     def line(self, shocks: Float[Array, "m N"]) -> Line:
-        """The residuals, linearised at each particle's own state and at these shocks."""
+        """Linearise the residuals in `z`, at each particle's own state and at these shocks."""
         slopes = self.slopes(shocks)
-        target = self.cells.residuals(self.period.observe(shocks)) + apply_each(slopes, shocks)
+        target = self.data.residuals(self.period.observe(shocks)) + apply_each(slopes, shocks)
         return Line(target, self.in_z(slopes))
