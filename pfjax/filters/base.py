@@ -115,7 +115,7 @@ class Filter(eqx.Module):
         >>> import equinox as eqx
         >>> from jax.scipy.stats import multivariate_normal
         >>> from pfjax.statespace.space import Now
-        >>> class PlainFilter(Filter):
+        >>> class PlainFilter(pj.Filter):
         ...     particles: int = eqx.field(static=True)
         ...     unbiased, smooth, random = True, False, True
         ...
@@ -262,7 +262,7 @@ class Surrogate(Filter):
         bound: Whether the value is a lower bound on the log-likelihood, and not an estimate of it.
     """
 
-    bound: eqx.AbstractVar[bool]
+    bound: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abc.abstractmethod
     def with_density(self, space: StateSpace, y: Data) -> Float[Array, "T columns"]:

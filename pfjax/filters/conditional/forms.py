@@ -35,8 +35,6 @@ class ConditionallyLinear(eqx.Module):
     Attributes:
         linear: The matrices, before `h` scales the shocks.
         process: The law of `h`.
-        block: How many adjacent rows of `h` are fitted together in the importance density.
-        log_variances: How many of the first rows of `h` are log-variances.
         scores_pins: Whether a cell that pins down a diffuse direction of the start adds a term to
             the log-likelihood, as in `Kalman`. If not, it is conditioned on.
         has_extra_shocks: Whether the innovations of `h` are among the model's own shocks.
@@ -44,8 +42,6 @@ class ConditionallyLinear(eqx.Module):
 
     linear: eqx.AbstractVar[LinearSpace]
     process: eqx.AbstractVar[Process]
-    block: eqx.AbstractVar[int]
-    log_variances: eqx.AbstractVar[int]
     scores_pins: eqx.AbstractClassVar[bool]
     has_extra_shocks: eqx.AbstractClassVar[bool]
 
@@ -55,8 +51,18 @@ class ConditionallyLinear(eqx.Module):
         return self.process.start.shape[0]
 
     @property
+    @abc.abstractmethod
+    def block(self) -> int:
+        """How many adjacent rows of `h` are fitted together in the importance density."""
+
+    @property
+    @abc.abstractmethod
+    def log_variances(self) -> int:
+        """How many of the first rows of `h` are log-variances."""
+
+    @property
     def ridge(self) -> float:
-        """The share of the fitted curvature that is dropped across the sum of each block."""
+        """The share of a block's fitted curvature to drop, in all directions but its sum's."""
         return 0.0
 
     @property

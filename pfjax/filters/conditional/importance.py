@@ -94,7 +94,6 @@ class FixedDensityLikelihood(Surrogate):
     draws: int = eqx.field(static=True)
     antithetic: bool = eqx.field(static=True, default=True)
     corrected: bool = eqx.field(static=True, default=True)
-    bound: bool = eqx.field(static=True, default=False)
 
     unbiased: ClassVar[bool] = False
     smooth: ClassVar[bool] = True

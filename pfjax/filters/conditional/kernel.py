@@ -90,7 +90,8 @@ class KalmanKernel(ParticleKernel):
 
 def bootstrap(form: ConditionallyLinear, sample: ConditionalInputs) -> KalmanKernel:
     """Make the kernel that draws `h` from its own law, whose weights give filtered moments."""
-    return KalmanKernel(form, (sample, density.prior_law(form.process, len(sample.t)), None))
+    chain = density.prior_law(form.process, len(sample.t))
+    return KalmanKernel(form=form, dates=(sample, chain, None))
 
 
 def guided(
@@ -99,7 +100,8 @@ def guided(
     """Make the kernel that draws `h` from the importance density, and looks ahead to resample."""
     chain = density.from_factors(form.process, factors)
     mean = density.draw(chain, jnp.zeros((len(sample.t), form.size, 1))).h
-    return KalmanKernel(form, (sample, chain, _backward(*stop_gradient((form, sample, mean)))))
+    later = _backward(*stop_gradient((form, sample, mean)))
+    return KalmanKernel(form=form, dates=(sample, chain, later))
 
 
 def _backward(

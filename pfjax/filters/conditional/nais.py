@@ -179,7 +179,5 @@ class NAIS(ConditionalFilter):
             return self.particle_filter(space).histories(space, y, key, draws)
         sample, (draw_key, choice_key) = kalman.dates(form, y), jax.random.split(key)
         factors, count = self.fit_density(form, sample), _OVERSAMPLING * max(draws, 200)
-        drawn, log_weights = importance.in_batches(
-            form, sample, factors, draw_key, count, paths=True
-        )
-        return loop.take(drawn, filtering.resampled(log_weights, choice_key, draws))
+        drawn, logs = importance.in_batches(form, sample, factors, draw_key, count, paths=True)
+        return loop.take(drawn, filtering.resampled(logs, choice_key, draws))

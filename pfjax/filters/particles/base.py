@@ -128,10 +128,12 @@ class ShockFilter(Filter):
         """Make a `GuidedKernel`. `make_guide` describes `look_ahead` and `cautious`."""
         exact, outer = self.structure
         data, cautious = by_date(space, y, exact), cautious and space.as_linear() is None
-        dates, defensive = make_guide(
+        dates, share = make_guide(
             space, data, outer, look_ahead=look_ahead, cautious=cautious, smooth=self.smooth
         )
-        return GuidedKernel(space, len(exact), search, dates, defensive, outer)
+        return GuidedKernel(
+            space=space, exact=len(exact), search=search, dates=dates, defensive=share, outer=outer
+        )
 
     # Users' subclasses call them by these names too.
     blind, steered = bootstrap_kernel, guided_kernel

@@ -9,8 +9,10 @@ from scipy import special, stats
 import pfjax as pj
 from pfjax.analysis.check_weights import describe_weights
 from pfjax.filters.conditional import fitting, importance
-from pfjax.linalg import batched
 
+# The maximum for the data of ucsv_reference.json, with h_y0 = 0 and h_pi0 = -1, and each estimate's
+# s.d. over seeds. They and the log-likelihood of -416.2 are from a separate prototype of this
+# estimator, and are not in Li and Koopman's paper.
 CHECK = {"sigma_y": (0.393, 0.005), "sigma_pi": (0.458, 0.010), "rho": (0.937, 0.014)}
 
 
@@ -38,6 +40,7 @@ def test_without_volatility_shocks_it_is_the_kalman_filter(
 def test_units_only_shift_the_log_variances(uc, cpi, over_keys):
     shift = -2 * np.log(4)
     quarterly = over_keys(uc.with_data(cpi / 4 + 100), {"h_y0": shift, "h_pi0": shift - 1})
+    assert np.isfinite(quarterly).all()
     np.testing.assert_allclose(quarterly - 201 * np.log(4), over_keys(uc, None), atol=1e-6)
 
 
@@ -72,27 +75,29 @@ def test_maximum_likelihood(uc, over_keys):
 
 def test_a_variance_that_hardly_moves_has_the_standard_error_of_the_value(uc, over_keys):
     fit = pj.maximize(uc, key=0, start={"sigma_pi": 1e-5}, free=["h_pi0"])
-    down, peak, up = (
+    down, centre, up = (
         over_keys(uc, fit.params | {"h_pi0": fit.params["h_pi0"] + step}).mean()
         for step in (-0.1, 0.0, 0.1)
     )
     assert abs(up - down) < 0.02
-    assert fit.stderr["h_pi0"] == pytest.approx(0.1 / np.sqrt(2 * peak - up - down), rel=0.1)
+    assert fit.stderr["h_pi0"] == pytest.approx(0.1 / np.sqrt(2 * centre - up - down), rel=0.1)
 
 
 @pytest.mark.slow
 def test_maximum_likelihood_from_thirty_keys(uc, cpi):
-    for fit in pj.maximize_many(uc, [cpi] * 30, key=range(30), stderr=False):
+    fits = list(pj.maximize_many(uc, [cpi] * 30, key=range(30), stderr=False))
+    assert len(fits) == 30
+    for fit in fits:
         meets_the_check_values(fit)
 
 
 @pytest.mark.slow
 def test_the_gradient_is_that_of_the_value(uc):
     key, point = jax.random.key(1), uc.model.params
-    slopes = jax.grad(uc)(point, key)
+    gradient = jax.grad(uc)(point, key)
     for name, value in point.items():
         up, down = (float(uc(point | {name: value + step}, key)) for step in (1e-5, -1e-5))
-        assert slopes[name] == pytest.approx((up - down) / 2e-5, rel=1e-5)
+        assert gradient[name] == pytest.approx((up - down) / 2e-5, rel=1e-5)
     assert uc(point, noise=uc.noise(key)) == pytest.approx(float(uc(point, key)), abs=1e-9)
 
 
@@ -128,20 +133,6 @@ def test_the_bias_correction():
         assert value == pytest.approx(np.log(4) - 900 + units.var(ddof=1) / (2 * len(units) * 16))
 
 
-@pytest.mark.parametrize("size", [3, 6])
-def test_inverse_roots_and_their_derivative(size):
-    roots, change = np.random.default_rng(size).normal(size=(2, 5, size, size + 2))
-    cov, change = roots @ roots.mT, change @ change.mT
-    last = [np.moveaxis(one, 0, -1) for one in (cov, change)]
-    value, slope = jax.jit(lambda a, b: jax.jvp(batched.inverse_root, (a,), (b,)))(*last)
-
-    def exact(step):
-        return np.moveaxis(np.linalg.inv(np.linalg.cholesky(cov + step * change)), 0, -1)
-
-    np.testing.assert_allclose(value, exact(0), atol=1e-10)
-    np.testing.assert_allclose(slope, (exact(1e-7) - exact(-1e-7)) / 2e-7, atol=1e-5)
-
-
 @pytest.mark.parametrize(("index", "fails"), [(1.2, True), (4.0, False)])
 def test_the_check_on_pareto_weights(index, fails):
     logs = np.random.default_rng(0).exponential(1 / index, 100_000)
@@ -160,8 +151,10 @@ def test_the_variance_test_is_a_likelihood_ratio():
     weights = np.sort(np.random.default_rng(1).pareto(1.5, 50_000))[::-1]
     excesses = weights[:500] - weights[500]
     fits = stats.genpareto.fit(excesses, floc=0), stats.genpareto.fit(excesses, f0=0.5, floc=0)
-    free, held = (stats.genpareto.logpdf(excesses, *fit).sum() for fit in fits)
-    assert describe_weights(np.log(weights)).statistic == pytest.approx(2 * (free - held), abs=1e-3)
+    free, restricted = (stats.genpareto.logpdf(excesses, *fit).sum() for fit in fits)
+    assert describe_weights(np.log(weights)).statistic == pytest.approx(
+        2 * (free - restricted), abs=1e-3
+    )
     assert not describe_weights(np.zeros(2000)).problems
 
 

@@ -65,10 +65,10 @@ def test_four_particles_are_unbiased(lik, over_keys, guided):
 
 @pytest.mark.slow
 def test_the_gradient_is_the_score(lik):
-    slopes = jax.grad(lik.with_filter(pj.RaoBlackwellised(100_000, threshold=1.0)))(POINT, 0)
+    gradient = jax.grad(lik.with_filter(pj.RaoBlackwellised(100_000, threshold=1.0)))(POINT, 0)
     for name, value in POINT.items():
         up, down = (brute_force(POINT | {name: value + step})[0] for step in (1e-4, -1e-4))
-        assert slopes[name] == pytest.approx((up - down) / 2e-4, abs=0.04)
+        assert gradient[name] == pytest.approx((up - down) / 2e-4, abs=0.04)
 
 
 @pytest.mark.slow
@@ -119,6 +119,7 @@ def test_nais_refuses_student_t_shocks(lik):
 
 def test_it_meets_the_reference(uc, published, over_keys):
     lik = uc.with_filter(pj.RaoBlackwellised(200))
+    assert len(published["points"]) == 2
     for entry in published["points"]:
         values = over_keys(lik, entry["params"])
         assert values.std() < 0.2

@@ -107,5 +107,6 @@ def test_the_papers_models_give_the_reference_values(name, reference):
     lik = pj.Likelihood(model, data)
     assert_allclose(lik(), entry["loglik"], rtol=0, atol=1e-5)
     shocks = pj.smooth(lik).shocks
+    assert entry["smoothed_shocks_rows_10_to_12"].keys() == set(shocks)
     for shock, values in entry["smoothed_shocks_rows_10_to_12"].items():
         assert_allclose(shocks[shock].iloc[10:13], values, atol=1e-8)

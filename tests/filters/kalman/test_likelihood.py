@@ -118,9 +118,9 @@ def test_a_large_model_falls_back_where_the_shared_factor_fails(large):
     )
     y = sample(35, 9)
     lik = pj.Likelihood(model, pd.DataFrame(y, columns=model.observables))
-    value, slope = jax.jit(jax.value_and_grad(lambda sd: lik({"sd": sd})))(2.0)
+    value, gradient = jax.jit(jax.value_and_grad(lambda sd: lik({"sd": sd})))(2.0)
     assert_allclose(value, stats.norm.logpdf(y, scale=2.0).sum(), rtol=1e-12)
-    assert_allclose(slope, np.sum(y**2 / 8 - 1 / 2), rtol=1e-10)
+    assert_allclose(gradient, np.sum(y**2 / 8 - 1 / 2), rtol=1e-10)
 
 
 def assert_derivatives(function, exact, point):
@@ -134,10 +134,10 @@ def assert_derivatives(function, exact, point):
     assert_allclose(product, change / (2 * step), rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["blocks", pytest.param("leaps", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["blocks", pytest.param("woodbury", marks=pytest.mark.slow)])
 def test_derivatives_are_right_at_zero_measurement_errors(method, large):
-    model = large if method == "leaps" else random_model(3, 2)
-    y = sample(35, 9) if method == "leaps" else sample(19, 2, gaps=True)
+    model = large if method == "woodbury" else random_model(3, 2)
+    y = sample(35, 9) if method == "woodbury" else sample(19, 2, gaps=True)
 
     def named(x):
         return dict(zip(model.params, x, strict=True))

@@ -52,6 +52,7 @@ def smoothed(diffuse, y):
 def test_a_diffuse_start_is_the_limit_of_wide_ones(smoothed, y):
     wide = space("given", initial_state_cov=1e6 * np.eye(4))
     limit = jax.device_get(jax.jit(pj.Kalman().smoothed)(wide, y))
+    assert all(np.isfinite(array).all() for array in jax.tree.leaves(limit))
     assert_allclose(smoothed.variables.mean, limit.variables.mean, atol=1e-4)
     assert_allclose(smoothed.variables.sd[:, :3], limit.variables.sd[:, :3], atol=1e-3)
     assert np.isinf(smoothed.variables.sd[:, 3]).all()
@@ -82,4 +83,5 @@ def test_drawn_histories_have_the_smoothed_moments_and_hit_exact_series(diffuse,
         limit = 4.5 * sd / np.sqrt(DRAWS) + 1e-7
         assert np.all(np.abs(draws.mean(axis=-1) - mean) < limit)
         assert np.all(np.abs(draws.std(axis=-1) - sd) < limit / np.sqrt(2))
-    assert np.nanmax(np.abs(history.observables[:, 0] - y[:, :1])) < 1e-11
+    seen = ~np.isnan(y[:, 0])
+    assert np.abs(history.observables[seen, 0] - y[seen, :1]).max() < 1e-11

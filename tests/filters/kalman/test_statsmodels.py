@@ -93,6 +93,7 @@ def test_filter_and_smoother_equal_statsmodels(start, varying):
     value, run, smoothed = jax.device_get(results(model.solved(None), y))
     peer = statsmodels_results(matrices, initial, y, start, varying)
     proper = peer.nobs_diffuse
+    assert (proper > 0) == ("diffuse" in STARTS[start])
 
     assert_allclose(value, peer.llf, rtol=1e-10)
     assert_allclose(run.terms, peer.llf_obs, atol=1e-9)

@@ -151,9 +151,9 @@ def test_filtered_moments_and_terms():
             assert ((getattr(ours, name) - getattr(exact, name)).abs() < 4 * sd / 20).all(axis=None)
 
 
-def test_smoothed_histories_are_diverse_and_have_the_kalman_moments():
+def test_guided_histories_are_diverse_and_have_the_kalman_moments():
     draws = 2000
-    ours = pj.smooth(likelihood(pj.Bootstrap(300)), {"corr": 0.6}, key=KEY, draws=draws)
+    ours = pj.smooth(likelihood(pj.Guided(1000)), {"corr": 0.6}, key=KEY, draws=draws)
     exact = pj.smooth(likelihood(), {"corr": 0.6})
     assert len(np.unique(ours.draws[:, 0, 0])) > 0.9 * draws
     for mean, sd in (("mean", "sd"), ("shocks", "shocks_sd"), ("errors", "errors_sd")):
@@ -162,7 +162,30 @@ def test_smoothed_histories_are_diverse_and_have_the_kalman_moments():
             assert ((getattr(ours, name) - getattr(exact, name)).abs() < limit).all(axis=None)
     # The draws are joint: together they reproduce the exact series.
     fitted = ours.draws @ np.array([0.3, 1, 0])
-    assert np.nanmax(np.abs(fitted - DATA["b"].to_numpy())) < 1e-8
+    seen = DATA["b"].notna().to_numpy()
+    assert np.abs(fitted - DATA["b"].to_numpy())[:, seen].max() < 1e-8
+
+
+def test_a_model_with_a_log_density_is_smoothed_by_the_bootstrap_kernel():
+    # SMALL, with its error written as a density, which no guided kernel can use.
+    model = pj.NonlinearModel(
+        lambda lag, u, p, t: {"x": 0.7 * lag.x + u.e},
+        lambda x, p, t: {"a": x.x},
+        {},
+        states=["x"],
+        observables=["a"],
+        stderr={"e": 1.0},
+        initial=lambda p: {"x": (0.0, 1 / np.sqrt(1 - 0.7**2))},
+        log_density=lambda y, x, p, t: jax.scipy.stats.norm.logpdf(y.a, x.x, 0.8),
+    )
+    draws, lik = 2000, pj.Likelihood(model, DATA, filter=pj.Bootstrap(1000))
+    ours, exact = pj.smooth(lik, key=KEY, draws=draws), pj.smooth(likelihood(None, SMALL))
+    assert len(np.unique(ours.draws[:, 0, 0])) > 0.8 * draws
+    for mean, sd in (("mean", "sd"), ("shocks", "shocks_sd")):
+        limit = 4.5 * getattr(exact, sd).to_numpy() / np.sqrt(draws)
+        for name in (mean, sd):
+            gaps = getattr(ours, name).to_numpy() - getattr(exact, name).to_numpy()
+            assert (np.abs(gaps) < limit).all()
 
 
 def test_the_monte_carlo_error_tells_how_many_particles_are_needed(over_keys):

@@ -91,17 +91,17 @@ def test_missing_and_second_roots_are_reported():
 def test_the_importance_sampler_is_smooth_with_true_derivatives():
     lik = pj.Likelihood(BENT, Y, filter=pj.ImportanceSampler(50))
     both = jax.jit(jax.value_and_grad(lambda b: lik({"b": b}, KEY)))
-    (up, _), (down, _), (value, slope) = (both(0.08 + step) for step in (1e-5, -1e-5, 0.0))
-    assert float(slope) == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
+    (up, _), (down, _), (value, gradient) = (both(0.08 + step) for step in (1e-5, -1e-5, 0.0))
+    assert float(gradient) == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
     assert float(value) == pytest.approx(np.log(densities(0.08, 0.5)).sum(), abs=0.05)
 
 
 @pytest.mark.slow
 def test_the_importance_sampler_has_an_exact_hessian():
     lik = pj.Likelihood(BENT, Y, filter=pj.ImportanceSampler(50))
-    slope = jax.jit(jax.grad(lambda b: lik({"b": b}, KEY)))
-    differenced = float(slope(0.08 + 1e-5) - slope(0.08 - 1e-5)) / 2e-5
-    assert float(jax.jacfwd(slope)(0.08)) == pytest.approx(differenced, rel=1e-5)
+    gradient = jax.jit(jax.grad(lambda b: lik({"b": b}, KEY)))
+    differenced = float(gradient(0.08 + 1e-5) - gradient(0.08 - 1e-5)) / 2e-5
+    assert float(jax.jacfwd(gradient)(0.08)) == pytest.approx(differenced, rel=1e-5)
 
 
 def noise_model(shocks):

@@ -71,7 +71,10 @@ def test_new_values_and_new_data_need_no_compilation(case, caplog):
     with jax.log_compiles():
         assert float(lik(key=KEY)) == first
         assert float(lik.with_data(lik.data * 1.0001)({"rho": 0.9, "tau": 3}, KEY)) != first
-    assert not [record for record in caplog.records if "ompil" in record.getMessage()]
+        assert "ompil" not in caplog.text
+        # The log does show a compilation.
+        jax.jit(lambda x: x + 1)(0.0)
+        assert "ompil" in caplog.text
 
 
 def test_data_in_other_units_get_a_warning(reference, recwarn):

@@ -50,7 +50,7 @@ def test_a_particle_is_copied_in_proportion_to_its_weight(name):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_tilting_and_conditioning_give_the_textbook_law(seed):
+def test_a_gaussian_factor_and_conditioning_give_the_textbook_law(seed):
     random = np.random.default_rng(seed)
     root, linear = random.normal(size=(4, 4)), random.normal(size=4)
     slopes, target = random.normal(size=(3, 4)), random.normal(size=3)

@@ -112,10 +112,8 @@ class GuidedKernel(ShockKernel):
         shocks = shocks + problem.shocks(drawn)
         line, factor = problem.line(shocks), _in_z(problem, _own_factor(problem, shocks, date))
         linear = factor.linear - apply_each(factor.precision, drawn)
-        return (
-            Line(line(drawn), line.slopes * inner),
-            GaussianFactor(linear * inner, factor.precision * inner * inner[:, None]),
-        )
+        line = Line(line(drawn), line.slopes * inner)
+        return line, GaussianFactor(linear * inner, factor.precision * inner * inner[:, None])
 
 
 def _in_z(problem: PeriodProblem, factor: GaussianFactor) -> GaussianFactor:
