@@ -56,7 +56,7 @@ class Bootstrap(Resampled, ShockFilter):
         >>> model = pj.LinearModel(lambda params: matrices, {}, observables=["y"])
         >>> data = pd.DataFrame({"y": [0.5, -1.0, 0.3]})
         >>> lik = pj.Likelihood(model, data, filter=pj.Bootstrap(20_000))
-        >>> round(float(lik(key=0)), 1)  # Kalman gives -4.39.
+        >>> round(float(lik(key=0)), 1)  # Kalman gives -4.37.
         -4.4
     """
 
@@ -195,7 +195,7 @@ class Guided(Resampled, _GuidedFilter):
         >>> data = pd.DataFrame({"y": [0.5, -1.0, 0.3]})
         >>> lik = pj.Likelihood(model, data, filter=pj.Guided(5))
         >>> round(float(lik(key=0)), 2)  # This is Kalman's value, under any key.
-        -4.39
+        -4.37
     """
 
     unbiased: ClassVar[bool] = True

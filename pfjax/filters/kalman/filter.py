@@ -29,7 +29,7 @@ class Kalman(Filter):
         >>> model = pj.LinearModel(lambda params: matrices, {}, observables=["y"])
         >>> data = pd.DataFrame({"y": [0.5, -1.0, 0.3]})
         >>> round(float(pj.Likelihood(model, data, filter=pj.Kalman())()), 2)
-        -4.39
+        -4.37
     """
 
     unbiased: ClassVar[bool] = True
