@@ -17,6 +17,7 @@ import numpy as np
 HERE = Path(__file__).parent
 
 PATH = """
+steady(tolf=1e-13);
 stoch_simul(order={order}, pruning, irf=0, nomoments, noprint);
 verbatim;
 shocks = {shocks};
@@ -30,6 +31,7 @@ LIKELIHOOD = """
 estimated_params; rho, 0.7; end;
 estimation(datafile=obs, mode_compute=0, nograph{options});
 verbatim;
+options_.qz_criterium = 1 - 1e-6;
 bounds = struct('lb', -Inf, 'ub', Inf);
 answer = -dsge_likelihood(0.7, dataset_, dataset_info, options_, M_, estim_params_, ...
     bayestopt_, bounds, oo_);
