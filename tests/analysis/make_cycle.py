@@ -15,7 +15,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from scipy import io
 
 HERE = Path(__file__).parent
@@ -49,7 +48,7 @@ out.pruned_mean = oo_.mean;
 """,
     f"""
 estimated_params; rho_z, 0.8; end;
-estimation(datafile='observed.csv', order=1, mode_compute=0, forecast=4, smoother, conf_sig=0.9,
+estimation(datafile='observed.mat', order=1, mode_compute=0, forecast=4, smoother, conf_sig=0.9,
     nograph) y c k z g;
 shock_decomposition(parameter_set=calibration, nograph);
 out.decomposition_k = squeeze(oo_.shock_decomposition(3, :, :))';
@@ -58,6 +57,7 @@ out.forecast = {COLUMNS.format("oo_.forecast.Mean.(v)")};
 out.forecast_95 = {COLUMNS.format("oo_.forecast.HPDsup.(v)")};
 """,
     f"""
+stoch_simul(order=1, irf=0);
 conditional_forecast_paths;
 var y; periods 1 2; values 1.6 1.65;
 var c; periods 1 2; values 0.99 1.0;
@@ -73,7 +73,7 @@ def dynare(commands, data):
     with tempfile.TemporaryDirectory() as folder:
         text = (HERE / "cycle.mod").read_text() + commands + "save('-v6', 'out.mat', 'out');\n"
         Path(folder, "cycle.mod").write_text(text)
-        pd.DataFrame(data).to_csv(Path(folder, "observed.csv"), index=False)
+        io.savemat(Path(folder, "observed.mat"), data, oned_as="column")
         command = ["octave", "--quiet", "--path", DYNARE, "--eval", "dynare cycle"]
         subprocess.run(command, cwd=folder, check=True)
         return io.loadmat(Path(folder, "out.mat"), simplify_cells=True)["out"]
