@@ -26,7 +26,7 @@ from pfjax.results import Result
 from pfjax.statespace.model import Model
 from pfjax.statespace.space import Now, StateSpace
 
-# A singular value below this is zero. The columns have length one, and only rounding error.
+# A singular value below this counts as zero. The Jacobian is exact, with columns of length one.
 _RANK_TOLERANCE = 1e-7
 _NO_EFFECT = 1e-9
 # The usual and the largest number of stacked values. The work grows faster than its square.

@@ -68,9 +68,9 @@ class _Summary(NamedTuple):
 
 
 def page(run: Posterior | Maximum, tables: Mapping[str, pd.DataFrame] = {}) -> str:
-    """Write a run's report as HTML. `tables` are smoothed tables that add to or replace its own."""
+    """Write a run's report as HTML. Any smoothed `tables` given are shown in place of its own."""
     record, data = run.record, None if run.data.empty else run.data
-    tables = {**run.tables, **tables}
+    tables = tables or run.tables
     summary = _of_posterior(run) if isinstance(run, Posterior) else _of_maximum(run)
     title = f"Estimates of {record['model']['name']}" if record else "Estimates"
     sample = "" if data is None else f" {len(data):,} dates, {data.index[0]} to {data.index[-1]}."

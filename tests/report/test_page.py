@@ -113,3 +113,11 @@ def test_a_maximum_saved_in_format_1_is_reported_with_its_own_tables(tmp_path, m
     assert f"{run.params['rho']:.5g}" in text
     headings = ["Intervals", "Data", "Smoothed shocks", "Smoothed variables", "Settings"]
     assert re.findall("<h2>(.*?)</h2>", text) == headings
+
+
+def test_a_smoothing_that_is_given_replaces_all_the_stored_tables(fit, smoothed, monkeypatch):
+    monkeypatch.setattr(page, "_section", lambda section: section.title)
+    run = dataclasses.replace(fit, tables={"volatility": smoothed.mean})
+    assert "log-volatilities" in page.page(run)
+    text = page.page(run, {"shocks": smoothed.shocks})
+    assert "Smoothed shocks" in text and "log-volatilities" not in text

@@ -18,7 +18,7 @@ BLUE, RED, GREEN, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#8A8F98", "#1F23
 COLOURS = (BLUE, RED, GREEN, "#E69F00", "#CC79A7", "#56B4E9", "#F0E442", "#6B4C9A")
 # A name is shown as it is: neither Matplotlib nor TeX may read it as mathematics.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-# With no `names=`, a figure stops at the first number of panels. It never has over the second.
+# The most panels that a figure shows by default, and the most that `names=` may ask for.
 USUAL_PANELS, MOST_PANELS = 36, 144
 _WIDTH, _LONGEST_NAME = 10.0, 40
 
