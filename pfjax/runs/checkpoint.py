@@ -63,16 +63,14 @@ class Checkpoint:
         start: Callable[[], PyTree],
         advance: Callable[[PyTree], PyTree],
         finished: Callable[[PyTree], bool],
-        *,
-        like: PyTree = None,
     ) -> PyTree:
         """Advance the saved state, or else `start()`, until it is finished.
 
         The state is saved at the start, every few seconds, on Ctrl-C and at the end. `advance`
         should take a few seconds at most. It must not change its argument, and must draw its
-        random numbers from the state alone. For `like`, see `load`.
+        random numbers from the state alone. The state is a dict of arrays, which may be nested.
         """
-        state = self.load(like)
+        state = self.load()
         if state is None:
             state = start()
             self.save(state)
@@ -88,12 +86,8 @@ class Checkpoint:
                 self.save(state)
         return state
 
-    def load(self, like: PyTree = None) -> PyTree | None:
-        """Return the saved state, or None if there is none yet.
-
-        Nested dicts of arrays come back as they are. Any other pytree needs `like`, a pytree of
-        the same structure; the shapes of its leaves do not matter.
-        """
+    def load(self) -> dict[str, Any] | None:
+        """Return the saved dict of arrays, or None if there is none yet."""
         self._check_agreement()
         if self.path is None:
             return None
@@ -110,8 +104,6 @@ class Checkpoint:
             raise PfjaxError(f"The processes see different files at {self.path}. Share its folder.")
         if header is None:
             return None
-        if like is not None:
-            return jax.tree.unflatten(jax.tree.structure(like), leaves)
         state: dict[str, Any] = {}
         for (*folders, name), leaf in zip(header["paths"], leaves, strict=True):
             branch = state

@@ -147,13 +147,13 @@ class MaximizeTask:
                 rounds.refit(objectives, [starts[0]] * len(objectives))
             pairs = list(zip(liks, objectives, strict=True))
             fits: list[Any] = [_refusal(lik, one, coordinates, method) for lik, one in pairs]
-            sound = [index for index, refusal in enumerate(fits) if refusal is None]
-            chosen = [objectives[index] for index in sound]
+            started = [index for index, refusal in enumerate(fits) if refusal is None]
+            chosen = [objectives[index] for index in started]
             if rounds:
                 results = rounds.run(chosen, starts[0], stderr=self.stderr)
             else:
                 results = self._search(method, chosen, starts)
-            for index in sound:
+            for index in started:
                 lik, objective = pairs[index]
                 fit = conclude(objective, coordinates, next(results), label)
                 if rounds and rounds.surrogate.bound:

@@ -53,9 +53,9 @@ def formula():
                 "obs_intercept": jnp.stack([p[name] for name in names]),
             }
 
-        limits = dict.fromkeys(names, (-np.inf, np.inf)) | (bounds or {})
+        ranges = dict.fromkeys(names, (-np.inf, np.inf)) | (bounds or {})
         params = dict(zip(names, start, strict=True))
-        model = pj.LinearModel(matrices, params, observables=names, bounds=limits, init="diffuse")
+        model = pj.LinearModel(matrices, params, observables=names, bounds=ranges, init="diffuse")
         chosen = _Jumpy(function, noise) if noise else _Formula(function)
         return pj.Likelihood(model, pd.DataFrame(0.0, [0], names), filter=chosen)
 

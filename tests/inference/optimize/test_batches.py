@@ -25,7 +25,9 @@ def test_windows_of_any_length_share_a_batch(ar):
 
 def test_many_keys(formula):
     lik, keys = formula(lambda x: x[0], [3.0], noise=1.0), jax.random.split(jax.random.key(0), 3)
-    np.testing.assert_allclose(pj.evaluate_many(lik, key=keys), [lik(None, key) for key in keys])
+    values = pj.evaluate_many(lik, key=keys)
+    np.testing.assert_allclose(values, [lik(None, key) for key in keys])
+    assert values.nunique() == 3
     with pytest.raises(pj.PfjaxError, match="pass key="):
         pj.evaluate_many(lik)
 
@@ -59,6 +61,7 @@ def test_a_batch_equals_separate_estimates_and_survives_a_failure(ar, draw_serie
         alone = pj.maximize(ar.with_data(sets[label]), pj.LBFGS(starts=2)).to_frame()
         np.testing.assert_array_equal(fits.params.loc[label], alone["estimate"])
         np.testing.assert_array_equal(fits.stderr.loc[label], alone["stderr"])
+        assert alone["stderr"].notna().sum() >= 3
 
 
 def test_bad_batches_are_explained(ar):

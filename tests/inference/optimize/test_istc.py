@@ -12,9 +12,10 @@ def lik(reference):
     return pj.Likelihood(model, data)
 
 
-def test_lbfgs_reaches_dynares_maximum_and_names_the_bounds(lik):
+def test_lbfgs_reaches_dynares_value_and_names_the_bounds(lik):
     fit = pj.maximize(lik, pj.LBFGS())
-    assert fit.log_likelihood >= 2245.87 and fit.converged and not fit.flat
+    # istc_maximum.m prints 2245.8723 under Dynare 5.3.
+    assert 2245.872 < fit.log_likelihood < 2245.9 and fit.converged and not fit.flat
     bounds = {"rho": 0.9999, "beta": 0.9999, "stderr_dlogy": 0, "stderr_logl": 0}
     assert fit.at_bound == pytest.approx(bounds)
     for sentence in [

@@ -8,6 +8,7 @@ from numpyro import distributions
 from scipy import optimize, stats
 
 import pfjax as pj
+from pfjax.inference.optimize.objective import Objective
 
 NAMES = ["rho", "sd", "stderr_y", "mu"]
 
@@ -109,9 +110,13 @@ def test_random_quadratics_with_bounds_reach_the_constrained_optimum(formula):
         assert list(fit.at_bound) == [f"x{index}" for index in np.flatnonzero(peer.active_mask)]
 
 
-def test_differences_of_the_gradient_equal_the_second_derivatives(ar, ar_fit):
+def test_differences_of_the_gradient_equal_the_second_derivatives(ar, ar_fit, monkeypatch):
+    seen, hessian = [], Objective.hessian
+    monkeypatch.setattr(Objective, "hessian", lambda *both: seen.append(hessian(*both)) or seen[-1])
     fit = pj.maximize(ar, pj.LBFGS(starts=1, hessian="autodiff"))
     np.testing.assert_allclose(fit.covariance, ar_fit.covariance, rtol=1e-5, atol=1e-9)
+    # The errors must come from that Hessian, and not from differences in its place.
+    np.testing.assert_allclose(fit.covariance, np.linalg.inv(-seen[-1]), rtol=1e-11, atol=1e-14)
 
 
 def test_annealing_serves_where_the_gradient_does_not_exist(formula):
@@ -158,7 +163,7 @@ def test_annealing_finds_the_higher_maximum(two_maxima):
 @pytest.mark.parametrize(
     ("method", "start", "message"),
     [
-        (pj.LBFGS(starts=1), {"x0": 0.0}, "saddle point .* x0"),
+        (pj.LBFGS(starts=1), {"x0": 0.0}, "saddle point.* x0"),
         (pj.LBFGS(starts=1), {"x2": 0.5}, "still rises in .*x1.*no likelihood"),
         (pj.LBFGS(starts=1, iterations=1), {"x0": 0.3}, "Not converged"),
     ],
