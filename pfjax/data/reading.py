@@ -128,7 +128,7 @@ def _read(file: Path, options: Options) -> pd.DataFrame:
     elif file.suffix.lower() == ".m":
         variables = script_variables(clean_text(content, options.encoding), file.parent)
     else:
-        grid = text_grid(clean_text(content, options.encoding, unmarked_utf16=True), options)
+        grid = text_grid(clean_text(content, options.encoding), options)
         return to_frame(find_table(grid, options), options)
     table, first = variables_table(variables, options)
     return to_frame(table, dataclasses.replace(options, start=options.start or first))

@@ -1,28 +1,20 @@
 """Turns the bytes of a user's file into text."""
 
-import math
+import chardet
 
-import charset_normalizer
-
-# Latin-1 decodes any bytes, so some encoding always fits. Other code pages are left out: a file of
-# numbers has too few letters to tell them from Windows-1252.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
-_UNMARKED_UTF16 = ["utf_16_le", "utf_16_be"]
+# Other code pages are left out, since a file of numbers has too few letters to tell them from
+# Windows-1252. Read as that, they keep their numbers, and only their accented letters are wrong.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
-def decode(content: bytes, encoding: str | None = None, *, unmarked_utf16: bool = False) -> str:
-    r"""Decode a file with the user's encoding, or else with the one that charset-normalizer finds.
+def decode(content: bytes, encoding: str | None = None) -> str:
+    r"""Decode a file with the user's encoding, or else with the one that chardet finds.
 
-    The library knows UTF-8, UTF-16 and UTF-32 by their byte-order marks. For a file with no mark
-    it takes UTF-8 if the bytes are valid in it, and otherwise Windows-1252 or Latin-1. It rejects
-    nothing, so the caller must recognise a binary file.
+    Without `encoding` nothing is rejected, so the caller must recognise a binary file.
 
     Args:
         content: The whole file.
         encoding: The name of a Python codec, such as "cp1251".
-        unmarked_utf16: Whether the file may be UTF-16 with no byte-order mark. Nearly any bytes
-            are valid as that, so the library must then judge samples of the text by how natural
-            they look. It can misjudge a file of a few lines that is mostly symbols.
 
     Raises:
         LookupError, UnicodeError: If `encoding` is unknown, or does not fit the bytes.
@@ -33,13 +25,8 @@ def decode(content: bytes, encoding: str | None = None, *, unmarked_utf16: bool 
     """
     if encoding:
         return content.decode(encoding)
-    # With an empty sample, only the mark and the validity of the bytes decide.
-    matches = charset_normalizer.from_bytes(
-        content,
-        steps=32 if unmarked_utf16 else 1,
-        chunk_size=12 if unmarked_utf16 else 0,
-        threshold=math.inf,
-        cp_isolation=_ENCODINGS + _UNMARKED_UTF16 if unmarked_utf16 else _ENCODINGS,
-        preemptive_behaviour=False,
-    )
-    return str(matches[0])
+    # The zeros with which some programs pad a file would pass for UTF-16. A byte-order mark has
+    # up to four bytes, and may end in zeros.
+    length = max(len(content.rstrip(b"\0")), 4)
+    found = chardet.detect(content, max_bytes=length, include_encodings=_ENCODINGS)
+    return content.decode(found["encoding"] or "cp1252", errors="replace")

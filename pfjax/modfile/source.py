@@ -76,9 +76,8 @@ def read_text(path: Path) -> str:
         raise ModelError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > MAX_CHARACTERS:
         raise ModelError(f"{path} is larger than the limit of {MAX_CHARACTERS:,} bytes.")
-    # A byte that DOS appended would leave UTF-16 half a character short. And one invalid byte
-    # makes a file Windows-1252, in which the mark of UTF-8 reads as three letters.
-    text = decode(raw + b"\0" * (len(raw) % 2)).rstrip("\0").removeprefix("ï»¿")
+    # A Ctrl-Z that DOS appended to UTF-16 is half a character, which decodes as U+FFFD.
+    text = decode(raw).rstrip("\0\ufffd")
     if "\0" in text:
         raise ModelError(f"{path} is not a text file. Give the .mod file that Dynare runs.")
     return re.sub(r"\r+\n|\r", "\n", text).translate(_LOOKALIKES)

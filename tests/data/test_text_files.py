@@ -88,6 +88,7 @@ def test_stray_bytes_at_the_end_are_ignored(read, end):
 
 
 def test_another_encoding_can_be_named(read):
+    assert read("ВВП\n1\n2\n".encode("cp1251")).to_numpy().tolist() == [[1], [2]]
     content = TEXT.replace("y", "ВВП").encode("cp1251")
     np.testing.assert_array_equal(read(content), CLEAN)
     assert list(read(content, encoding="cp1251")) == ["ВВП", "pi"]

@@ -14,11 +14,19 @@ def test_text_comes_back_exactly(encoding):
 def test_one_accent_decides_wherever_it_is_in_a_long_file():
     text = "1.5,2.5\n" * 100_000 + "é\n" + "1.5,2.5\n" * 1000
     for encoding in ("utf-8", "cp1252"):
-        assert decode(text.encode(encoding), unmarked_utf16=True) == text
+        assert decode(text.encode(encoding)) == text
 
 
 def test_any_bytes_become_text():
-    assert decode(bytes(range(256))) == "".join(map(chr, range(256)))
+    text = decode(bytes(range(256)))
+    assert len(text) == 256 and text[:128] == "".join(map(chr, range(128)))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("padding", [0, 1, 2, 40])
+def test_padding_does_not_change_the_encoding_found(encoding, padding):
+    text = "date,Größe\n1959Q1,-1.5\n" + "\0" * padding
+    assert decode(text.encode(encoding)) == text
 
 
 def test_a_named_encoding_is_obeyed():

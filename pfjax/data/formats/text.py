@@ -25,10 +25,10 @@ _CONTROLS_AND_NO_DIGITS = re.compile(r"[^0-9\x01-\x08]*+[\x01-\x08][^0-9]*+")
 _SAMPLE_LINES = 100
 
 
-def clean_text(content: bytes, encoding: str | None, *, unmarked_utf16: bool = False) -> str:
+def clean_text(content: bytes, encoding: str | None) -> str:
     """Decode a file as `decode` does, drop its invisible marks, and end lines with line feeds."""
     try:
-        text = decode(content, encoding, unmarked_utf16=unmarked_utf16)
+        text = decode(content, encoding)
     except (LookupError, UnicodeError) as error:
         raise DataError(
             f"cannot be decoded ({error}). Name its encoding with encoding= (--encoding)."
