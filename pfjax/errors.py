@@ -31,6 +31,10 @@ class DataError(PfjaxError):
     """A data file or a saved run cannot be read, or the data do not fit the model."""
 
 
+class OutputError(PfjaxError, OSError):
+    """A file that was asked for cannot be written, or would replace one that exists."""
+
+
 class PfjaxWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it, which the message gives.
 

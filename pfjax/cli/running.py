@@ -80,15 +80,13 @@ def _reported() -> Iterator[None]:
             warnings.simplefilter("default", PfjaxWarning)
             warnings.showwarning = lambda text, *_, **__: note(f"Warning: {text}", style="yellow")
             yield
-    except PfjaxError as error:
-        note(f"Error: {error}", style="red")
-        codes = ((ModelError, Exit.MODEL), (DataError, Exit.DATA), (PfjaxError, Exit.USAGE))
-        raise typer.Exit(next(code for kind, code in codes if isinstance(error, kind))) from None
     except BrokenPipeError:
         raise  # The reader left, as `head` does. Typer ends quietly.
-    except OSError as error:
+    except (PfjaxError, OSError) as error:
         note(f"Error: {error}", style="red")
-        raise typer.Exit(Exit.FILE) from None
+        codes = ((ModelError, Exit.MODEL), (DataError, Exit.DATA), (OSError, Exit.FILE))
+        code = next((code for kind, code in codes if isinstance(error, kind)), Exit.USAGE)
+        raise typer.Exit(code) from None
     except KeyboardInterrupt:
         note("Interrupted.")
         raise typer.Exit(Exit.INTERRUPTED) from None

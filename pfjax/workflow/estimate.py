@@ -94,7 +94,7 @@ def estimate(
             joined by date. By default it is `model_data(model)`.
         order: The order of perturbation, from 1 to 3.
         solver: "perturbation", "unpruned", "finite-elements" or a `Solver`.
-        init: The law of the first state: "stationary", "steady_state" or "diffuse".
+        init: The law of the first state: "stationary", "steady_state", "diffuse" or "wide".
         volatility, student_t: The shocks with stochastic volatility or Student-t tails, or "all".
         gaussian: Whether to drop the stochastic volatility that the model has.
         assign: Values that replace assignments in the file, and so what it computes from them.

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pfjax.errors import OutputError
 from pfjax.files.atomic import replacing
 
 if TYPE_CHECKING:
@@ -65,15 +66,15 @@ def require_free(paths: Iterable[Path | None], *, overwrite: bool) -> None:
     for path in filter(None, paths):
         folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
         if path.is_dir():
-            raise IsADirectoryError(f"{path} is a folder. {other}.")
+            raise OutputError(f"{path} is a folder. {other}.")
         if os.path.lexists(path) and not overwrite:
-            raise FileExistsError(
+            raise OutputError(
                 f"{path} already exists. {other}, or pass overwrite=True (--overwrite)."
             )
         if path.exists() and not path.is_file():
-            raise FileExistsError(f"{path} is not a regular file. {other}.")
+            raise OutputError(f"{path} is not a regular file. {other}.")
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise PermissionError(f"Cannot write {path}: {folder} is not a writable folder.")
+            raise OutputError(f"Cannot write {path}: {folder} is not a writable folder.")
 
 
 def write_csv(table: pd.DataFrame, path: Path, *, overwrite: bool) -> None:

@@ -70,6 +70,8 @@ def test_a_mode_and_a_maximum_are_found_and_nothing_is_written(project, tmp_path
     assert not os.listdir()
 
     loaded = pj.load_run(mode.save("mode.nc"))
+    with pytest.raises(pj.PfjaxError, match="overwrite=True"):
+        pj.estimate(model, output="mode")
     assert loaded.params == mode.params
     pd.testing.assert_frame_equal(loaded.tables["shocks"], mode.tables["shocks"])
     pd.testing.assert_frame_equal(pj.model_data("mode.nc"), mode.data)
