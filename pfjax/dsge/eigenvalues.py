@@ -1,4 +1,7 @@
-"""The roots of the linearised model by SciPy's QZ decomposition, to report and to explain."""
+"""The eigenvalues of the linearised model, by SciPy's QZ decomposition.
+
+They serve to report and to explain, on the host. The likelihood itself never needs them.
+"""
 
 import functools
 
@@ -15,7 +18,15 @@ UNIT_RADIUS = 1 - 1e-6
 
 
 class Pencil:
-    """`later @ w[t+1] = earlier @ w[t]`, for `w[t] = (x[t-1][lagged], x[t])`."""
+    """The linearised model as the matrix pencil `later @ w[t+1] = earlier @ w[t]`.
+
+    Here `w[t] = (x[t-1][lagged], x[t])`. A unique stable solution needs as many unstable
+    eigenvalues as forward-looking variables, and the rank condition (Blanchard and Kahn, 1980).
+
+    Args:
+        system: The equations.
+        jacobian: Their first derivatives at the steady state.
+    """
 
     def __init__(self, system: System, jacobian: Float[np.ndarray, "n arguments"]) -> None:
         self._system = system
@@ -31,7 +42,7 @@ class Pencil:
         )
 
     def _subspace(self, low: float, high: float) -> np.ndarray:
-        """A basis for the paths of the roots whose moduli lie in a range."""
+        """Find a basis of the deflating subspace of the eigenvalues with moduli in a range."""
 
         def chosen(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
             return (abs(alpha) >= low * abs(beta)) & (abs(alpha) <= high * abs(beta))
@@ -43,7 +54,7 @@ class Pencil:
 
     @functools.cached_property
     def eigenvalues(self) -> Complex[np.ndarray, " roots"]:
-        """By modulus, one for each variable with a lag and each with a lead, as Dynare lists."""
+        """One for each variable with a lag and each with a lead, by modulus, as in Dynare."""
         alpha, beta = scipy.linalg.eigvals(self._earlier, self._later, homogeneous_eigvals=True)
         finite = np.abs(beta) > 1e-13 * np.abs(alpha)
         roots = np.where(finite, alpha / np.where(finite, beta, 1.0), np.inf)
@@ -52,22 +63,23 @@ class Pencil:
 
     @property
     def unstable(self) -> int:
+        """The number of eigenvalues outside the unit circle."""
         return int(np.sum(np.abs(self.eigenvalues) > STABLE_RADIUS))
 
     def rank_condition(self) -> bool:
-        """Whether a stable path starts from every value of the states."""
+        """Test whether a stable path starts from every value of the states."""
         on_states = self._subspace(0, STABLE_RADIUS)[: len(self._system.lagged)]
         return bool(np.all(np.linalg.svd(on_states, compute_uv=False) > 1e-12))
 
     def nonstationary(self) -> Int[np.ndarray, " k"]:
-        """The variables that a unit root moves."""
+        """Find the variables that a unit root moves."""
         moduli = np.abs(self.eigenvalues)
         if not np.any((moduli >= UNIT_RADIUS) & (moduli <= STABLE_RADIUS)):
             return np.zeros(0, int)
         return _involved(self._subspace(UNIT_RADIUS, STABLE_RADIUS)[len(self._system.lagged) :])
 
     def collinear(self) -> tuple[Int[np.ndarray, " e"], Int[np.ndarray, " v"]]:
-        """Equations that imply one another at all dates, and the variables that they leave free."""
+        """Find equations that are linearly dependent, and the variables that they leave free."""
         # Such a model's polynomial is singular everywhere, and another's only at its roots.
         z = 0.73 + 0.59j
         lag, now, lead = self._square

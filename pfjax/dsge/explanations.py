@@ -32,6 +32,7 @@ _OTHERWISE = {
 
 
 def explain(structure: ModelStructure, point: Mapping[str, float], status: Status) -> str:
+    """Say why the compiled solution failed with this status at a concrete point."""
     if fault := parameter_fault(structure, point):
         return fault
     steady = structure.steady_on_host(point)
@@ -42,7 +43,7 @@ def explain(structure: ModelStructure, point: Mapping[str, float], status: Statu
 
 
 def model_fault(structure: ModelStructure, steady: Steady, *, start: bool) -> str | None:
-    """The first fault in the steady state, the first-order solution and, if asked, its start."""
+    """Find the first fault in the steady state, the linear solution or, if asked, its start."""
     system = structure.system
     if not steady.found:
         return _steady_fault(structure, steady)
@@ -59,6 +60,7 @@ def model_fault(structure: ModelStructure, steady: Steady, *, start: bool) -> st
 
 
 def parameter_fault(structure: ModelStructure, point: Mapping[str, float]) -> str | None:
+    """Name the first parameter that is outside its range, if one is."""
     for name, value in point.items():
         if not np.isfinite(value):
             return f"The parameter {name} is {value}. Give it a finite value."
@@ -115,6 +117,7 @@ def _no_derivative(system: System, rows: Iterable[int]) -> str:
 
 
 def _curvature_fault(system: System, steady: Steady) -> str | None:
+    """Name the equations that have no finite second or third derivative."""
     _, *tensors = system.derivatives(3).on_host(steady.inputs)
     rows = {
         row
@@ -143,6 +146,7 @@ def _singular_fault(system: System, pencil: Pencil) -> str | None:
 
 
 def _stability_fault(system: System, pencil: Pencil) -> str | None:
+    """Say which of the Blanchard-Kahn conditions fails, if one does."""
     needed, found = len(system.forward), pencil.unstable
     if found == needed and pencil.rank_condition():
         return None
@@ -176,12 +180,12 @@ def _stability_fault(system: System, pencil: Pencil) -> str | None:
 
 
 def _start_fault(system: System, pencil: Pencil) -> str | None:
-    wandering = [system.names[i] for i in pencil.nonstationary()]
-    declared = [name for name in wandering if name in system.equations.variables]
-    if not wandering:
+    nonstationary = [system.names[i] for i in pencil.nonstationary()]
+    declared = [name for name in nonstationary if name in system.equations.variables]
+    if not nonstationary:
         return None
     return (
-        f"There is a unit root in {_listed(declared or wandering)}, so the model has no "
+        f"There is a unit root in {_listed(declared or nonstationary)}, so the model has no "
         'stationary law to start from. Use init="diffuse" (diffuse_filter in a model file), or '
         'init="steady_state", or write the model in growth rates.'
     )

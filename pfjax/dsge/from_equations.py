@@ -1,4 +1,4 @@
-"""A DSGE model whose equations are a Python function."""
+"""`from_equations`: a DSGE model whose equations are a Python function."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -36,22 +36,41 @@ def from_equations(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     name: str | None = None,
 ) -> DSGE:
-    """The model whose conditions are `E[t] equations(lag, now, lead, u, p) = 0`.
+    """Make a DSGE model from equilibrium conditions that are written in Python.
+
+        E[t] equations(lag, now, lead, u, p) = 0
+
+    The function is traced once and differentiated symbolically, as a model file's equations are.
 
     Args:
         equations: Takes the variables at `t-1`, `t` and `t+1`, the shocks and the parameters, each
             read as `now.c` or `now["c"]`. It is written with `jax.numpy`, and returns one residual
             for each variable: a list, or a dict whose keys name the equations.
         params: The parameters' values.
+        variables: The variables' names. There is one equation for each.
         stderr: Each shock's name and s.d., which becomes the parameter `stderr_<name>`.
         correlations: By pair of shocks, or of observables with measurement errors.
         steady_state: A function of `p`, in `jax.numpy`, that returns the steady state by name. It
             may set parameters too. Without it the steady state is searched for.
         guess: Where that search starts. A variable left out starts at zero.
+        observables: The variables that the data hold.
         measurement_errors: The s.d. of each observable that has one.
         solver, shocks, init: As for `load_mod`.
         priors: NumPyro distributions, by parameter.
-        bounds: Limits in estimation, by parameter.
+        bounds: `(lower, upper)` limits in estimation, by parameter.
+        name: What messages and reports call the model. By default it is the function's name.
+    Returns:
+        A model like those of `load_mod`.
+    Example:
+        An asset's price `q` is its discounted future plus a dividend `d`, so it responds to a shock
+        by `1 / (1 - beta * rho)`.
+
+        >>> def asset(lag, now, lead, u, p):
+        ...     return [now.q - p.beta * lead.q - now.d, now.d - p.rho * lag.d - u.e]
+        >>> params = {"beta": 0.8, "rho": 0.625}
+        >>> model = pj.from_equations(asset, params, variables=["q", "d"], stderr={"e": 0.1})
+        >>> round(float(pj.solve(model).rules.loc["e", "q"]), 6)
+        2.0
     """
     for argument, function in (
         ("equations", equations),
@@ -106,6 +125,7 @@ def _read(
     shocks: tuple[str, ...],
     parameters: tuple[str, ...],
 ) -> tuple[Equation, ...]:
+    """Trace the user's function into one expression tree for each equation."""
     groups: list[tuple[Kind, tuple[str, ...], int]] = [
         ("variable", variables, s) for s in (-1, 0, 1)
     ]

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import hashlib
 import math
 import warnings
 from collections.abc import Iterable, Mapping
@@ -14,8 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 from pfjax.dsge.explanations import explain
+from pfjax.dsge.initial import STARTS
 from pfjax.dsge.model_structure import ModelStructure
-from pfjax.dsge.perturbation.initial import STARTS
 from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.solver import Solver
 from pfjax.dsge.specification import Covariance, KnownScales, Measurement, NamedCovariance, Scales
@@ -25,6 +24,7 @@ from pfjax.dsge.symbolic.graph import ZERO
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
 from pfjax.errors import ModelError, PfjaxWarning, suggest
+from pfjax.statespace.custom.declarations import fingerprinted
 from pfjax.statespace.model import CarriedStates, Description, Model, Sample
 from pfjax.statespace.shocks import ShockFeature, shock_features, volatile_shocks
 from pfjax.statespace.space import StateSpace
@@ -32,14 +32,31 @@ from pfjax.statespace.status import Status
 
 
 class DSGE(Model):
+    """A model of equilibrium conditions, as `load_mod` and `from_equations` return.
+
+        E[t] residuals(x[t-1], x[t], x[t+1], u[t]) = 0
+
+    Attributes:
+        description: Its names, default values and priors.
+        structure: Its equations, steady state, shocks and observables.
+        solver: The method that turns those into a state space at each parameter point.
+        source: What it was read from, or None. For a model file it has the file's `text`, and lists
+            the statements that were `skipped`.
+    """
+
     description: Description = eqx.field(static=True)
     structure: ModelStructure = eqx.field(static=True)
     solver: Solver
-    # What the model was read from, for whoever read it. It is hashable and has `with_solver`.
     source: Any = eqx.field(static=True, default=None)
 
     def state_space(self, params: Mapping[str, Array]) -> StateSpace:
-        return self.solver.state_space(self.structure.problem(params))
+        space = self.solver.state_space(self.structure.problem(params))
+        if not isinstance(space, StateSpace):
+            raise ModelError(
+                f"{type(self.solver).__name__}.state_space must return a StateSpace, such as "
+                f"problem.linear_space(states, shocks), not {type(space).__name__}."
+            )
+        return space
 
     def explain(self, params: Mapping[str, Array], status: Status) -> str:
         point = {name: float(value) for name, value in params.items()}
@@ -68,7 +85,14 @@ class DSGE(Model):
         return eqx.tree_at(lambda s: s.shocks.scale, space, jnp.asarray(restored))
 
     def with_solver(self, solver: Solver) -> "DSGE":
-        """The same model under another solver, which also ends `loglinear`."""
+        """Return the same model under another solver.
+
+        Args:
+            solver: Such as `Perturbation(order=2)`. It also ends a model file's `loglinear`.
+        Example:
+            >>> pj.models.growth().with_solver(pj.Perturbation(order=3)).solver
+            Perturbation(order=3, pruning=True)
+        """
         structure = dataclasses.replace(self.structure, loglinear=False)
         sample = self.description.sample
         if self.structure.loglinear:
@@ -103,7 +127,17 @@ def build_model(
 ) -> DSGE:
     """Check a model and search for its steady state. It loads even if it has no solution.
 
-    `params` holds the declared parameters. One with no value is left out, or is NaN.
+    Args:
+        equations: The equilibrium conditions, with their steady state or a guess of it.
+        params: The declared parameters' values. One with no value is left out, or is NaN.
+        name: What messages call the model.
+        covariance: The shocks' standard deviations and correlations.
+        measurement: The observables, with their errors and trends.
+        scales: Known changes in the shocks' standard deviations.
+        shocks, solver, init: As for `load_mod`.
+        loglinear: Whether to solve for the logs of the variables, as Dynare's option does.
+        priors, bounds, start, sample: As in `Description`.
+        source: What the model was read from. It is hashable, and has `recipe` and `with_solver`.
     """
     measurement = measurement or Measurement()
     if not isinstance(init, str) or init not in STARTS:
@@ -161,6 +195,7 @@ def build_model(
 def _assemble(
     description: Description, structure: ModelStructure, solver: Solver, source: Any
 ) -> DSGE:
+    """Check that the solver suits the model, and join the two under one fingerprint."""
     if not isinstance(solver, Solver):
         raise ModelError(f"solver= takes a solver such as Perturbation(order=2), not {solver!r}.")
     if structure.loglinear and solver != Perturbation(1, getattr(solver, "pruning", True)):
@@ -169,9 +204,8 @@ def _assemble(
         )
     solver.check_shocks(structure.features)
     features = [(type(one).__name__, one.names) for one in structure.features]
-    settings = repr((structure.definition, solver, structure.init, structure.loglinear, features))
-    description = dataclasses.replace(
-        description, fingerprint=hashlib.sha256(settings.encode()).hexdigest()
+    description = fingerprinted(
+        description, structure.definition, solver, structure.init, structure.loglinear, features
     )
     return DSGE(description, structure, solver.prepare(structure.steady_state, description), source)
 
@@ -195,7 +229,7 @@ def _require_observables(equations: Equations, measurement: Measurement) -> None
 def _values(
     name: str, steady_state: SteadyState, declared: np.ndarray, trends: np.ndarray
 ) -> dict[str, float]:
-    """The declared parameters that have a value, be it one that the steady state sets."""
+    """Collect the declared parameters that have a value, be it one that the steady state sets."""
     names = steady_state.system.equations.parameters
     values = dict(zip(names, declared.tolist(), strict=True))
     needed = steady_state.needed(trends.tolist())
@@ -212,6 +246,7 @@ def _values(
 
 
 def _added_parameters(structure: ModelStructure) -> dict[str, float]:
+    """Collect the parameters of the shocks and the errors, whose names must be free."""
     parts = [structure.shocks.defaults, structure.errors.defaults]
     parts += [feature.params() for feature in structure.features]
     equations = structure.system.equations

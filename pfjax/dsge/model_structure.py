@@ -19,7 +19,23 @@ from pfjax.statespace.status import Status, first_failure
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ModelStructure:
-    """Compared by identity, so JAX can hold it static."""
+    """The parts of a DSGE model from which each parameter point's `Problem` is made.
+
+    It is compared by identity, so that JAX can treat it as static.
+
+    Attributes:
+        system: The equations.
+        steady_state: The steady state as a function of the declared parameters.
+        shocks: The covariance of the shocks.
+        scales: Known changes in their standard deviations.
+        features: Their stochastic volatility and fat tails.
+        observed: The observables' positions among the variables.
+        errors: The covariance of the measurement errors.
+        trends: Computes the slopes of the observables' trends from the system's inputs.
+        trend_start: The date of the data's first row, for those trends.
+        init, loglinear: As in `Problem`.
+        definition: Text that differs if the equations, observables, trends or known scales do.
+    """
 
     system: System
     steady_state: SteadyState
@@ -28,32 +44,35 @@ class ModelStructure:
     features: tuple[ShockFeature, ...]
     observed: Int[np.ndarray, " p"]
     errors: NamedCovariance
-    # The observables' slopes, from the system's inputs.
     trends: Program | None
     trend_start: int
     init: str
     loglinear: bool
-    # Text that differs if the equations, the observables, their trends or the known scales do.
     definition: str
 
     def declared(self, xp: Any, params: Mapping[str, Any]) -> Any:
-        """The declared parameters as a vector. One with no value is one that nothing reads."""
+        """Gather the declared parameters in a vector of `xp`, which is NumPy or `jax.numpy`.
+
+        One with no value is one that nothing reads, so zero stands for it.
+        """
         names = self.system.equations.parameters
         return xp.asarray([params.get(name, 0.0) for name in names], float)
 
     def steady_on_host(self, params: Mapping[str, Any]) -> Steady:
+        """Find the steady state at a concrete point, with nothing compiled."""
         return self.steady_state.on_host(self.declared(np, params))
 
     def problem(self, params: Mapping[str, Array]) -> Problem:
+        """Find the steady state and the laws of the shocks and errors at a point, in pure JAX."""
         declared = self.declared(jnp, params)
         steady = self.steady_state(declared)
-        law, lawful = self._shock_law(params)
-        error_cov, _, errors_lawful = self.errors(params)
+        law, shocks_valid = self._shock_law(params)
+        error_cov, _, errors_valid = self.errors(params)
         trend = None if self.trends is None else self.trends(steady.inputs)[0]
         offset = jnp.zeros(len(self.observed)) if trend is None else trend * self.trend_start
         levels = steady.values[: len(self.system.equations.variables)]
         status = first_failure(
-            (jnp.isfinite(declared).all() & lawful & errors_lawful, Status.BAD_PARAMETER),
+            (jnp.isfinite(declared).all() & shocks_valid & errors_valid, Status.BAD_PARAMETER),
             (steady.found, Status.NO_STEADY_STATE),
             (not self.loglinear or jnp.all(levels > 0), Status.BAD_PARAMETER),
             (jnp.isfinite(offset).all(), Status.BAD_PARAMETER),

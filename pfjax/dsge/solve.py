@@ -17,15 +17,16 @@ from pfjax.statespace.status import Status
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution(Result):
-    """A solved model.
+    """The steady state and the decision rules of a DSGE model, as `solve` returns them.
 
     Attributes:
+        name: The model's name.
         steady_state: Each declared variable's deterministic steady state, in levels.
         params: Every parameter, with the values that the steady state sets.
         rules: The decision rules, with a column for each variable and a row for each term. The
             terms are products of the states' deviations from the steady state and of the shocks,
-            and the row `constant` includes the correction for risk. The rules of a solver other
-            than `Perturbation` are summarised by their first-order terms.
+            and the row `constant` includes the correction for risk. A solution that is not a
+            polynomial, as that of `FiniteElements`, is summarised by the first-order perturbation.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Solution(Result):
     rules: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
+        """Return the table `rules`."""
         return self.rules
 
     def _title(self) -> str:
@@ -47,9 +49,22 @@ class Solution(Result):
 
 
 def solve(model: Model, params: Params | None = None) -> Solution:
-    """The steady state and the decision rules of a DSGE model.
+    """Compute the steady state and the decision rules of a DSGE model.
 
-    Raises a `ModelError` that gives the cause if there is no unique stable solution.
+    A rule gives a variable today from the lagged states and today's shocks. At order 1 it is
+    `x[t] = constant + G (x[t-1] - steady state) + H u[t]`, and higher orders add their products.
+
+    Args:
+        model: A model from `load_mod` or `from_equations`. Its solver sets the order.
+        params: Values that replace the model's own.
+    Returns:
+        A `Solution`, with `steady_state`, `params` and the table `rules`.
+    Raises:
+        ModelError: With the cause, if there is no steady state or no unique stable solution.
+    Example:
+        >>> solution = pj.solve(pj.models.growth(solver=pj.Perturbation(order=1)), {"rho": 0.9})
+        >>> solution.rules["z"].round(3).abs().to_dict()
+        {'constant': 0.0, 'k(-1)': 0.0, 'z(-1)': 0.9, 'e': 1.0}
     """
     model = require_dsge(model, "solve")
     point = model.complete(params)
@@ -76,6 +91,7 @@ def solve(model: Model, params: Params | None = None) -> Solution:
 
 
 def require_dsge(model: Model, verb: str) -> DSGE:
+    """Return the model if it is a DSGE model, or else refuse it in the name of `verb`."""
     if not isinstance(model, DSGE):
         raise ModelError(
             f"{verb} takes a model of equilibrium conditions, such as load_mod(path) returns, "

@@ -1,6 +1,7 @@
-"""What turns equations into a statistical model: the shocks' law, the observables and the start.
+"""What makes equations a statistical model: the shocks' covariance and the observables.
 
-The laws of the shocks and of the measurement errors, as functions of named parameters.
+A reader of models fills in `Covariance`, `Measurement` and `KnownScales`. `NamedCovariance` and
+`Scales` check them, and turn them into functions of the named parameters.
 """
 
 import dataclasses
@@ -31,31 +32,49 @@ class Covariance:
 
 @dataclasses.dataclass(frozen=True)
 class Measurement:
-    """`y[t] = variable[t] + trend * (trend_start + t) + error[t]`, for the row `t` from 0."""
+    """How the data relate to the variables, for the row `t` from 0.
+
+        y[t] = variable[t] + trend * (trend_start + t) + error[t]
+
+    Attributes:
+        observables: The variables that are observed.
+        errors: The covariance of their measurement errors.
+        trends: The slope of each that has a trend, as an expression in the parameters.
+        trend_start: The date of the first row.
+    """
 
     observables: tuple[str, ...] = ()
     errors: Covariance = Covariance()
-    # Slopes, as expressions in the parameters.
     trends: Mapping[str, Expression] = dataclasses.field(default_factory=dict)
     trend_start: int = 1
 
 
 @dataclasses.dataclass(frozen=True)
 class KnownScales:
-    """Known changes in the shocks' s.d., by shock and then by row of the data, from 0."""
+    """Known changes in the shocks' s.d., by shock and then by row of the data, from 0.
 
-    # Multiples of `stderr_<name>`.
+    Attributes:
+        multiples: Multiples of `stderr_<name>`.
+        values: Values that replace it.
+    """
+
     multiples: Mapping[str, Mapping[int, float]] = dataclasses.field(default_factory=dict)
-    # Values that replace it.
     values: Mapping[str, Mapping[int, float]] = dataclasses.field(default_factory=dict)
 
 
-# Known scales are held by date, so their last date bounds an array.
+# Known scales take an array with a row for each date, so the last date is limited.
 _LAST_ROW = 1_000_000
 
 
 class NamedCovariance:
-    """A covariance made of the parameters `stderr_<name>` and `corr_<a>_<b>`."""
+    """A covariance matrix as a function of the parameters `stderr_<name>` and `corr_<a>_<b>`.
+
+    Args:
+        given: Their default values.
+        names: The names of its rows.
+        declared: The order of declaration, in which the two names of a correlation stand.
+        kind: "shock" or "observable".
+    """
 
     def __init__(
         self, given: Covariance, names: Sequence[str], declared: Sequence[str], kind: str
@@ -77,6 +96,7 @@ class NamedCovariance:
             self.defaults[name] = float(value)
 
     def _parts(self, xp: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
+        """Gather the standard deviations and the correlation matrix, in NumPy or JAX."""
         own = [f"stderr_{name}" for name in self.names]
         stderr = xp.asarray([params[n] if n in self.defaults else 0.0 for n in own], float)
         source = np.eye(len(own), dtype=int)
@@ -87,7 +107,7 @@ class NamedCovariance:
     def __call__(
         self, params: Mapping[str, Array]
     ) -> tuple[Float[Array, "m m"], Float[Array, "m m"], Bool[Array, ""]]:
-        """The covariance, a root that is smooth where an s.d. is zero, and whether it is valid."""
+        """Compute the covariance, a root that is smooth at an s.d. of zero, and their validity."""
         stderr, correlation = self._parts(jnp, params)
         root = covariance_root(correlation) if self._pairs else correlation
         valid = jnp.all(jnp.abs(root @ root.T - correlation) < 1e-8) if self._pairs else True
@@ -95,7 +115,7 @@ class NamedCovariance:
         return stderr[:, None] * correlation * stderr, stderr[:, None] * root, valid
 
     def fault(self, params: Mapping[str, float]) -> str | None:
-        """What makes it invalid at a concrete point."""
+        """Say what makes it invalid at a concrete point, if anything does."""
         for name in self.defaults:
             if name not in self._pairs and params[name] < 0:
                 return f"{name} is {params[name]:g}, but a standard deviation cannot be negative."
@@ -110,17 +130,17 @@ class NamedCovariance:
 
 
 class Scales:
-    """Known multiples of the shocks' s.d., by row of the data."""
+    """The known multiples of the shocks' s.d. at each row, as a function of the parameters."""
 
     def __init__(self, given: KnownScales, shocks: Sequence[str]) -> None:
         self._shocks = shocks
-        cells = [
+        entries = [
             (name, row, value, replaces)
             for replaces, table in enumerate((given.multiples, given.values))
             for name, by_row in table.items()
             for row, value in by_row.items()
         ]
-        for name, row, value, _ in cells:
+        for name, row, value, _ in entries:
             if name not in shocks:
                 raise ModelError(f"The model has no shock {name!r}. " + suggest(name, shocks))
             if not (0 <= row < _LAST_ROW and 0 <= value < np.inf):
@@ -128,12 +148,12 @@ class Scales:
                     f"The known scale of {name!r} at row {row} is {value}. It must be a number "
                     f"that is not negative, at a row from 0 to {_LAST_ROW:,}."
                 )
-        self._values = np.ones((max((cell[1] + 1 for cell in cells), default=0), len(shocks)))
+        self._values = np.ones((max((entry[1] + 1 for entry in entries), default=0), len(shocks)))
         self._replaces = np.zeros(self._values.shape, bool)
-        for name, row, value, replaces in cells:
+        for name, row, value, replaces in entries:
             self._values[row, shocks.index(name)] = value
             self._replaces[row, shocks.index(name)] = replaces
-        # The s.d. that a known value is divided by.
+        # A known s.d. becomes a multiple by division by these parameters, so they cannot be zero.
         self.divisors = [
             f"stderr_{name}" for name in given.values if any(given.values[name].values())
         ]

@@ -1,4 +1,4 @@
-"""Covariance matrices that may be singular: their factors and their stationary values."""
+"""Factors and stationary values of covariance matrices that may be singular."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,20 @@ _RANK_TOLERANCE = 1e-13
 
 
 def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
-    """Unit lower-triangular `L` and `d >= 0` with `cov = L diag(d) L'`, for any rank."""
+    """Factor a covariance of any rank as `L diag(d) L'`.
+
+    It is Cholesky's elimination without the square roots. A row that the earlier rows determine
+    gets `d = 0`, where Cholesky's own method would give NaN.
+
+    Args:
+        cov: A symmetric positive semidefinite matrix.
+    Returns:
+        The unit lower-triangular `L`, and `d >= 0`.
+    Example:
+        >>> lower, d = ldl(jnp.array([[4.0, 2.0], [2.0, 1.0]]))
+        >>> lower.tolist(), d.tolist()
+        ([[1.0, 0.0], [0.5, 1.0]], [4.0, 0.0])
+    """
     size = cov.shape[0]
     if size == 0:
         return cov, jnp.zeros(0)
@@ -29,13 +42,16 @@ def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n
 
 
 def safe_sqrt(variance: Array) -> Array:
-    """A square root that is zero, with a zero derivative, where the variance is not positive."""
+    """Take a square root, with zero value and derivative where the variance is not positive."""
     zero = variance <= 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, variance)))
 
 
 def covariance_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A lower-triangular root of a covariance of any rank, smooth while the rank is constant."""
+    """Compute a lower-triangular `R` with `R R' = cov`, for a covariance of any rank.
+
+    At full rank it is the Cholesky factor. It is differentiable wherever the rank is constant.
+    """
     lower, pivots = ldl(cov)
     return lower * safe_sqrt(pivots)
 

@@ -19,11 +19,12 @@ from jax.interpreters import mlir
 
 # The first version that was seen not to hang.
 _MENDED = 0, 11, 2
-# jaxlib splits a batch of 200,000 operations. This leaves room for the dearest factorisation.
+# jaxlib splits a batch of 200,000 operations. This leaves room for the costliest factorisation.
 _LARGEST_WORK = 200_000 // 25
 
 
 def prevent_deadlock() -> None:
+    """Replace JAX's CPU rules for batched factorisations, if this jaxlib can hang on them."""
     if jaxlib.version.__version_info__ >= _MENDED:
         return
     # Private names, but of versions that can no longer change.
@@ -37,6 +38,8 @@ def prevent_deadlock() -> None:
 
 
 def _in_turn(primitive: Any, whole_batch: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a lowering rule that loops over a large batch, and uses `whole_batch` otherwise."""
+
     def loop(*operands: jax.Array, **settings: Any) -> Any:
         batch = operands[0].shape[:-2]
         flat = [operand.reshape(-1, *operand.shape[-2:]) for operand in operands]

@@ -1,1 +1,8 @@
-"""What a model is to a filter: state spaces, shock laws, initial laws and the `Model` base."""
+"""What a model is to a filter.
+
+Start at `space.py`: a `StateSpace` is a model at one parameter point, and it is all that a filter
+sees. `model.py` maps named parameters to one, `shocks.py` has the laws of its shocks, and
+`status.py` says why a point may have none. `paths.py` simulates it. `volatility_space.py` is the
+special case that is linear given its log-variances, and `custom/` has the model classes that users
+fill in from Python.
+"""

@@ -1,4 +1,4 @@
-"""Whole histories of a state space, held as their start and their shocks."""
+"""Whole histories of a state space, stored as their first state and their shocks."""
 
 import equinox as eqx
 import jax
@@ -9,7 +9,13 @@ from pfjax.statespace.space import Now, StateSpace
 
 
 class Paths(eqx.Module):
-    """Equally likely histories, along the last axis. `replay` turns them into variables."""
+    """Equally likely histories, along the last axis. `replay` turns them into variables.
+
+    Attributes:
+        start: The state before the first date.
+        shocks: Each date's shocks, in their own units.
+        volatility: Each date's log-volatilities.
+    """
 
     start: Float[Array, "n N"]
     shocks: Float[Array, "T m N"]
@@ -17,8 +23,15 @@ class Paths(eqx.Module):
 
 
 class Replay(eqx.Module):
+    """What a model does along some `Paths`.
+
+    Attributes:
+        variables: Each date's variables.
+        observables: Each date's observables, without measurement errors.
+        end: The state after the last date.
+    """
+
     variables: Float[Array, "T v N"]
-    # Without measurement errors.
     observables: Float[Array, "T p N"]
     end: Float[Array, "n N"]
 
@@ -44,7 +57,16 @@ def draw_paths(
     periods: int,
     first: int | Array = 0,
 ) -> Paths:
-    """Histories from the shocks' own law, after the state and the log-volatilities given."""
+    """Draw histories from the shocks' own law.
+
+    Args:
+        space: The model.
+        key: The random key.
+        start, volatility: The state and the log-volatilities before the first date, for each
+            history.
+        periods: The number of dates.
+        first: The row of the data of the first date, on which known scales depend.
+    """
 
     def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         step_key, t = inputs

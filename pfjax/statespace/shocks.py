@@ -1,9 +1,10 @@
-"""Shock laws. They feed a solution with shocks, so no solver or filter has one written in.
+"""The laws of the shocks. They are kept apart so that any solver and filter can use any of them.
 
     u[t] = scale[t] * exp(h[t]) * sqrt(mixing[t]) * (root @ z[t]),      z[t] standard normal
 
 `scale` is known, the log-volatility `h` is a Gaussian autoregression, and `mixing` makes a
-shock Student-t. Given those, the shocks are Gaussian.
+shock Student-t. Given those, the shocks are Gaussian. A `ShockLaw` is this law at one parameter
+point, and a `ShockFeature` is the user's request for `h` or `mixing`.
 """
 
 import abc
@@ -22,12 +23,16 @@ from pfjax.linalg.covariance import safe_sqrt
 
 
 class Volatility(eqx.Module):
-    """`h[t] = persistence * h[t-1] + sd * eta[t]`, for the shocks at `positions`."""
+    """The log-volatilities `h[t] = persistence * h[t-1] + sd * eta[t]`, for standard normal `eta`.
+
+    Attributes:
+        positions: The shock that each row of `h` scales.
+        initial_sd: The s.d. of `h[0]`, whose mean is zero.
+    """
 
     positions: tuple[int, ...] = eqx.field(static=True, default=())
     persistence: Float[Array, " k"] = eqx.field(default_factory=lambda: jnp.zeros(0))
     sd: Float[Array, " k"] = eqx.field(default_factory=lambda: jnp.zeros(0))
-    # The s.d. of h[0], whose mean is zero.
     initial_sd: Float[Array, " k"] = eqx.field(default_factory=lambda: jnp.zeros(0))
 
     def step(self, previous: Float[Array, "k N"], eta: Float[Array, "k N"]) -> Float[Array, "k N"]:
@@ -35,13 +40,17 @@ class Volatility(eqx.Module):
 
 
 class Tails(eqx.Module):
-    """`mixing = (df - 2) / chi2(df)`, whose mean is one, for the shocks at `positions`."""
+    """Student-t tails as a scale mixture: `mixing = (df - 2) / chi2(df)`, whose mean is one.
+
+    Attributes:
+        positions: The shock to which each entry of `df` belongs.
+    """
 
     positions: tuple[int, ...] = eqx.field(static=True, default=())
     df: Float[Array, " j"] = eqx.field(default_factory=lambda: jnp.zeros(0))
 
     def draw(self, key: PRNGKeyArray, count: int) -> Float[Array, "j N"]:
-        """Draws of `log(mixing) / 2`."""
+        """Draw `log(mixing) / 2` for `count` particles."""
         shape = (len(self.positions), count)
         if not self.positions:
             return jnp.zeros(shape)
@@ -50,16 +59,23 @@ class Tails(eqx.Module):
 
 
 class ShockLaw(eqx.Module):
-    """The law of the shocks at one parameter point."""
+    """The law of the shocks at one parameter point.
+
+    Attributes:
+        root: A root of their covariance when `h = 0` and `mixing = 1`.
+        volatility: The law of `h`.
+        tails: The law of `mixing`.
+        scale: Known multiples of each s.d., by row of the data. Past its last row they are one.
+        cov: `root @ root.T`, if the root was made from it. Unlike the root, it is differentiable
+            where its rank changes.
+        gaussian: Whether the shocks are Gaussian, so that the Kalman filter may be used.
+    """
 
     root: Float[Array, "m m"]
     volatility: Volatility = eqx.field(default_factory=Volatility)
     tails: Tails = eqx.field(default_factory=Tails)
-    # Known multiples of each s.d., by row of the data. Past its last row the multiple is one.
     scale: Float[Array, "dates m"] | None = None
-    # `root @ root.T`, if the root was made from it. Unlike the root, it is smooth at any rank.
     cov: Float[Array, "m m"] | None = None
-    # Whether the shocks are Gaussian, which a filter may rely on.
     gaussian: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -72,6 +88,7 @@ class ShockLaw(eqx.Module):
 
     @property
     def valid(self) -> Bool[Array, ""]:
+        """Whether every parameter of the law is in its range."""
         volatility = self.volatility
         return (
             jnp.all(jnp.isfinite(self.root))
@@ -82,7 +99,7 @@ class ShockLaw(eqx.Module):
         )
 
     def root_at(self, t: Int[Array, ""]) -> Float[Array, "m m"]:
-        """The root of the covariance at row `t`, with `h = 0` and `mixing = 1`."""
+        """Compute the root of the covariance at row `t`, with `h = 0` and `mixing = 1`."""
         if self.scale is None:
             return self.root
         return self.scale.at[t].get(mode="fill", fill_value=1.0)[:, None] * self.root
@@ -90,7 +107,7 @@ class ShockLaw(eqx.Module):
     def log_scales(
         self, volatility: Float[Array, "k N"], tails: Float[Array, "j N"]
     ) -> Float[Array, "m N"]:
-        """The log of each shock's random multiple, from `h` and `log(mixing) / 2`."""
+        """Compute the log of each shock's random multiple, from `h` and `log(mixing) / 2`."""
         logs = [jnp.zeros(volatility.shape[1:])] * self.size
         for positions, part in (
             (self.volatility.positions, volatility),
@@ -103,7 +120,7 @@ class ShockLaw(eqx.Module):
     def draw(
         self, key: PRNGKeyArray, previous: Float[Array, "k N"], t: Int[Array, ""]
     ) -> tuple[Float[Array, "m N"], Float[Array, "k N"]]:
-        """The shocks and the log-volatilities of row `t`, given the previous log-volatilities."""
+        """Draw the shocks and the log-volatilities of row `t`, given the previous `h`."""
         level_key, volatility_key, tails_key = jax.random.split(key, 3)
         count = previous.shape[1]
         shocks = batched.apply(self.root_at(t), jax.random.normal(level_key, (self.size, count)))
@@ -117,7 +134,11 @@ class ShockLaw(eqx.Module):
 
 
 class ShockFeature(eqx.Module):
-    """A departure from Gaussian shocks, chosen by name, with the parameters that it adds."""
+    """A departure from Gaussian shocks, with the parameters that it adds to a model.
+
+    Args:
+        names: The name of the shock to which it applies, or a list of names.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
 
@@ -133,17 +154,24 @@ class ShockFeature(eqx.Module):
 
     @abc.abstractmethod
     def params(self) -> dict[str, float]:
-        """The parameters added, with their default values."""
+        """Return the parameters that it adds, with their default values."""
 
     @abc.abstractmethod
     def priors(self) -> dict[str, Any]:
-        """Their default priors."""
+        """Return the default priors of those parameters."""
 
     @abc.abstractmethod
     def attach(
         self, law: ShockLaw, shocks: Sequence[str], params: Mapping[str, Array], *, stationary: bool
     ) -> ShockLaw:
-        """`law` with this feature. Log-volatilities start from their stationary law, or at zero."""
+        """Return `law` with this feature.
+
+        Args:
+            law: The law so far.
+            shocks: The names of all the model's shocks, in order.
+            params: A complete parameter point.
+            stationary: Whether log-volatilities start from their stationary law, or else at zero.
+        """
 
     def fault(self, params: Mapping[str, float], *, stationary: bool) -> str | None:
         """Say which of its parameters is out of range at a concrete point, if one is."""
@@ -154,10 +182,21 @@ class ShockFeature(eqx.Module):
 
 
 class StochasticVolatility(ShockFeature):
-    """Gives each named shock the s.d. `stderr * exp(h[t])`.
+    """Give shocks a standard deviation that follows an autoregression in logs.
 
-    `h[t] = vol_rho_<name> * h[t-1] + vol_sd_<name> * eta[t]`, with `eta` standard normal. The
-    defaults are 0.95 and 0.15, with the priors Beta(12, 2) and Gamma(shape 3, rate 20).
+        u[t] = stderr * exp(h[t]) * z[t]
+        h[t] = vol_rho_<name> * h[t-1] + vol_sd_<name> * eta[t]
+
+    Here `z` and `eta` are standard normal, as in Fernández-Villaverde and Rubio-Ramírez (2007). The
+    two new parameters of each shock are 0.95 and 0.15 by default, with the priors Beta(12, 2) and
+    Gamma(shape 3, rate 20). Pass it as a model's `shocks=`.
+
+    Args:
+        names: The name of a shock, or a list of names.
+    Example:
+        >>> model = pj.models.growth(shocks=pj.StochasticVolatility("e"))
+        >>> model.params["vol_rho_e"], model.params["vol_sd_e"]
+        (0.95, 0.15)
     """
 
     @property
@@ -200,9 +239,19 @@ class StochasticVolatility(ShockFeature):
 
 
 class StudentT(ShockFeature):
-    """Gives each named shock a Student-t law with `df_<name> > 2` degrees of freedom.
+    """Give shocks a Student-t law, whose fat tails allow rare large values.
 
-    `stderr_<name>` stays the s.d. The default is 8, with the prior 2 + Gamma(shape 2, rate 0.25).
+        u[t] = stderr * sqrt((df - 2) / chi2(df)) * z[t]
+
+    Here `z` is standard normal, so `stderr_<name>` stays the s.d. Each shock gains the parameter
+    `df_<name>`, which must exceed 2. It is 8 by default, with the prior 2 + Gamma(shape 2,
+    rate 0.25). Pass it as a model's `shocks=`.
+
+    Args:
+        names: The name of a shock, or a list of names.
+    Example:
+        >>> pj.models.growth(shocks=pj.StudentT("e")).params["df_e"]
+        8.0
     """
 
     def params(self) -> dict[str, float]:
@@ -233,7 +282,7 @@ class StudentT(ShockFeature):
 def shock_features(
     given: ShockFeature | Iterable[ShockFeature] | None, shocks: Sequence[str]
 ) -> tuple[ShockFeature, ...]:
-    """A user's `shocks=` argument, checked against the model's shocks, with one feature a kind."""
+    """Check a user's `shocks=` against the model's shocks, and join the features of each kind."""
     if given is None:
         return ()
     features = list(given) if isinstance(given, list | tuple) else [given]
@@ -255,7 +304,7 @@ def shock_features(
 
 
 def volatile_shocks(features: Iterable[ShockFeature]) -> tuple[str, ...]:
-    """The shocks with a log-volatility, in the order of the rows of `h`."""
+    """List the shocks with a log-volatility, in the order of the rows of `h`."""
     return tuple(name for feature in features for name in feature.volatile_shocks)
 
 

@@ -4,7 +4,10 @@
     y[t] = g(s[t-1], u[t]) + v[t],      v[t] Gaussian, with any of its variances possibly zero
 
 Models are written in shocks because a DSGE model has more states than shocks, and so no
-transition density. Every function takes many particles at once, along the last axis.
+transition density. `LinearSpace` is the case in which `f` and `g` are matrices.
+
+Every function takes `N` particles at once, along the last axis. The other sizes are `n` states,
+`m` shocks, `p` observables, `v` reported variables and `k` log-volatilities.
 """
 
 import abc
@@ -19,64 +22,83 @@ from pfjax.errors import DataError
 from pfjax.linalg import batched
 from pfjax.statespace.shocks import ShockLaw
 
+# Many particles at once, along the last axis.
+States = Float[Array, "n N"]
+Shocks = Float[Array, "m N"]
+
 
 class InitialLaw(eqx.Module):
-    """`s[0] = mean + root @ z + diffuse @ d`, with `z` standard normal and `d` flat."""
+    """The law of the first state: `s[0] = mean + root @ z + diffuse @ d`.
+
+    Here `z` is standard normal, and `d` has a flat density.
+
+    Attributes:
+        mean: The mean of the part that is not diffuse.
+        root: A root of that part's covariance. It has no columns if the start is known.
+        diffuse: The directions of which nothing is known, or None if there are none.
+        cov: `root @ root.T`, if the root was made from it. Unlike the root, it is differentiable
+            where its rank changes.
+    """
 
     mean: Float[Array, " n"]
-    # It has no columns if the start is known.
     root: Float[Array, "n r"]
     diffuse: Float[Array, "n d"] | None = None
-    # `root @ root.T`, if the root was made from it. Unlike the root, it is smooth at any rank.
     cov: Float[Array, "n n"] | None = None
 
 
 class Now(NamedTuple):
-    """What a period's decisions may depend on besides the state and the shocks."""
+    """What a period's decisions may depend on besides the state and the shocks.
 
-    # The row of the data, from 0: the first row is y[1], made from s[0].
+    Attributes:
+        t: The row of the data, from 0. The first row is `y[1]`, which is made from `s[0]`.
+        volatility: The log-volatilities `h[t]` of the shocks. They enter decisions from order 3 on.
+    """
+
     t: Int[Array, ""]
-    # The shock law's log-volatilities h[t]. They move decisions from order 3 on.
     volatility: Float[Array, "k N"]
 
 
 class StateSpace(eqx.Module):
-    """The laws of the start, the shocks and the errors, and the functions `f` and `g`."""
+    """The functions `f` and `g` of a model, with the laws of its start, shocks and errors.
+
+        s[t] = f(s[t-1], u[t]),      y[t] = g(s[t-1], u[t]) + v[t]
+
+    A subclass declares the four fields below, and writes `transition`, `observe` and `variables`.
+    Each takes `s[t-1]` and `u[t]` with a column for each particle, and a `Now`. All are pure JAX.
+
+    Attributes:
+        initial: The law of `s[0]`.
+        shocks: The law of `u[t]`.
+        error_cov: The covariance of the Gaussian `v[t]`, with a leading axis of dates if it varies.
+        status: A `Status`. Where it is not `OK`, the other fields mean nothing.
+    """
 
     initial: eqx.AbstractVar[InitialLaw]
     shocks: eqx.AbstractVar[ShockLaw]
-    # The covariance of v, with a leading axis of dates if it varies.
     error_cov: eqx.AbstractVar[Float[Array, "*dates p p"]]
-    # A `Status`. Where it is not OK the other fields mean nothing.
     status: eqx.AbstractVar[Int[Array, ""]]
 
     @abc.abstractmethod
-    def transition(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "n N"]:
-        """`s[t]`, from `s[t-1]` and the shocks in their own units."""
+    def transition(self, state: States, shocks: Shocks, now: Now) -> States:
+        """Compute `s[t]` from `s[t-1]` and the shocks, which are in their own units."""
 
     @abc.abstractmethod
-    def observe(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "p N"]:
-        """`y[t]` without its measurement error."""
+    def observe(self, state: States, shocks: Shocks, now: Now) -> Float[Array, "p N"]:
+        """Compute `y[t]` without its measurement error."""
 
     @abc.abstractmethod
-    def variables(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "v N"]:
-        """All that the model reports at `t`, in the order of `Model.variables`."""
+    def variables(self, state: States, shocks: Shocks, now: Now) -> Float[Array, "v N"]:
+        """Compute all that the model reports at `t`, in the order of `Model.variables`."""
 
-    def given(self, state: Float[Array, "n N"], now: Now) -> "Period":
-        """The period as a function of its shocks alone.
+    def given(self, state: States, now: Now) -> "Period":
+        """Fix the state, and return `f` and `g` as functions of the shocks alone.
 
         A filter tries several shocks at one state. Override this to do the state's work once.
         """
         return _GenericPeriod(self, state, now)
 
     def as_linear(self) -> "LinearSpace | None":
-        """The matrices of `f` and `g`, if both are linear in the state and the shocks."""
+        """Return the matrices of `f` and `g`, or None unless both are linear."""
         return None
 
     def dates_covered(self, *, errors: bool = True) -> int | None:
@@ -89,19 +111,23 @@ class StateSpace(eqx.Module):
 
     @property
     def rest(self) -> Float[Array, " n"]:
-        """Where simulations start: the deterministic steady state, if there is one."""
+        """The state from which simulations start: the steady state, if there is one."""
         return self.initial.mean
 
     def centre(self, periods: int) -> Float[Array, "*dates p"]:
-        """The observables at rest, which `prefilter` takes to be the data's means."""
+        """Compute the observables at rest, which `prefilter` takes as the means of the data."""
         now = Now(jnp.array(0), jnp.zeros((len(self.shocks.volatility.positions), 1)))
         return self.observe(self.rest[:, None], jnp.zeros((self.shocks.size, 1)), now)[:, 0]
 
     def domain(self) -> dict[str, tuple[float, float]]:
-        """For a concrete space: limits of variables and shocks, past which it extrapolates."""
+        """Give the bounds, by variable or shock, outside which the solution extrapolates.
+
+        It runs on the host, and is empty for a solution that holds everywhere.
+        """
         return {}
 
     def error_cov_at(self, t: Int[Array, ""]) -> Float[Array, "p p"]:
+        """Return the covariance of the measurement errors at row `t`."""
         return at_date(self.error_cov, t, 2)
 
     @property
@@ -110,27 +136,23 @@ class StateSpace(eqx.Module):
         return False
 
     def log_density(
-        self,
-        y: Float[Array, " p"],
-        state: Float[Array, "n N"],
-        shocks: Float[Array, "m N"],
-        now: Now,
+        self, y: Float[Array, " p"], state: States, shocks: Shocks, now: Now
     ) -> Float[Array, " N"]:
-        """The log-density of `y[t]`, whose missing cells are NaN, where `has_density` holds."""
+        """Compute the log-density of `y[t]`, if `has_density`. A missing value is NaN."""
         raise NotImplementedError
 
 
 class Period(eqx.Module):
-    """`f` and `g` at given states."""
+    """The functions `f` and `g` at given states, as functions of the shocks alone."""
 
     @abc.abstractmethod
-    def transition(self, shocks: Float[Array, "m N"]) -> Float[Array, "n N"]: ...
+    def transition(self, shocks: Shocks) -> States: ...
 
     @abc.abstractmethod
-    def observe(self, shocks: Float[Array, "m N"]) -> Float[Array, "p N"]: ...
+    def observe(self, shocks: Shocks) -> Float[Array, "p N"]: ...
 
-    def jacobian(self, shocks: Float[Array, "m N"]) -> Float[Array, "p m N"]:
-        """The derivative of `observe` in the shocks, for each particle."""
+    def jacobian(self, shocks: Shocks) -> Float[Array, "p m N"]:
+        """Differentiate `observe` in the shocks, for each particle."""
 
         def along(direction: Array) -> Array:
             tangent = jnp.broadcast_to(direction[:, None], shocks.shape)
@@ -141,18 +163,18 @@ class Period(eqx.Module):
 
 class _GenericPeriod(Period):
     space: StateSpace
-    state: Float[Array, "n N"]
+    state: States
     now: Now
 
-    def transition(self, shocks: Float[Array, "m N"]) -> Float[Array, "n N"]:
+    def transition(self, shocks: Shocks) -> States:
         return self.space.transition(self.state, shocks, self.now)
 
-    def observe(self, shocks: Float[Array, "m N"]) -> Float[Array, "p N"]:
+    def observe(self, shocks: Shocks) -> Float[Array, "p N"]:
         return self.space.observe(self.state, shocks, self.now)
 
 
 class Affine(eqx.Module):
-    """`constant + trend * t + state @ s[t-1] + shocks @ u[t]`, where `t` is the row from 0.
+    """The function `constant + trend * t + state @ s[t-1] + shocks @ u[t]`, for the row `t` from 0.
 
     Each of `constant`, `state` and `shocks` may have a leading axis of dates.
     """
@@ -163,15 +185,13 @@ class Affine(eqx.Module):
     trend: Float[Array, " rows"] | None = None
 
     def at(self, t: Int[Array, ""]) -> "Affine":
-        """The matrices of row `t`, with the trend in the constant."""
+        """Select the matrices of row `t`, with the trend added to the constant."""
         constant = at_date(self.constant, t, 1)
         if self.trend is not None:
             constant = constant + self.trend * t
         return Affine(constant, at_date(self.state, t, 2), at_date(self.shocks, t, 2))
 
-    def __call__(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], t: Int[Array, ""]
-    ) -> Float[Array, "rows N"]:
+    def __call__(self, state: States, shocks: Shocks, t: Int[Array, ""]) -> Float[Array, "rows N"]:
         now = self.at(t)
         return (
             now.constant[:, None]
@@ -181,7 +201,16 @@ class Affine(eqx.Module):
 
 
 class LinearSpace(StateSpace):
-    """Linear Gaussian if its shocks are Gaussian; otherwise so given their scales."""
+    """A state space whose functions are linear in the state and the shocks.
+
+    With Gaussian shocks the Kalman filter is exact for it. With stochastic volatility or Student-t
+    shocks it is exact given their scales.
+
+    Attributes:
+        dynamics: The function `f`, which gives the next state.
+        measurement: The function `g`, which gives the observables.
+        report: The function that gives the model's variables.
+    """
 
     dynamics: Affine
     measurement: Affine
@@ -204,24 +233,21 @@ class LinearSpace(StateSpace):
         first, trend = super().centre(periods), self.measurement.trend
         return first if trend is None else first + trend * (periods - 1) / 2
 
-    def transition(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "n N"]:
+    def transition(self, state: States, shocks: Shocks, now: Now) -> States:
         return self.dynamics(state, shocks, now.t)
 
-    def observe(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "p N"]:
+    def observe(self, state: States, shocks: Shocks, now: Now) -> Float[Array, "p N"]:
         return self.measurement(state, shocks, now.t)
 
-    def variables(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "v N"]:
+    def variables(self, state: States, shocks: Shocks, now: Now) -> Float[Array, "v N"]:
         return self.report(state, shocks, now.t)
 
 
 def require_data_dates(space: StateSpace, periods: int, name: str) -> None:
-    """JAX would repeat the last row of a matrix that ends too soon."""
+    """Raise a `DataError` if a time-varying matrix ends before the data do.
+
+    JAX would otherwise repeat its last row without a word.
+    """
     covered = space.dates_covered()
     if covered is not None and covered < periods:
         raise DataError(
@@ -235,5 +261,5 @@ def _dates(array: Array, rank: int) -> int | None:
 
 
 def at_date(array: Array, t: Int[Array, ""], rank: int) -> Array:
-    """Row `t` of an array that has an axis of dates before its `rank` own axes; else the array."""
+    """Select row `t` of an array with a leading axis of dates, or else return the array."""
     return array if array.ndim == rank else jax.lax.dynamic_index_in_dim(array, t, keepdims=False)

@@ -8,6 +8,8 @@ from jaxtyping import Array, Int
 
 
 class Status(enum.IntEnum):
+    """The outcome of making a state space. Any but `OK` gives a log-likelihood of `-inf`."""
+
     OK = 0
     BAD_PARAMETER = 1
     NO_STEADY_STATE = 2
@@ -17,7 +19,13 @@ class Status(enum.IntEnum):
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
-    """The code of the first `(passed, code)` pair that did not pass, or `Status.OK`."""
+    """Find the code of the first `(passed, code)` pair that did not pass, or else `Status.OK`.
+
+    Example:
+        >>> checks = (True, Status.BAD_PARAMETER), (False, Status.NOT_CONVERGED)
+        >>> Status(int(first_failure(*checks))).name
+        'NOT_CONVERGED'
+    """
     status = jnp.array(int(Status.OK))
     for passed, code in reversed(checks):
         status = jnp.where(passed, status, int(code) if isinstance(code, Status) else code)

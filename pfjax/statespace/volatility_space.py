@@ -15,13 +15,18 @@ from jaxtyping import Array, Float, Int
 
 from pfjax.linalg import batched
 from pfjax.statespace.shocks import ShockLaw
-from pfjax.statespace.space import InitialLaw, LinearSpace, Now, StateSpace
+from pfjax.statespace.space import InitialLaw, LinearSpace, Now, Shocks, States, StateSpace
 
 
 class Process(eqx.Module):
-    """A Gaussian autoregression. Its roots may be singular, or zero."""
+    """The law of `h`: `h[t+1] = intercept + persistence * h[t] + root @ zeta[t]`.
 
-    # The law at the first date.
+    `zeta` is standard normal. Both roots may be singular, or zero.
+
+    Attributes:
+        start, start_root: The mean of `h` at the first date, and a root of its covariance.
+    """
+
     start: Float[Array, " k"]
     start_root: Float[Array, "k k"]
     intercept: Float[Array, " k"]
@@ -35,22 +40,26 @@ class Process(eqx.Module):
 
 
 class Scaling(eqx.Module):
-    """How `h` sets the covariance of the shocks: first log-variances, then correlations.
+    """How `h` sets the covariance of the shocks. Its rows are log-variances, then correlations.
 
-    A group of `g` shocks has the one correlation `(1 - e^l / (g - 1)) / (1 + e^l)`, which covers
-    all the values that keep their covariance positive definite.
+    For a row `l`, a group of `g` shocks has the one correlation `(1 - e^l / (g - 1)) / (1 + e^l)`,
+    which covers all the values that keep their covariance positive definite.
+
+    Attributes:
+        variance_rows: For each shock, the row of its log-variance, or None if its variance is one.
+        groups: For each group, the row of its `l` and the positions of its shocks.
     """
 
-    # For each shock, the row of its log-variance, or None if its variance is one.
     variance_rows: tuple[int | None, ...] = eqx.field(static=True)
-    # The row of each group's `l`, and the group's shocks.
     groups: tuple[tuple[int, tuple[int, ...]], ...] = eqx.field(static=True)
 
     @property
     def log_variances(self) -> int:
+        """The number of rows of `h` that are log-variances."""
         return len(set(self.variance_rows) - {None})
 
     def sd(self, h: Float[Array, "k N"]) -> Float[Array, "m N"]:
+        """Compute each shock's standard deviation."""
         if self.variance_rows == tuple(range(len(self.variance_rows))):
             return jnp.exp(h[: len(self.variance_rows)] / 2)
         padded = jnp.concatenate([h, jnp.zeros_like(h[:1])])
@@ -59,7 +68,10 @@ class Scaling(eqx.Module):
     def correlate(
         self, values: Float[Array, "m *columns N"], h: Float[Array, "k N"], power: float = 1.0
     ) -> Float[Array, "m *columns N"]:
-        """A power of the correlation matrix, times `values`."""
+        """Multiply `values` by a power of the correlation matrix.
+
+        A matrix with one correlation has two eigenvalues, so every power is in closed form.
+        """
         for row, members in self.groups:
             size = len(members)
             inside = np.isin(np.arange(len(self.variance_rows)), members)
@@ -72,10 +84,11 @@ class Scaling(eqx.Module):
         return values
 
     def shocks(self, z: Float[Array, "m N"], h: Float[Array, "k N"]) -> Float[Array, "m N"]:
+        """Turn standard normal draws `z` into the shocks `u`."""
         return self.sd(h) * self.correlate(z, h, 0.5)
 
     def report(self, h: Float[Array, "k N"]) -> Float[Array, "2*k N"]:
-        """`h`, and then the s.d. or the correlation that each of its rows stands for."""
+        """Stack `h` on the s.d. or the correlation that each of its rows stands for."""
         sizes = {row: len(members) for row, members in self.groups}
         correlations = [
             (sizes[row] * jax.nn.sigmoid(-h[row : row + 1]) - 1) / (sizes[row] - 1)
@@ -85,9 +98,14 @@ class Scaling(eqx.Module):
 
 
 class VolatilitySpace(StateSpace):
-    """Make one with `volatility_space`."""
+    """A linear state space whose shocks' covariance depends on `h`. `volatility_space` makes one.
 
-    # The model in `x` and `u`, as if `u` were standard normal.
+    Attributes:
+        linear: The model in `x` and `u`, as if `u` were standard normal.
+        process: The law of `h`.
+        scaling: How `h` sets the covariance of `u`.
+    """
+
     linear: LinearSpace
     process: Process
     scaling: Scaling
@@ -97,30 +115,25 @@ class VolatilitySpace(StateSpace):
     status: Int[Array, ""]
 
     def _parts(self, state: Array, shocks: Array) -> tuple[Array, Array, Array, Array]:
-        """`x`, `u`, `h` and `zeta`."""
+        """Split the state and the shocks into `x`, `u`, `h` and `zeta`."""
         k = self.process.start.shape[0]
         return state[:-k], self.scaling.shocks(shocks[:-k], state[-k:]), state[-k:], shocks[-k:]
 
-    def transition(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "n N"]:
+    def transition(self, state: States, shocks: Shocks, now: Now) -> States:
         x, u, h, zeta = self._parts(state, shocks)
         return jnp.concatenate([self.linear.transition(x, u, now), self.process.step(h, zeta)])
 
-    def observe(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "p N"]:
+    def observe(self, state: States, shocks: Shocks, now: Now) -> Float[Array, "p N"]:
         x, u, _, _ = self._parts(state, shocks)
         return self.linear.observe(x, u, now)
 
-    def variables(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "v N"]:
+    def variables(self, state: States, shocks: Shocks, now: Now) -> Float[Array, "v N"]:
         x, u, h, _ = self._parts(state, shocks)
         return jnp.concatenate([self.linear.variables(x, u, now), self.scaling.report(h)])
 
 
 def volatility_space(linear: LinearSpace, process: Process, scaling: Scaling) -> VolatilitySpace:
+    """Join a linear model and the law of its log-variances into one state space."""
     k, first = process.start.shape[0], linear.initial
     initial = InitialLaw(
         jnp.concatenate([first.mean, process.start]),

@@ -25,12 +25,13 @@ def applied(graph, operation, x):
 
 
 @pytest.mark.parametrize("operation", OPERATIONS)
-def test_each_derivative_is_the_slope_of_the_one_before(operation):
+def test_each_derivative_is_the_finite_difference_of_the_one_before(operation):
     graph = Graph()
     x = graph.leaf("x")
     program = Program(graph, [x], [to_third_order(graph, applied(graph, operation, x), x)])
     for point in 0.3, 0.8:
         below, at, above = (program.on_host(np.array([point + h]))[0] for h in (-1e-6, 0, 1e-6))
+        assert np.isfinite(at).all()
         np.testing.assert_allclose(at[1:], (above - below)[:3] / 2e-6, rtol=1e-6, atol=1e-7)
 
 
@@ -45,14 +46,14 @@ def test_functions_that_are_rewritten(operation, expected):
     assert value == pytest.approx(expected(0.7), rel=1e-14)
 
 
-def test_compiled_values_and_slopes_are_those_of_the_host():
+def test_compiled_values_and_derivatives_are_those_of_the_host():
     graph = Graph()
     x = graph.leaf("x")
     nodes = [to_third_order(graph, applied(graph, operation, x), x) for operation in OPERATIONS]
     program, point = Program(graph, [x], [nodes]), np.array([0.3])
     (values,), (slopes,) = jax.jit(lambda x: jax.jvp(program, (x,), (np.ones(1),)))(point)
     (expected,) = program.on_host(point)
-    np.testing.assert_allclose(values, expected, rtol=1e-12)
+    np.testing.assert_allclose(values, expected, rtol=1e-12, equal_nan=False)
     np.testing.assert_allclose(slopes[:, :3], expected[:, 1:], rtol=1e-10, atol=1e-12)
 
 

@@ -43,6 +43,7 @@ def test_the_rule_is_brock_and_mirmans():
 
 def test_the_steady_state_is_searched_for_without_a_closed_form():
     found, given = check_model(build(guess={"k": 1})), check_model(build(steady_state=closed_form))
+    assert found.problem is None
     np.testing.assert_allclose(found.steady_state, given.steady_state)
     assert found.residuals.index[0] == "equation 1 'Euler'"
 
@@ -66,9 +67,12 @@ def test_array_code_is_read_with_its_derivatives(function):
 
     point = np.array([0.2, 0.5, 0.7])
     model = build(equations, {}, steady_state=lambda p: dict(zip("cky", point, strict=True)))
-    np.testing.assert_allclose(check_model(model).residuals, jax.jit(function)(point))
+    np.testing.assert_allclose(
+        check_model(model).residuals, jax.jit(function)(point), equal_nan=False
+    )
     (jacobian,) = model.structure.system.derivatives(1).on_host(np.append(point, 0))
     expected = jax.jit(jax.jacfwd(function))(point)
+    assert np.isfinite(expected).all()
     np.testing.assert_allclose(model.structure.system.split(jacobian).now, expected, atol=1e-14)
 
 

@@ -47,7 +47,7 @@ def growth(cases, written):
     return [steady(written(one), names) for one in (text, with_guess(text, guess))]
 
 
-def test_it_is_followed_across_the_whole_prior(growth):
+def test_it_is_continued_across_the_whole_prior(growth):
     points = np.random.default_rng(0).uniform([0.02, 0.02, 0, 0.75], [0.98, 0.8, 0.05, 1], (200, 4))
     points[0] = 0.3, 0.4, 0.02, 1.1
     exact, numerical = (jax.jit(jax.vmap(one))(points) for one in growth)
@@ -59,7 +59,7 @@ def test_it_is_followed_across_the_whole_prior(growth):
 def test_its_hessian_is_that_of_the_closed_form(growth):
     point = np.array([0.3, 0.35, 0.03, 0.98])
     exact, numerical = (jax.jit(jax.hessian(lambda p, f=f: f(p).sum()))(point) for f in growth)
-    np.testing.assert_allclose(numerical, exact, rtol=1e-8)
+    np.testing.assert_allclose(numerical, exact, rtol=1e-8, equal_nan=False)
 
 
 @pytest.mark.parametrize("own", [1, 0.5])

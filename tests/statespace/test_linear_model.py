@@ -103,3 +103,10 @@ def test_the_fingerprint_follows_the_matrices():
 def test_a_mistake_is_refused_by_name(arguments, message):
     with pytest.raises(pj.ModelError, match=message):
         build(**arguments)
+
+
+def test_the_shortest_varying_matrix_sets_the_dates_covered(model):
+    varying = build(lambda p: {"design": np.ones((5, 1, 2)), "obs_cov": np.ones((3, 1, 1))})
+    space = varying.solved(None)
+    assert (space.dates_covered(), space.dates_covered(errors=False)) == (3, 5)
+    assert model.solved(None).dates_covered() is None

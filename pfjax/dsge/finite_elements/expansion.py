@@ -1,4 +1,4 @@
-"""What perturbation says of the rules along the mesh's axes, and of how far the economy roams."""
+"""The second-order perturbation in the mesh's coordinates, and the spread of the states."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,17 +17,24 @@ from pfjax.linalg.covariance import stationary_covariance
 
 # The roots are damped by this, so that a unit root has the spread of 250 periods.
 _DAMPING = 0.998
-# A mesh needs some width even with no shocks: the least s.d. of a shock and of an axis.
+# The least s.d. of a shock and of an axis, since a mesh needs some width even with no shocks.
 _LEAST_SD = 1e-4, 1e-6
-# It lets axes that are tied to one another share a slope.
+# This ridge lets axes that are collinear share a derivative.
 _RIDGE = 1e-12
 
 
 class Expansion(NamedTuple):
+    """The unknown functions to second order in the axes, and how far the axes range.
+
+    Attributes:
+        constant, gradient, curvature: The terms of `constant + gradient x + x' curvature x / 2`.
+        sd: Each axis's standard deviation, to first order.
+        drift: How far the correction for risk moves its mean.
+    """
+
     constant: Float[Array, " f"]
-    slope: Float[Array, "f d"]
+    gradient: Float[Array, "f d"]
     curvature: Float[Array, "f d d"]
-    # Each axis's s.d. to first order, and how far precaution moves its mean.
     sd: Float[Array, " d"]
     drift: Float[Array, " d"]
 
@@ -43,6 +50,14 @@ class _Taylor(NamedTuple):
 def expand(
     problem: Problem, reduction: Reduction, first: FirstOrder, tensors: Sequence[Array]
 ) -> Expansion:
+    """Solve the model to second order, and change variables from lags and shocks to the axes.
+
+    Args:
+        problem: The model at a parameter point.
+        reduction: Its axes and unknown functions.
+        first: Its linear rule.
+        tensors: The second derivatives of its equations.
+    """
     taylor, states = _taylor(problem, first, tensors), problem.system.states
     axes, unknowns = (
         _of(problem, taylor, quantities) for quantities in (reduction.axes, reduction.unknowns)
@@ -51,8 +66,8 @@ def expand(
     lengths = jnp.linalg.norm(axes.first, axis=1, keepdims=True) + _RIDGE
     unit = axes.first / lengths
     back = (jnp.linalg.solve(unit @ unit.T + _RIDGE * np.eye(len(unit)), unit) / lengths).T
-    slope = unknowns.first @ back
-    curvature = back.T @ (unknowns.second - jnp.tensordot(slope, axes.second, 1)) @ back
+    gradient = unknowns.first @ back
+    curvature = back.T @ (unknowns.second - jnp.tensordot(gradient, axes.second, 1)) @ back
 
     root, transition = problem.shocks.root, _DAMPING * first.states[states]
     shocks = root @ root.T + _LEAST_SD[0] ** 2 * np.eye(len(root))
@@ -60,24 +75,24 @@ def expand(
     variances = jnp.sum((axes.first @ block_diag(lags, shocks)) * axes.first, axis=1)
     means = jnp.linalg.solve(np.eye(len(states)) - transition, taylor.risk[states] / 2)
     sd, drift = jnp.sqrt(variances + _LEAST_SD[1] ** 2), axes.first[:, : len(states)] @ means
-    return Expansion(unknowns.risk / 2, slope, curvature, sd, drift)
+    return Expansion(unknowns.risk / 2, gradient, curvature, sd, drift)
 
 
 def _taylor(problem: Problem, first: FirstOrder, tensors: Sequence[Array]) -> _Taylor:
     system = problem.system
-    slopes = jnp.concatenate([first.states, first.shocks], axis=1)
-    count, size = slopes.shape
+    derivatives = jnp.concatenate([first.states, first.shocks], axis=1)
+    count, size = derivatives.shape
     if not system.groups:
-        return _Taylor(slopes, jnp.zeros((count, size, size)), jnp.zeros(count))
+        return _Taylor(derivatives, jnp.zeros((count, size, size)), jnp.zeros(count))
     active = state_roles(system).active
     rule = higher_orders(system, active, first, tensors, problem.shocks)
     assert rule.second is not None and rule.risk is not None
     placed = jnp.asarray(np.eye(size)[np.append(active, np.arange(len(system.states), size))])
-    return _Taylor(slopes, placed.T @ rule.second @ placed, rule.risk)
+    return _Taylor(derivatives, placed.T @ rule.second @ placed, rule.risk)
 
 
 def _of(problem: Problem, taylor: _Taylor, quantities: Sequence[Quantity]) -> _Taylor:
-    """The derivatives of some quantities, in logs where they are logged."""
+    """Select the derivatives of some quantities, and convert those that are logged to logs."""
     system = problem.system
     count, size = taylor.first.shape
     arguments = [*system.states.tolist(), *range(count, count + problem.shocks.size)]

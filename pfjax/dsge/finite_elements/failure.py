@@ -12,6 +12,7 @@ _REMEDY = (
 
 
 def explain_failure(space: ElementSpace) -> str:
+    """Describe the region that could be solved, and the node at which the next stage failed."""
     reduction, reached = space.rules.reduction, float(space.reached)
     labels = [axis.label for axis in reduction.axes]
 
@@ -25,12 +26,12 @@ def explain_failure(space: ElementSpace) -> str:
             f"{opening} They fail even on a small part of it around the steady state. Check that "
             "the equations are smooth there and do not overflow, or try a smaller width=."
         )
-    trouble = np.abs(np.asarray(space.trouble))
+    last_errors = np.abs(np.asarray(space.last_errors))
     edges = space.edges(reached)
-    _, node = np.unravel_index(np.argmax(trouble), trouble.shape)
+    _, node = np.unravel_index(np.argmax(last_errors), last_errors.shape)
     places = np.unravel_index(node, [len(axis) for axis in edges])
     point = ", ".join(f"{n} = {at[i]:.4g}" for n, at, i in zip(labels, edges, places, strict=True))
-    undefined = trouble.max() > UNDEFINED**0.5
+    undefined = last_errors.max() > UNDEFINED**0.5
     fault = "the equations have no value" if undefined else "Newton's method stalls"
     return (
         f"{opening} With the mesh and the shocks shrunk to {reached:.0%} they do "

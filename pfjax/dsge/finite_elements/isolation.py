@@ -1,15 +1,22 @@
 """Solving one equation for one variable in closed form, where that is safe at every state."""
 
-from pfjax.dsge.symbolic.formulas import Signs
+from pfjax.dsge.symbolic.formulas import Signs, factors
 from pfjax.dsge.symbolic.graph import ONE, ZERO, Graph
 
 _INVERSES = {"exp": "log", "log": "exp"}
 
 
 def isolate(signs: Signs, residual: int, leaf: int, parameters: set[int]) -> int | None:
-    """The formula for `leaf` that makes `residual` zero, or None.
+    """Solve `residual = 0` for a leaf in closed form.
 
     The equation must be linear in the leaf, or in one exponential or logarithm that holds it.
+
+    Args:
+        signs: What is known never to vanish, and so may be divided by.
+        residual, leaf: The nodes of the equation and of the variable.
+        parameters: The leaves of the parameters, which are never divided by.
+    Returns:
+        The node of the formula, or None if there is no safe one.
     """
     graph = signs.graph
     while True:
@@ -31,8 +38,10 @@ def isolate(signs: Signs, residual: int, leaf: int, parameters: set[int]) -> int
 
 
 def _line(graph: Graph, residual: int, part: int, leaf: int) -> tuple[int, int] | None:
-    """The slope and the intercept in `part`, if the residual is linear in it and in no other way
-    depends on `leaf`."""
+    """Write the residual as `slope * part + intercept`, and return those two nodes.
+
+    It returns None unless the residual is linear in `part`, and depends on `leaf` in no other way.
+    """
     lines: dict[int, tuple[int, int] | None] = {}
     for node in graph.reachable([residual]):
         if node == part:
@@ -61,12 +70,7 @@ def _combined(graph: Graph, operation: str, lines: list[tuple[int, int]]) -> tup
 
 
 def _can_divide(signs: Signs, slope: int, parameters: set[int]) -> bool:
-    """Not by what can vanish, nor by a parameter, which a user may set to zero to drop a term."""
-    graph = signs.graph
-    stack, seen = [slope], set()
-    while stack:
-        if (top := stack.pop()) not in seen:
-            seen.add(top)
-            factors = {"mul": 2, "div": 1, "neg": 1}.get(graph.operations[top], 0)
-            stack += graph.arguments[top][:factors]
-    return seen.isdisjoint(parameters) and signs.nonzero(slope)
+    """Refuse a divisor that can vanish, or has a parameter, which may be zero, as a factor."""
+    return factors(signs.graph, slope, divisors=False).isdisjoint(parameters) and signs.nonzero(
+        slope
+    )

@@ -32,36 +32,44 @@ _GRADING = 1.6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mesh:
-    """What is known of the mesh before the parameters are. Positions are those of the axes."""
+    """What is known of the mesh before the parameters are.
+
+    Attributes:
+        reduction: The axes and the unknown functions.
+        elements: The number of elements along each axis.
+        bounds, nodes: The user's own, in levels, by the position of the axis.
+        expectation: The nodes and weights of the quadrature over the next shocks.
+    """
 
     reduction: Reduction
     elements: tuple[int, ...]
-    # The user's own, in levels.
     bounds: Mapping[int, Sequence[float]]
     nodes: Mapping[int, Sequence[float]]
     expectation: quadrature.Rule
 
     def edges(self, rules: Rules, expansion: Expansion, width: float) -> tuple[Array, ...]:
-        """The edges along each axis, as deviations from the steady state."""
+        """Place the edges along each axis, as deviations from the steady state."""
         reach = width * expansion.sd
         # Precaution can move the economy far from the steady state, and the mesh grows that way.
         drift = reach * jnp.tanh(expansion.drift / reach)
-        limits = jnp.stack([jnp.minimum(drift, 0) - reach, jnp.maximum(drift, 0) + reach], axis=1)
+        ends = jnp.stack([jnp.minimum(drift, 0) - reach, jnp.maximum(drift, 0) + reach], axis=1)
         edges = []
         for place, axis in enumerate(self.reduction.axes):
             given = self.nodes.get(place, self.bounds.get(place))
-            span = limits[place] if given is None else rules.deviation(axis, np.array(given))
+            span = ends[place] if given is None else rules.deviation(axis, np.array(given))
             edges.append(span if place in self.nodes else _graded(span, self.elements[place]))
         return tuple(edges)
 
 
-def _graded(limits: Float[Array, " 2"], elements: int) -> Float[Array, " nodes"]:
-    scale = (limits[1] - limits[0]) / (2 * math.sinh(_GRADING))
-    low, high = jnp.arcsinh(limits / scale)
+def _graded(ends: Float[Array, " 2"], elements: int) -> Float[Array, " nodes"]:
+    """Space edges evenly in `arcsinh`, so that the elements are shortest at zero."""
+    scale = (ends[1] - ends[0]) / (2 * math.sinh(_GRADING))
+    low, high = jnp.arcsinh(ends / scale)
     return scale * jnp.sinh(low + (high - low) * np.linspace(0, 1, elements + 1))
 
 
 def require_few_states(name: str, axes: Sequence[Quantity], expectations: int) -> None:
+    """Refuse a model with too many states, and say how large its mesh would be."""
     if len(axes) <= MOST_AXES:
         return
     nodes = (_FEWEST_BY_DEFAULT + 1) ** len(axes)
@@ -85,7 +93,7 @@ def _figure(count: int) -> str:
 
 
 def plan_mesh(name: str, reduction: Reduction, options: Any) -> Mesh:
-    """The mesh that a `FiniteElements` asks for, checked against the model and the limits."""
+    """Plan the mesh that a `FiniteElements` asks for, and check it against the size limits."""
     axes, functions = reduction.axes, len(reduction.unknowns)
     bounds, nodes = (_by_axis(name, axes, pairs) for pairs in (options.bounds, options.nodes))
     for place, levels in (bounds | nodes).items():
@@ -109,7 +117,7 @@ def plan_mesh(name: str, reduction: Reduction, options: Any) -> Mesh:
 
 
 def _by_axis(name: str, axes: Sequence[Quantity], pairs: Any) -> dict[int, Any]:
-    """`k` stands for `k(-1)`, unless both are axes."""
+    """Replace the names of states by their axes. `k` stands for `k(-1)`, unless both are axes."""
     labels = [axis.label for axis in axes]
     places = {label.removesuffix("(-1)"): place for place, label in enumerate(labels)}
     places |= {label: place for place, label in enumerate(labels)}
@@ -123,6 +131,7 @@ def _by_axis(name: str, axes: Sequence[Quantity], pairs: Any) -> dict[int, Any]:
 
 
 def _elements(axes: Sequence[Quantity], functions: int, given: dict[int, int]) -> tuple[int, ...]:
+    """Count the elements of each axis, lowering the defaults while there are too many unknowns."""
     counts = [given.get(p, _ELEMENTS[len(axes)][not axis.lagged]) for p, axis in enumerate(axes)]
     while functions * math.prod(count + 1 for count in counts) > _USUAL_UNKNOWNS:
         spare = [p for p, n in enumerate(counts) if p not in given and n > _FEWEST_BY_DEFAULT]

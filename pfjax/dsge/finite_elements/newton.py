@@ -19,18 +19,25 @@ Factors = tuple[Array, Array]
 
 
 class Outcome(NamedTuple):
+    """The result of solving the Galerkin equations.
+
+    Attributes:
+        values: The values at the nodes.
+        reached: The share of the mesh's width and the shocks' size that was solved. One is success.
+        last_errors: For each node, how far the last failed attempt was from a solution. It is
+            Newton's step, or near `UNDEFINED` where the equations had no value.
+    """
+
     values: Float[Array, "f nodes"]
-    # The share of the mesh's width and of the shocks' size that was solved. One is success.
     reached: Float[Array, ""]
-    # Where the last attempt was furthest from a solution: Newton's step, or `UNDEFINED` errors.
-    trouble: Float[Array, "f nodes"]
+    last_errors: Float[Array, "f nodes"]
 
 
 class _Iterate(NamedTuple):
     values: Array
     step: Array
     factors: Factors
-    trouble: Array
+    last_errors: Array
     damping: Array
     evaluations: Array
 
@@ -43,13 +50,20 @@ class _Stage(NamedTuple):
 
 
 def solve(problem: Galerkin, usable: Bool[Array, ""]) -> Outcome:
-    """The nodes' values, with derivatives of any order by the implicit function theorem."""
+    """Solve the Galerkin equations for the values at the nodes.
+
+    The result has derivatives of any order, by the implicit function theorem.
+
+    Args:
+        problem: The equations.
+        usable: Whether to try at all. It is False at a point that has already failed.
+    """
     outcome, factors = _continue(jax.lax.stop_gradient(problem), usable)
     return outcome._replace(values=_root(problem, outcome.values, factors))
 
 
 def _continue(problem: Galerkin, usable: Array) -> tuple[Outcome, Factors]:
-    """Tries the whole problem first. If that fails, it grows a smaller one that can be solved."""
+    """Try the whole problem first. If that fails, solve a shrunken one and grow it in stages."""
     units = _units(problem)
 
     def unfinished(stage: _Stage) -> Array:
@@ -64,7 +78,7 @@ def _continue(problem: Galerkin, usable: Array) -> tuple[Outcome, Factors]:
         outcome = Outcome(
             jnp.where(solved, end.values + end.step, values),
             jnp.where(solved, share, reached),
-            jnp.where(solved, stage.outcome.trouble, end.trouble),
+            jnp.where(solved, stage.outcome.last_errors, end.last_errors),
         )
         stride = (share - reached) * jnp.where(solved, 1.5, 0.5)
         return _Stage(outcome, end.factors, stride, stage.evaluations + end.evaluations)
@@ -78,17 +92,21 @@ def _continue(problem: Galerkin, usable: Array) -> tuple[Outcome, Factors]:
 
 
 def _units(problem: Galerkin) -> Float[Array, "f 1"]:
-    """About how far each rule moves over the mesh, and never as little as rounding error."""
+    """Estimate how far each rule moves over the mesh, with a floor above rounding error."""
     rules, interpolant = problem.rules, problem.interpolant
     sizes = [1.0 if q.logged else jnp.abs(rules.inputs[q.place]) for q in rules.reduction.unknowns]
-    ranges = jnp.abs(interpolant.slope) @ jnp.abs(interpolant.limits).max(axis=0)
+    ranges = jnp.abs(interpolant.gradient) @ jnp.abs(interpolant.bounds).max(axis=0)
     return (ranges + 1e-3 * jnp.array(sizes) + 1e-5)[:, None]
 
 
 def _newton(
     problem: Galerkin, start: Array, factors: Factors, units: Array
 ) -> tuple[_Iterate, Bool[Array, ""]]:
-    """Damped as in Deuflhard's method: a trial is kept if the step from it would be shorter."""
+    """Run a damped Newton method, and return its last iterate and whether it converged.
+
+    As in Deuflhard's method, a trial is kept if the step from it under the last Jacobian is shorter
+    than the step to it.
+    """
 
     def converged(it: _Iterate) -> Array:
         return (it.evaluations > 0) & (it.damping > 0) & jnp.all(abs(it.step) < _TOLERANCE * units)
@@ -98,7 +116,7 @@ def _newton(
 
     def iterate(last: _Iterate) -> _Iterate:
         values, first = last.values + last.damping * last.step, last.evaluations == 0
-        residuals, jacobian = problem.holding(values).linearised()
+        residuals, jacobian = problem.with_values(values).linearised()
         remaining = jnp.linalg.norm(_divide(last.factors, residuals) / units)
         shorter = remaining <= (1 - last.damping / 4) * jnp.linalg.norm(last.step / units)
         finite = jnp.all(jnp.abs(residuals) < UNDEFINED**0.5)
@@ -111,7 +129,7 @@ def _newton(
         def retry() -> _Iterate:
             damping = jnp.where(first, 0.0, last.damping / 2)
             return last._replace(
-                damping=damping, trouble=jnp.where(finite, last.trouble, residuals)
+                damping=damping, last_errors=jnp.where(finite, last.last_errors, residuals)
             )
 
         new = jax.lax.cond(finite & (first | shorter), keep, retry)
@@ -129,7 +147,7 @@ def _divide(factors: Factors, right: Array, transposed: bool = False) -> Array:
 
 @jax.custom_jvp
 def _root(problem: Galerkin, values: Array, factors: Factors) -> Array:
-    """`values`, as the function of the problem that they are."""
+    """Return `values`, with the derivatives in `problem` that they have as its solution."""
     return values
 
 
@@ -138,8 +156,8 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # It calls `_root`, so it can be differentiated again.
     problem, _, factors = primals
     values = _root(*primals)
-    _, moved = jax.jvp(lambda p: p.holding(values).residuals(), (problem,), (tangents[0],))
-    _, linear = jax.linearize(lambda v: problem.holding(v).residuals(), values)
+    _, moved = jax.jvp(lambda p: p.with_values(values).residuals(), (problem,), (tangents[0],))
+    _, linear = jax.linearize(lambda v: problem.with_values(v).residuals(), values)
     return values, jax.lax.custom_linear_solve(
         linear,
         -moved,

@@ -21,49 +21,64 @@ Step = tuple[int, int]
 
 
 class Quantity(NamedTuple):
-    """An axis of the mesh, or a function approximated on it."""
+    """An axis of the mesh, or a function that is approximated on it.
+
+    Attributes:
+        label: Its name, such as `k(-1)`.
+        leaf: Its leaf in the system's graph.
+        place: Its position among the variables and then the shocks.
+        logged: Whether it is a log deviation from the steady state, and not a difference.
+        lagged: Whether it is the lag of its variable.
+    """
 
     label: str
     leaf: int
-    # Its position among the variables and then the shocks.
     place: int
-    # Whether it is measured as a log deviation from the steady state, not as a difference.
     logged: bool
     lagged: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reduction:
-    """Formulas, as nodes of the system's graph. Compared by identity, so JAX can hold it static."""
+    """The reduced problem, with its formulas as nodes of the system's graph.
+
+    It is compared by identity, so that JAX can treat it as static.
+
+    Attributes:
+        system: The equations.
+        axes, unknowns: The mesh's axes, and the functions that are approximated on it.
+        located: The formulas of the axes, from the lags and the shocks.
+        variables: Those of every variable, from the lags, the shocks and the unknowns.
+        on_mesh: Those of the variables that the axes and the unknowns alone determine.
+        rows: The equations that are left for the unknowns.
+        scale_terms: For each of them, the term that measures its error, or None.
+        shocks: The shocks that those equations take expectations over.
+        roots: The powers whose bases are positive.
+    """
 
     system: System
     axes: tuple[Quantity, ...]
     unknowns: tuple[Quantity, ...]
-    # The axes, from the lags and the shocks.
     located: tuple[int, ...]
-    # Every variable, from those and the unknowns.
     variables: tuple[int, ...]
-    # The variables that the axes and the unknowns alone determine.
     on_mesh: dict[int, int]
-    # The equations left for the unknowns, each with a term that measures it, if it has one.
     rows: tuple[int, ...]
-    yardsticks: tuple[int | None, ...]
-    # The shocks that those equations take expectations over.
+    scale_terms: tuple[int | None, ...]
     shocks: tuple[int, ...]
-    # The powers whose bases are positive.
     roots: frozenset[int]
 
 
 class Blocks:
-    """The equations, sorted. This much is quick, so that a large model is refused at once."""
+    """The equations, sorted into exogenous processes, definitions and a simultaneous block.
+
+    Sorting is quick and gives the axes, so a model with too many is refused before `reduction`
+    runs.
+    """
 
     def __init__(self, system: System, signs: Signs) -> None:
         self.system, self.signs, self.graph = system, signs, system.graph
-        self.lags, self.now, self.leads = (
-            system.nodes("variable", system.names, shift).tolist() for shift in (-1, 0, 1)
-        )
-        self.shocks = system.nodes("shock", system.equations.shocks).tolist()
-        self._parameters = set(system.nodes("parameter", system.equations.parameters).tolist())
+        self.lags, self.now, self.leads = system.lags, system.now, system.leads
+        self.shocks, self._parameters = system.shocks, set(system.parameters)
         self._lag, self._now, self._lead = (
             [self._among(leaves, [residual]) for residual in system.residuals]
             for leaves in (self.lags, self.now, self.leads)
@@ -74,18 +89,20 @@ class Blocks:
         # The exogenous states, from their own lags and the shocks.
         self.steps = [(row, j) for row, j in steps if j in system.lagged]
         self.exogenous = {j: formulas[j] for _, j in self.steps}
-        self.core = [row for row in range(len(self.now)) if row not in dict(self.steps)]
-        self.definitions = self._peel()
+        self.simultaneous = [row for row in range(len(self.now)) if row not in dict(self.steps)]
+        self.definitions = self._take_definitions()
         self.axes = self._axes()
 
     @property
     def expectations(self) -> int:
-        return sum(bool(self._lead[row]) for row in self.core)
+        """The number of simultaneous equations that have a lead."""
+        return sum(bool(self._lead[row]) for row in self.simultaneous)
 
     def reduction(self) -> Reduction:
+        """Choose the unknown functions, and derive the formula of every other variable."""
         system, graph = self.system, self.graph
         unknown, steps = self._tear()
-        rows = [row for row in self.core if row not in dict(steps)]
+        rows = [row for row in self.simultaneous if row not in dict(steps)]
         axes = self.axes if unknown else []
         own = {j: self.now[j] for j in unknown}
         whole = self._formulas([*steps, *self.definitions], self.exogenous | own)
@@ -102,13 +119,13 @@ class Blocks:
             variables=tuple(whole[j] for j in range(len(self.now))),
             on_mesh=on_mesh,
             rows=tuple(rows),
-            yardsticks=tuple(self.signs.yardstick(system.residuals[row]) for row in rows),
+            scale_terms=tuple(self.signs.scale_term(system.residuals[row]) for row in rows),
             shocks=tuple(sorted(self._among(self.shocks, [*located, *ahead]))),
             roots=frozenset(filter(self.signs.is_root, every)),
         )
 
     def _among(self, leaves: list[int], nodes: Iterable[int]) -> set[int]:
-        """The positions of those `leaves` that the nodes depend on."""
+        """Find the positions of those `leaves` that the nodes depend on."""
         used = set(self.graph.leaves(*nodes))
         return {place for place, leaf in enumerate(leaves) if leaf in used}
 
@@ -118,7 +135,7 @@ class Blocks:
         return isolate(self.signs, self.system.residuals[row], self.now[j], self._parameters)
 
     def _in_turn(self, rows: Iterable[int], known: Iterable[int]) -> list[Step]:
-        """The equations that each give one more variable."""
+        """List the equations that, in turn, each give one more variable in closed form."""
         rows, found = list(rows), set(known)
         steps: list[Step] = []
         while True:
@@ -132,6 +149,7 @@ class Blocks:
                 return steps
 
     def _formulas(self, steps: list[Step], given: dict[int, int]) -> dict[int, int]:
+        """Chain the steps, so that each variable has a formula in those that are given."""
         formulas = dict(given)
         for row, j in steps:
             known = {self.now[i]: formula for i, formula in formulas.items()}
@@ -139,7 +157,7 @@ class Blocks:
         return formulas
 
     def _exogenous_steps(self) -> list[Step]:
-        """The largest set of variables that follow from the shocks and the set's own past."""
+        """Find the largest set of variables that follow from the shocks and the set's own past."""
         usable = list(range(len(self.now)))
         while True:
             steps = self._in_turn(usable, ())
@@ -149,23 +167,24 @@ class Blocks:
                 return steps
             usable = closed
 
-    def _peel(self) -> list[Step]:
-        """Takes from the core each equation that defines a variable which no other one uses."""
-        peeled: list[Step] = []
+    def _take_definitions(self) -> list[Step]:
+        """Remove from the block each equation that defines a variable which no other uses."""
+        definitions: list[Step] = []
         while True:
-            dated = set(self.exogenous).union(*(self._lag[r] | self._lead[r] for r in self.core))
-            before = len(peeled)
+            shifted = (self._lag[row] | self._lead[row] for row in self.simultaneous)
+            dated = set(self.exogenous).union(*shifted)
+            before = len(definitions)
             for j in set(range(len(self.now))) - dated:
-                users = [row for row in self.core if j in self._now[row]]
+                users = [row for row in self.simultaneous if j in self._now[row]]
                 if len(users) == 1 and self._isolated(users[0], j) is not None:
-                    peeled.append((users[0], j))
-                    self.core.remove(users[0])
-            if len(peeled) == before:
-                return peeled[::-1]
+                    definitions.append((users[0], j))
+                    self.simultaneous.remove(users[0])
+            if len(definitions) == before:
+                return definitions[::-1]
 
     def _axes(self) -> list[Quantity]:
-        """The core's lags and shocks, and the exogenous states that it needs now or later."""
-        residuals = [self.system.residuals[row] for row in self.core]
+        """List the block's lags and shocks, and the exogenous states that it needs now or later."""
+        residuals = [self.system.residuals[row] for row in self.simultaneous]
         needed = self.exogenous.keys() & set().union(
             *(self._among(leaves, residuals) for leaves in (self.lags, self.now, self.leads))
         )
@@ -181,7 +200,7 @@ class Blocks:
         return [self._quantity(leaf) for leaf in leaves or self.shocks[:1]]
 
     def _on_axes(self, axes: set[int]) -> dict[int, int]:
-        """The exogenous states that are axes, or follow from axes."""
+        """Give the formulas of the exogenous states that are axes, or that follow from axes."""
         others = {*self.lags, *self.shocks} - axes
         return {
             j: self.now[j] if self.now[j] in axes else formula
@@ -190,13 +209,16 @@ class Blocks:
         }
 
     def _tear(self) -> tuple[list[int], list[Step]]:
-        """Greedily, the variables from which the most others follow. States are the last choice:
-        a small error in a stock is a large one in the flows that are worked out from it."""
+        """Tear the block: greedily choose as unknowns the variables from which most others follow.
+
+        States are the last choice, since a small error in a stock is a large one in the flows that
+        are computed from it.
+        """
         unknown: list[int] = []
-        wanted = set().union(*(self._now[r] | self._lead[r] for r in self.core))
+        wanted = set().union(*(self._now[r] | self._lead[r] for r in self.simultaneous))
 
         def following(*added: int) -> list[Step]:
-            return self._in_turn(self.core, [*self.exogenous, *unknown, *added])
+            return self._in_turn(self.simultaneous, [*self.exogenous, *unknown, *added])
 
         while left := wanted - {*self.exogenous, *unknown, *(j for _, j in following())}:
             ranks = {j: (len(following(j)), j not in self.system.lagged, -j) for j in left}

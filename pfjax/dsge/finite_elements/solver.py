@@ -21,7 +21,6 @@ from pfjax.dsge.finite_elements.reduction import Blocks
 from pfjax.dsge.finite_elements.rules import Interpolant, Rules
 from pfjax.dsge.finite_elements.space import ElementSpace
 from pfjax.dsge.perturbation.first_order import FirstOrder, first_order
-from pfjax.dsge.perturbation.initial import first_order_start
 from pfjax.dsge.solver import Problem, Solver
 from pfjax.dsge.steady_state.base import SteadyState
 from pfjax.dsge.symbolic.formulas import Signs
@@ -30,27 +29,36 @@ from pfjax.linalg.covariance import covariance_root
 from pfjax.statespace.model import Description
 from pfjax.statespace.shocks import ShockFeature
 from pfjax.statespace.space import StateSpace
-from pfjax.statespace.status import Status, first_failure
+from pfjax.statespace.status import Status
 
 ByState = tuple[tuple[str, Any], ...]
 _MOST_POINTS = 100
 
 
 class FiniteElements(Solver):
-    """A global solution, by Galerkin's method on piecewise-linear elements, for up to four states.
+    """Solve a model of up to four states globally, by Galerkin's method on finite elements.
 
-    The elements are smallest at the steady state, and hold what the rules add to their expansion
-    of order two. A state is a lagged variable, today's value of an exogenous process, or a shock
-    that enters other equations directly.
+    Each unknown rule is its second-order expansion plus a function that is linear along each state
+    within each element. That function's values at the nodes make the equations' expected errors
+    orthogonal to every basis function (McGrattan, 1999; Fernández-Villaverde and Rubio-Ramírez,
+    2004). `euler_errors` measures the accuracy.
+
+    The elements are smallest at the steady state. A state is a lagged variable, today's value of an
+    exogenous process, or a shock that enters other equations directly.
 
     Args:
         elements: Their number along every state, or a dict from some states to theirs. The default
             falls with the number of states, and is 14 by 10 for the growth model.
-        width: The mesh reaches this many s.d. to each side of the steady state, at every point.
+        width: The mesh reaches this many s.d. to each side of the steady state. It is placed anew
+            at each parameter point.
         bounds: A dict from states to `(lower, upper)` in levels, which then stay fixed.
         nodes: A dict from states to all the edges of their elements, in levels.
         legendre: Gauss-Legendre points along each state, in each element.
         hermite: Gauss-Hermite nodes for each shock. By default 7, 5 or 3, for 1, 2 or 3 shocks.
+    Example:
+        >>> solver = pj.FiniteElements({"k": 20}, bounds={"k": (15, 35)})
+        >>> pj.models.growth(solver=solver).solver
+        FiniteElements(elements={'k': 20}, bounds={'k': (15.0, 35.0)})
     """
 
     elements: int | ByState | None = eqx.field(static=True)
@@ -126,17 +134,13 @@ class FiniteElements(Solver):
         system = problem.system
         jacobian, *tensors = system.derivatives(2)(problem.steady.inputs)
         first = first_order(system, jacobian)
-        start = first_order_start(
-            "stationary" if problem.init == "wide" else problem.init,
-            first.states[system.states],
-            first.shocks[system.states] @ problem.shocks.root,
-        )
+        start = problem.start(first.states, first.shocks)
         rules = Rules(self.mesh.reduction, problem.steady.inputs, None)
         outcome = newton.Outcome(jnp.zeros((0, 0)), jnp.ones(()), jnp.zeros((0, 0)))
         if rules.reduction.unknowns:
             galerkin = self._galerkin(self.mesh, problem, rules, first, tensors)
             outcome = newton.solve(galerkin, (problem.status == Status.OK) & first.solved)
-            rules = galerkin.holding(outcome.values).rules
+            rules = galerkin.with_values(outcome.values).rules
         return ElementSpace(
             rules=rules,
             declared=len(system.equations.variables),
@@ -146,19 +150,15 @@ class FiniteElements(Solver):
             initial=start.law,
             shocks=problem.shocks,
             error_cov=problem.error_cov,
-            status=first_failure(
-                (problem.status == Status.OK, problem.status),
-                (first.solved, Status.NO_UNIQUE_STABLE_SOLUTION),
-                (outcome.reached == 1, Status.NOT_CONVERGED),
-                (start.exists, Status.NO_STATIONARY_START),
-            ),
+            status=problem.final_status(first.solved, outcome.reached == 1, start),
             reached=outcome.reached,
-            trouble=outcome.trouble,
+            last_errors=outcome.last_errors,
         )
 
     def _galerkin(
         self, mesh: Mesh, problem: Problem, rules: Rules, first: FirstOrder, tensors: list[Array]
     ) -> Galerkin:
+        """Set up the Galerkin equations, on a mesh that is placed by the expansion."""
         expansion = expand(problem, mesh.reduction, first, tensors)
         zeros = jnp.zeros((len(expansion.constant), math.prod(n + 1 for n in mesh.elements)))
         interpolant = Interpolant(mesh.edges(rules, expansion, self.width), *expansion[:3], zeros)
@@ -201,7 +201,7 @@ def _rising(name: str, given: Any, count: int | None = None) -> tuple[float, ...
 
 
 def _by_state(name: str, given: Any, check: Callable[[str, Any], Any]) -> ByState:
-    """A dict as pairs, which can be hashed. A saved run gives the pairs back."""
+    """Check a dict by state, and store it as hashable pairs. A saved run passes such pairs."""
     try:
         chosen = dict(() if given is None else given)
     except (TypeError, ValueError):

@@ -27,13 +27,17 @@ _PASSES = 3
 
 
 class FirstOrder(NamedTuple):
-    """`x[t] = states @ x[t-1][system.states] + shocks @ u[t]`, in deviations."""
+    """The linear rule `x[t] = states @ x[t-1][system.states] + shocks @ u[t]`, in deviations.
+
+    Attributes:
+        impact: The response of `x[t]` to a residual in each equation, if later periods follow the
+            rule.
+        news: Its response to a change in the expected forward-looking variables, `impact @ lead`.
+    """
 
     states: Float[Array, "n s"]
     shocks: Float[Array, "n m"]
-    # The response of x[t] to a residual, given that later periods follow the rule.
     impact: Float[Array, "n n"]
-    # Its response to news of the forward-looking variables: `impact @ lead`.
     news: Float[Array, "n f"]
 
     @property
@@ -42,7 +46,18 @@ class FirstOrder(NamedTuple):
 
 
 def first_order(system: System, matrix: Float[Array, "n arguments"]) -> FirstOrder:
-    """The rule from the residuals' Jacobian. It is NaN unless it is stable and unique."""
+    """Solve the linearised model for its stable rule.
+
+    The rule `G` solves `lag + now G + lead G[f] G[s] = 0`. Doubling finds it with products and
+    inverses alone, so unlike the QZ decomposition it runs on any device. Its derivatives come from
+    the implicit function theorem.
+
+    Args:
+        system: The equations.
+        matrix: Their Jacobian at the steady state, with a column for each of `system.arguments`.
+    Returns:
+        The rule, which is NaN unless it is stable and unique.
+    """
     # Scaling the equations and the variables makes the tolerances free of units.
     variable = np.concatenate([system.states, np.arange(len(matrix)), system.forward])
     size = jnp.abs(jax.lax.stop_gradient(matrix[:, : len(variable)]))
@@ -56,15 +71,22 @@ def first_order(system: System, matrix: Float[Array, "n arguments"]) -> FirstOrd
 
 
 def _closed(system: System, now: Float[Array, "n n"], ahead: Float[Array, "n s"]) -> Array:
-    """`now` with `ahead` added to the states' columns. A product compiles faster than a scatter."""
+    """Add `ahead` to the states' columns of `now`. A product compiles faster than a scatter."""
     return now + ahead @ np.eye(len(now))[system.states]
 
 
 class _Pass(NamedTuple):
+    """The state of `_impact` after one run of the doubling.
+
+    Attributes:
+        rule: The rule for the forward-looking variables.
+        stable: Whether it is the limit of a doubling that found it stable and unique.
+        impact, error: The impact matrix and the relative error of the rule before it.
+        number: The number of runs so far.
+    """
+
     rule: Any
-    # Whether the rule is the limit of a doubling that found it stable and unique.
     stable: Any
-    # These two belong to the rule before it.
     impact: Any
     error: Any
     number: Any
@@ -73,11 +95,11 @@ class _Pass(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _impact(system: System, jacobian: Jacobian) -> Float[Array, "n n"]:
-    """Doubles from the terminal rule zero, and again from a better one if that was not enough.
+    """Compute `FirstOrder.impact` by doubling, and double again from the result if it is inexact.
 
-    Zero keeps the exact zeros of the solution, but breaks down on some models, such as those with
-    an equation that has no current variable. An arbitrary rule does not, and a nearly right one
-    removes the rounding error of a near breakdown.
+    The first run starts from the terminal rule zero. That keeps the exact zeros of the solution,
+    but breaks down on some models, such as those with an equation that has no current variable. An
+    arbitrary rule does not, and a nearly right one removes the rounding error of a near breakdown.
     """
     shape = len(system.forward), len(system.states)
     arbitrary = np.random.default_rng(0).uniform(-0.5, 0.5, shape)
@@ -116,16 +138,21 @@ def _impact_jvp(
 
 
 def _impact_under(system: System, jacobian: Jacobian, rule: Float[Array, "f s"]) -> Array:
-    """The response of `x[t]` to a residual when `f[t+1] = rule @ s[t]`."""
+    """Compute the response of `x[t]` to a residual when `f[t+1] = rule @ s[t]`."""
     closed = _closed(system, jacobian.now, jacobian.lead @ rule)
     inverse = jnp.linalg.inv(closed)
-    # Collinear equations leave a pivot of rounding error, not of zero: so test Skeel's number.
+    # Collinear equations leave a pivot of rounding error, not of zero. Skeel's condition number
+    # shows it whatever the units.
     condition = (jnp.abs(inverse) @ jnp.abs(closed).sum(axis=1)).max()
     return jnp.where(condition < 1e14, -inverse, jnp.nan)
 
 
 def _double(e: Array, y: Array, x: Array, f: Array, steps: Array) -> tuple[Array, Bool[Array, ""]]:
-    """The limit of `X`, and whether `F` vanishes and `E` has no explosive root."""
+    """Double the horizon until `E` and `F` vanish, in the notation of this module.
+
+    Returns:
+        The limit of `X`, and whether `F` vanishes and `E` has no explosive root.
+    """
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         *_, size, _, stable, count = carry

@@ -1,7 +1,7 @@
 """Polynomials in the state and the shocks, for many particles at once, along the last axis.
 
-A filter tries several shocks at one state. So a polynomial is held by its powers of the shocks:
-the state's work gives their coefficients once, and what is left is a few products.
+A filter tries several shocks at one state. So a polynomial is stored by its powers of the shocks.
+Their coefficients are computed once for each state, and each shock then costs a few products.
 """
 
 import dataclasses
@@ -18,16 +18,22 @@ from jaxtyping import Array, Float
 
 from pfjax.dsge.symbolic.program import take
 
-# The positions of its factors, in order. The empty one is the constant.
+# A monomial is the sorted positions of its factors. The empty one is the constant.
 Monomial = tuple[int, ...]
 
 # Up to this many terms a sum is written out, so that XLA fuses it into one pass over particles.
 _UNROLLED = 24
-# The monomials of a large model are made for this many cells at a time, to stay in the cache.
-_CELLS = 2**18
+# The monomials of a large model are made this many numbers at a time, to stay in the cache.
+_CHUNK_ENTRIES = 2**18
 
 
 def monomials(count: int, degree: int) -> list[Monomial]:
+    """List the monomials of one degree in `count` variables.
+
+    Example:
+        >>> monomials(2, 2)
+        [(0, 0), (0, 1), (1, 1)]
+    """
     return list(itertools.combinations_with_replacement(range(count), degree))
 
 
@@ -39,11 +45,18 @@ class Basis:
 
 
 class Polynomial(eqx.Module):
-    # For each degree in the shocks.
+    """A vector of polynomials in the state and the shocks.
+
+    Attributes:
+        coefficients: A block for each degree in the shocks.
+        basis: The monomials of the state in each block.
+    """
+
     coefficients: tuple[Float[Array, "rows shock_monomials state_monomials"], ...]
     basis: Basis = eqx.field(static=True)
 
     def at(self, state: Float[Array, "n N"]) -> "InShocks":
+        """Fix each particle's state, which leaves a polynomial in the shocks."""
         blocks = zip(self.coefficients, self.basis.by_degree, strict=True)
         return InShocks(tuple(_combine(block, terms, state) for block, terms in blocks))
 
@@ -61,6 +74,7 @@ class InShocks(eqx.Module):
         return total
 
     def jacobian(self, shocks: Float[Array, "m N"]) -> Float[Array, "rows m N"]:
+        """Differentiate in the shocks, in closed form."""
         _, total, *blocks = self.coefficients
         count = len(shocks)
         for degree, block in enumerate(blocks, 2):
@@ -68,8 +82,8 @@ class InShocks(eqx.Module):
             lower = monomials(count, degree - 1)
             source = [[place[tuple(sorted((*term, j)))] for term in lower] for j in range(count)]
             power = np.array([[term.count(j) + 1 for term in lower] for j in range(count)])
-            slopes = block[:, np.array(source, int)] * power[..., None]
-            total = total + _combine_each(slopes, lower, shocks)
+            derivatives = block[:, np.array(source, int)] * power[..., None]
+            total = total + _combine_each(derivatives, lower, shocks)
         return jnp.broadcast_to(total, (len(total), *shocks.shape))
 
 
@@ -90,10 +104,10 @@ def _products(terms: Sequence[Monomial], values: Float[Array, "n N"]) -> Float[A
 def _combine(
     weights: Float[Array, "... terms"], terms: Sequence[Monomial], values: Float[Array, "n N"]
 ) -> Float[Array, "... #N"]:
-    """The sum of the monomials of each particle's values, with the same weights for all."""
+    """Sum the monomials of each particle's values, with the same weights for all particles."""
     if len(terms) <= _UNROLLED:
         return _written_out(weights[..., None], tuple(terms), values)
-    count, size = values.shape[1], max(64, _CELLS // len(terms))
+    count, size = values.shape[1], max(64, _CHUNK_ENTRIES // len(terms))
     if count <= 2 * size:
         return weights @ _products(terms, values)
     padded = jnp.pad(values, [(0, 0), (0, -count % size)]).reshape(len(values), -1, size)
@@ -105,7 +119,7 @@ def _combine(
 def _combine_each(
     weights: Float[Array, "... terms #N"], terms: Sequence[Monomial], values: Float[Array, "n N"]
 ) -> Float[Array, "... #N"]:
-    """The same with weights that may differ between particles."""
+    """Sum the monomials of each particle's values, with weights that may be its own."""
     if len(terms) <= _UNROLLED:
         return _written_out(weights, tuple(terms), values)
     if weights.shape[-1] == 1:

@@ -1,6 +1,6 @@
 """The state of a solution of order 2 or 3, and the polynomials that move it.
 
-Pruning (Andreasen, Fernandez-Villaverde and Rubio-Ramirez, 2018) writes each state as a sum of
+Pruning (Andreasen, Fernández-Villaverde and Rubio-Ramírez, 2018) writes each state as a sum of
 parts of order one, two and three, and drops the products whose orders add to more than the
 solution's. The state holds only the parts that can differ from zero and must be told apart.
 """
@@ -22,20 +22,30 @@ from pfjax.dsge.symbolic.system import System
 
 
 class Slot(NamedTuple):
-    """A row of the state, or a log-volatility, or a shock."""
+    """A factor of the polynomials: a row of the state, a log-volatility or a shock.
 
-    # Its order of smallness.
+    Attributes:
+        order: Its order in the size of the shocks.
+        linear: Its position among the states and then the shocks. None for a log-volatility.
+        z: Its position in the `z` of `higher_order.py`. None if no product involves it.
+    """
+
     order: int
-    # Its position among the states and then the shocks, and in z. Neither, for a log-volatility.
     linear: int | None = None
     z: int | None = None
 
 
 class Layout:
-    """The rows are the active states, the inert ones, and then the parts of order two and three.
+    """The rows of a solution's state, and the map from a `Rule` to its polynomials' coefficients.
 
-    With pruning, an active state's own row holds its first-order part. An inert state's always
-    holds its whole deviation, since no product involves it.
+    The rows are the active states, the inert ones, and then the parts of order two and three. With
+    pruning, an active state's own row holds its first-order part. An inert state's always holds its
+    whole deviation, since no product involves it.
+
+    Args:
+        system: The equations.
+        order, pruning: As for `Perturbation`.
+        volatilities: The number of log-volatilities.
     """
 
     def __init__(self, system: System, order: int, pruning: bool, volatilities: int) -> None:
@@ -53,21 +63,28 @@ class Layout:
         self._z = sizes[0]
         # Where each derivative starts among the columns of `_table`.
         widths = {"zero": 1, "level": 1, "first": sizes[1], "risk": 1, "second": self._z**2}
-        widths |= {"slope": self._z, "volatility": volatilities, "third": self._z**3}
+        widths |= {"risk_z": self._z, "volatility": volatilities, "third": self._z**3}
         self._start = dict(zip(widths, np.cumsum([0, *widths.values()]).tolist(), strict=False))
         self._plans: dict[int | None, tuple[Basis, list[tuple[np.ndarray, np.ndarray]]]] = {}
 
     def polynomial(
         self, rule: Rule, rows: np.ndarray, *, part: int | None = None, level: Array | None = None
     ) -> Polynomial:
-        """The rule for some variables: their whole deviations plus `level`, or one part."""
+        """Make the polynomial that gives some variables.
+
+        Args:
+            rule: The derivatives of the solution.
+            rows: The variables' positions.
+            part: The order of the one pruned part that is wanted. None gives the whole deviation.
+            level: A constant to add, such as the steady state.
+        """
         basis, blocks = self._plan(part)
         table = _table(rule, rows, jnp.zeros(len(rows)) if level is None else level)
         gathered = [take(table, (slice(None), columns)) * weights for columns, weights in blocks]
         return Polynomial(tuple(block.sum(axis=-1) for block in gathered), basis)
 
     def transition(self, rule: Rule) -> tuple[Polynomial, ...]:
-        """Polynomials whose values, stacked, are the next state."""
+        """Make the polynomials whose values, stacked, are the next state."""
         states, roles = self.system.states, self.roles
         if not self.pruning:
             return (self.polynomial(rule, states[np.append(roles.active, roles.inert)]),)
@@ -76,7 +93,7 @@ class Layout:
         return tuple(self.polynomial(rule, states[r], part=part) for r, part in blocks if len(r))
 
     def _plan(self, part: int | None) -> tuple[Basis, list[tuple[np.ndarray, np.ndarray]]]:
-        """The monomials, and the table's columns and weights that make each one's coefficient."""
+        """List the monomials, with the columns of `_table` and the weights of each coefficient."""
         if part in self._plans:
             return self._plans[part]
         by_degree, blocks = [], []
@@ -94,7 +111,7 @@ class Layout:
 
     @functools.cached_property
     def _state_monomials(self) -> list[Monomial]:
-        """Over the state and then the log-volatilities."""
+        """The monomials that can occur, over the state and then the log-volatilities."""
         multiplied = [i for i, slot in enumerate(self.slots) if slot.z is not None]
         level: list[Monomial] = [(i,) for i in multiplied]
         terms = level
@@ -116,6 +133,7 @@ class Layout:
         return sum(self._slot(i).order for i in term)
 
     def _occurs(self, term: Monomial, degree: int, part: int | None) -> bool:
+        """Test whether a monomial of the state occurs with this degree in the shocks."""
         slots = [self._slot(i) for i in term]
         inert = any(slot.z is None and slot.linear is not None for slot in slots)
         order = self._order_of(term) + degree
@@ -127,7 +145,7 @@ class Layout:
     def _sources(
         self, term: Monomial, power: Monomial, part: int | None
     ) -> list[tuple[int, float]]:
-        """Taylor's coefficient of a monomial, as at most two weighted columns of the table."""
+        """Express a monomial's coefficient as at most two weighted columns of `_table`."""
         slots = [self._slot(i) for i in term] + [self._shocks[j] for j in power]
         order, start = sum(slot.order for slot in slots), self._start
         if slots and slots[0].linear is None:
@@ -140,7 +158,7 @@ class Layout:
             if not slots:
                 sources.append((start["risk"], 0.5))
             elif slots[0].z is not None:
-                sources.append((start["slope"] + slots[0].z, 0.5))
+                sources.append((start["risk_z"] + slots[0].z, 0.5))
         return sources
 
     def _column(self, slots: list[Slot]) -> int:
@@ -150,14 +168,14 @@ class Layout:
         return self._start[("level", "first", "second", "third")[len(slots)]] + offset
 
 
-# Its monomials are static data of the state space, so a model should meet the same layout again.
+# A layout's monomials are static data of the state space, so a new layout would be compiled again.
 layout_of = functools.lru_cache(maxsize=64)(Layout)
 
 
 def _table(rule: Rule, rows: np.ndarray, level: Array) -> Array:
-    """All the derivatives of some variables, side by side."""
+    """Put all the derivatives of some variables side by side."""
     derivatives = [rule.first.states, rule.first.shocks, rule.risk, rule.second]
-    derivatives += [rule.risk_slope, rule.risk_volatility, rule.third]
+    derivatives += [rule.risk_z, rule.risk_volatility, rule.third]
     flat = [
         d[rows].reshape(len(rows), math.prod(d.shape[1:])) for d in derivatives if d is not None
     ]

@@ -1,4 +1,4 @@
-"""Perturbation around the deterministic steady state."""
+"""`Perturbation`: the steps from a parameter point to a linear or polynomial state space."""
 
 from typing import Self
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pfjax.dsge.initial import Start
 from pfjax.dsge.perturbation.first_order import FirstOrder, first_order
 from pfjax.dsge.perturbation.higher_order import Rule, higher_orders
-from pfjax.dsge.perturbation.initial import Start, first_order_start, widened
 from pfjax.dsge.perturbation.polynomial import monomials
 from pfjax.dsge.perturbation.pruning import Layout, layout_of
 from pfjax.dsge.perturbation.space import PolynomialSpace
@@ -19,20 +19,34 @@ from pfjax.dsge.symbolic.state_roles import state_roles
 from pfjax.dsge.symbolic.system import System
 from pfjax.errors import ModelError
 from pfjax.statespace.model import Description
-from pfjax.statespace.space import Affine, InitialLaw, LinearSpace, StateSpace
-from pfjax.statespace.status import Status, first_failure
+from pfjax.statespace.space import InitialLaw, StateSpace
 
 # Several arrays of this size, 1.6 GB each, are alive at once.
 _MOST_DERIVATIVES = 200_000_000
 
 
 class Perturbation(Solver):
-    """Taylor's expansion of the decision rules around the deterministic steady state.
+    """Solve a model by Taylor's expansion of its rules around the deterministic steady state.
+
+    The rule `x[t] = g(x[t-1], u[t], sigma)` is expanded in the states, the shocks and the scale
+    `sigma` of future shocks (Schmitt-Grohé and Uribe, 2004). Order 1 is linear, so with Gaussian
+    shocks the Kalman filter is exact. Order 2 adds curvature and a constant correction for risk. At
+    order 3 that correction moves with the states and with stochastic volatility.
 
     Args:
         order: 1, 2 or 3. A linear model has the same solution at each.
         pruning: Whether to drop the terms of higher order than `order` that arise when the rule
-            is iterated, as Dynare's `pruning` does. Without it, paths can explode.
+            is iterated (Andreasen, Fernández-Villaverde and Rubio-Ramírez, 2018), as Dynare's
+            `pruning` does. Without it, paths can explode.
+    Example:
+        >>> def square(lag, now, lead, u, p):
+        ...     return [now.x - (1 + u.e) ** 2]
+        >>> model = pj.from_equations(
+        ...     square, {}, variables=["x"], stderr={"e": 0.1}, solver=pj.Perturbation(order=2),
+        ...     steady_state=lambda p: {"x": 1.0},
+        ... )
+        >>> pj.solve(model).rules["x"].round(6).to_dict()
+        {'constant': 1.0, 'e': 2.0, 'e*e': 1.0}
     """
 
     order: int = eqx.field(static=True)
@@ -68,16 +82,9 @@ class Perturbation(Solver):
         first = first_order(system, jacobian)
         if problem.loglinear:
             problem, first = _in_logs(problem, first)
-        # As in Dynare, the wide start is the Kalman filter's alone.
-        wide = problem.init == "wide"
-        start = first_order_start(
-            ("steady_state" if order == 1 else "stationary") if wide else problem.init,
-            first.states[system.states],
-            first.shocks[system.states] @ law.root,
-        )
         if order == 1:
-            space = _linear_space(problem, first, start)
-            return widened(space, system.states, problem.observed) if wide else space
+            return problem.linear_space(first.states, first.shocks)
+        start = problem.start(first.states, first.shocks)
         layout = layout_of(system, order, self.pruning, len(law.volatility.positions))
         rule = higher_orders(system, layout.roles.active, first, tensors, law)
         return _polynomial_space(problem, layout, rule, start)
@@ -112,44 +119,17 @@ class Perturbation(Solver):
         return DecisionRules(terms, jnp.concatenate(blocks, axis=1).T, space.status)
 
 
-def _status(problem: Problem, first: FirstOrder, start: Start, finite: Array | bool) -> Array:
-    return first_failure(
-        (problem.status == Status.OK, problem.status),
-        (first.solved, Status.NO_UNIQUE_STABLE_SOLUTION),
-        (finite, Status.NOT_CONVERGED),
-        (start.exists, Status.NO_STATIONARY_START),
-    )
-
-
 def _in_logs(problem: Problem, first: FirstOrder) -> tuple[Problem, FirstOrder]:
-    """The steady state and the rule for the logs. An auxiliary variable may not be positive."""
+    """Convert the steady state and the rule to logs.
+
+    An auxiliary variable whose steady state is not positive stays a deviation in levels.
+    """
     level = problem.steady.values
     unit = jnp.where(level > 0, level, 1.0)
     states = first.states * unit[problem.system.states] / unit[:, None]
     return (
         problem._replace(steady=problem.steady._replace(values=jnp.log(unit))),
         first._replace(states=states, shocks=first.shocks / unit[:, None]),
-    )
-
-
-def _linear_space(problem: Problem, first: FirstOrder, start: Start) -> LinearSpace:
-    states, observed = problem.system.states, problem.observed
-    declared = len(problem.system.equations.variables)
-    level = problem.steady.values[:declared]
-    report = Affine(level, first.states[:declared], first.shocks[:declared])
-    return LinearSpace(
-        dynamics=Affine(jnp.zeros(len(states)), first.states[states], first.shocks[states]),
-        measurement=Affine(
-            report.constant[observed] + problem.offset,
-            report.state[observed],
-            report.shocks[observed],
-            problem.trend,
-        ),
-        report=report,
-        initial=start.law,
-        shocks=problem.shocks,
-        error_cov=problem.error_cov,
-        status=_status(problem, first, start, True),
     )
 
 
@@ -169,12 +149,15 @@ def _polynomial_space(
         initial=_initial_law(layout, rule, start, problem.shocks.root),
         shocks=problem.shocks,
         error_cov=problem.error_cov,
-        status=_status(problem, rule.first, start, finite),
+        status=problem.final_status(rule.first.solved, finite, start),
     )
 
 
 def _initial_law(layout: Layout, rule: Rule, start: Start, root: Float[Array, "m m"]) -> InitialLaw:
-    """The first-order law, with the pruned parts at their means. That of order three is zero."""
+    """Start the first-order parts from their law, and the second-order parts at their means.
+
+    The mean of the third-order parts is zero.
+    """
     law, roles = start.law, layout.roles
     states = np.eye(len(law.mean))[np.array([slot.linear for slot in layout.slots])]
     orders = np.array([slot.order for slot in layout.slots])

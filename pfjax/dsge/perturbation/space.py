@@ -5,17 +5,22 @@ from jaxtyping import Array, Float, Int
 
 from pfjax.dsge.perturbation.polynomial import InShocks, Polynomial
 from pfjax.statespace.shocks import ShockLaw
-from pfjax.statespace.space import InitialLaw, Now, Period, StateSpace
+from pfjax.statespace.space import InitialLaw, Now, Period, Shocks, States, StateSpace
 
 
 class PolynomialSpace(StateSpace):
-    """Its polynomials are in the state, followed by the log-volatilities, and in the shocks."""
+    """A state space whose functions are polynomials in the state and the shocks.
 
-    # Their values, stacked, are the next state.
+    Attributes:
+        dynamics: Polynomials whose values, stacked, are the next state.
+        measurement: Those of the observables.
+        report: Those of the declared variables.
+        trend: The slopes of the observables' trends, or None.
+    """
+
     dynamics: tuple[Polynomial, ...]
     measurement: Polynomial
     report: Polynomial
-    # The observables' slopes in the row of the data.
     trend: Float[Array, " p"] | None
     initial: InitialLaw
     shocks: ShockLaw
@@ -30,29 +35,24 @@ class PolynomialSpace(StateSpace):
         first = super().centre(periods)
         return first if self.trend is None else first + self.trend * (periods - 1) / 2
 
-    def given(self, state: Float[Array, "n N"], now: Now) -> Period:
+    def given(self, state: States, now: Now) -> Period:
         extended = self._extended(state, now)
         constant, *others = self.measurement.at(extended).coefficients
         if self.trend is not None:
             constant = constant + (self.trend * now.t)[:, None, None]
         return _PolynomialPeriod(self.dynamics, extended, InShocks((constant, *others)))
 
-    def transition(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "n N"]:
+    def transition(self, state: States, shocks: Shocks, now: Now) -> States:
         return _advance(self.dynamics, self._extended(state, now), shocks)
 
-    def observe(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "p N"]:
+    def observe(self, state: States, shocks: Shocks, now: Now) -> Float[Array, "p N"]:
         return self.given(state, now).observe(shocks)
 
-    def variables(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "v N"]:
+    def variables(self, state: States, shocks: Shocks, now: Now) -> Float[Array, "v N"]:
         return self.report.at(self._extended(state, now))(shocks)
 
-    def _extended(self, state: Float[Array, "n N"], now: Now) -> Array:
+    def _extended(self, state: States, now: Now) -> Array:
+        """Append the log-volatilities to the state at order 3, where they enter the rules."""
         third_order = len(self.report.coefficients) > 3
         if not (third_order and self.shocks.volatility.positions):
             return state
@@ -63,16 +63,16 @@ class PolynomialSpace(StateSpace):
 
 class _PolynomialPeriod(Period):
     dynamics: tuple[Polynomial, ...]
-    state: Float[Array, "n N"]
+    state: States
     observed: InShocks
 
-    def transition(self, shocks: Float[Array, "m N"]) -> Float[Array, "n N"]:
+    def transition(self, shocks: Shocks) -> States:
         return _advance(self.dynamics, self.state, shocks)
 
-    def observe(self, shocks: Float[Array, "m N"]) -> Float[Array, "p N"]:
+    def observe(self, shocks: Shocks) -> Float[Array, "p N"]:
         return self.observed(shocks)
 
-    def jacobian(self, shocks: Float[Array, "m N"]) -> Float[Array, "p m N"]:
+    def jacobian(self, shocks: Shocks) -> Float[Array, "p m N"]:
         return self.observed.jacobian(shocks)
 
 

@@ -1,0 +1,6 @@
+"""The deterministic steady state, in closed form or by search.
+
+Start at `base.py`. Without a closed form, `search.py` finds one steady state on the host when the
+model is loaded, and `newton.py` continues it to other parameters in compiled code. Both solve the
+equations of `static.py`.
+"""

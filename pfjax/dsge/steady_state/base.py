@@ -20,39 +20,54 @@ from pfjax.errors import ModelError, suggest
 
 
 class Steady(NamedTuple):
-    """In NumPy or in JAX."""
+    """A steady state at one parameter point, in NumPy or in JAX.
 
-    # What the system's programs take: the variables, the shocks' means and the parameters.
+    Attributes:
+        inputs: What the system's programs take: the variables, the shocks' means and the
+            parameters.
+        values: The variables alone, auxiliary ones included.
+        found: Whether it is a steady state. If not, the other two are not to be relied on.
+    """
+
     inputs: Any
-    # The variables alone, auxiliary ones included.
     values: Any
     found: Any
 
 
 class SteadyState:
-    """The steady state as a function of the declared parameters, in their order."""
+    """The steady state as a function of the vector of declared parameters.
+
+    Args:
+        system: The equations, with their closed form or their guess.
+        params: The model's own values, at which a numerical steady state is first searched for.
+    Attributes:
+        static: The equations that a steady state solves.
+        nodes: The system's inputs as formulas, from the closed form or the guess.
+        numerical: Whether it must be searched for.
+    """
 
     def __init__(self, system: System, params: Float[np.ndarray, " k"]) -> None:
         self.system, self.static = system, StaticModel(system)
         equations, graph = system.equations, system.graph
-        self._parameters = system.nodes("parameter", equations.parameters).tolist()
+        self._parameters = dict(zip(system.parameters, equations.parameters, strict=True))
         self._returned = self._probe_function(params)
         returned = [graph.leaf(("returned", name)) for name in self._returned]
         self.nodes = self._assigned(returned)
-        self._given = Program(graph, self._parameters + returned, [self.nodes])
+        self._given = Program(graph, system.parameters + returned, [self.nodes])
 
         at_guess = graph.substitute(
             self.static.residuals, dict(zip(system.inputs, self.nodes, strict=True))
         )
-        # Such as zero in a linear model without constants: there is nothing to find or to check.
+        # The guess may solve the equations identically, as zero does in a linear model without
+        # constants. Then there is nothing to find or to check.
         self._identity = bool(np.all(at_guess == ZERO))
         closed = equations.steady_state is not None or equations.steady_function is not None
         self.numerical = not (closed or self._identity)
         self._defaults = params
-        self._anchor: ReferenceSteadyState | None = None
+        self._reference: ReferenceSteadyState | None = None
 
     def _probe_function(self, params: np.ndarray) -> tuple[str, ...]:
-        """The names that the user's function returns."""
+        """Check the user's function, and list the names that it returns."""
         equations = self.system.equations
         if equations.steady_function is None:
             return ()
@@ -91,9 +106,9 @@ class SteadyState:
         return dict(result)
 
     def _assigned(self, returned: list[int]) -> list[int]:
-        """The nodes of the system's inputs after all the assignments."""
+        """Run all the assignments symbolically, and return the nodes of the system's inputs."""
         system, equations = self.system, self.system.equations
-        scope = dict(zip(equations.parameters, self._parameters, strict=True))
+        scope = dict(zip(equations.parameters, system.parameters, strict=True))
         scope |= dict.fromkeys(system.names + equations.shocks, ZERO)
         helpers: dict[str, int] = {}
 
@@ -115,35 +130,34 @@ class SteadyState:
         return [scope[name] for name in system.names + equations.shocks + equations.parameters]
 
     def needed(self, also: list[int]) -> set[str]:
-        """The parameters whose own values the steady state, the equations or `also` read."""
+        """Find the parameters whose own values the steady state, the equations or `also` read."""
         system, graph = self.system, self.system.graph
         used = set(graph.leaves(*system.residuals, *self.static.residuals, *also))
         first = len(system.inputs) - len(self._parameters)
         final = zip(self._parameters, self.nodes[first:], strict=True)
         read = graph.leaves(*self.nodes[:first], *(node for leaf, node in final if leaf in used))
-        names = dict(zip(self._parameters, system.equations.parameters, strict=True))
-        return {names[leaf] for leaf in read if leaf in names}
+        return {self._parameters[leaf] for leaf in read if leaf in self._parameters}
 
     @property
     def overwritten(self) -> set[str]:
         """The parameters that the steady state sets, whatever their own values."""
         read = set(self.system.graph.leaves(*self.nodes))
-        names = zip(self._parameters, self.system.equations.parameters, strict=True)
-        return {name for leaf, name in names if leaf not in read}
+        return {name for leaf, name in self._parameters.items() if leaf not in read}
 
     def _with_function(self, xp: Any, params: Any) -> Any:
+        """Append to the parameters what the user's function returns at them."""
         if not self._returned:
             return params
         result = self._call_function(params)
         return xp.concatenate([params, xp.asarray([result[n] for n in self._returned], float)])
 
     def __call__(self, params: Float[Array, " k"]) -> Steady:
+        """Compute the steady state in pure JAX, with derivatives of any order."""
         size = len(self.system.names)
         (inputs,) = self._given(self._with_function(jnp, params))
         if self.numerical:
-            inputs = jnp.concatenate(
-                [continue_steady_state(self.anchor, inputs[size:]), inputs[size:]]
-            )
+            known = inputs[size:]
+            inputs = jnp.concatenate([continue_steady_state(self.reference, known), known])
         found = jnp.isfinite(inputs[:size]).all()
         if self._checked:
             found &= holds(*self.static.check(jax.lax.stop_gradient(inputs))).all()
@@ -154,18 +168,18 @@ class SteadyState:
         return self.system.equations.check_steady_state and not (self.numerical or self._identity)
 
     def given(self, params: Float[np.ndarray, " k"]) -> np.ndarray:
-        """The system's inputs from the closed form, or at the guess."""
+        """Compute the system's inputs from the closed form or the guess, in NumPy."""
         with np.errstate(all="ignore"):
             return self._given.on_host(self._with_function(np, params))[0]
 
     def on_host(self, params: Float[np.ndarray, " k"]) -> Steady:
-        """The same in NumPy. A failed search gives its nearest miss."""
+        """Compute the steady state in NumPy. A failed search gives its nearest miss."""
         size, inputs = len(self.system.names), self.given(params)
         found = bool(np.isfinite(inputs[:size]).all())
         if self.numerical:
-            start = self.anchor.values
+            start = self.reference.values
             if np.array_equal(params, self._defaults, equal_nan=True):
-                inputs[:size], found = start, self._anchored
+                inputs[:size], found = start, self._reference_found
             else:
                 inputs[:size], found = search(self.static, start, inputs[size:])
         if self._checked:
@@ -173,13 +187,15 @@ class SteadyState:
         return Steady(inputs, inputs[:size], found)
 
     @property
-    def anchor(self) -> ReferenceSteadyState:
-        """The steady state at the model's own values, from which all others are followed."""
-        if self._anchor is None:
+    def reference(self) -> ReferenceSteadyState:
+        """The steady state at the model's own values, from which all others are continued."""
+        if self._reference is None:
             guess, known = np.split(self.given(self._defaults), [len(self.system.names)])
-            values, self._anchored = search(self.static, guess, known)
+            values, self._reference_found = search(self.static, guess, known)
             pinned = np.zeros(len(values), bool)
-            if self._anchored:
+            if self._reference_found:
                 pinned[undetermined(self.static.around_on_host(values, known))] = True
-            self._anchor = ReferenceSteadyState(self.static, values, np.nan_to_num(known), pinned)
-        return self._anchor
+            self._reference = ReferenceSteadyState(
+                self.static, values, np.nan_to_num(known), pinned
+            )
+        return self._reference

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pfjax.dsge.steady_state.static import SMALL, Local, StaticModel
+from pfjax.dsge.steady_state.static import SMALL, Linearisation, StaticModel
 
 _EVALUATIONS = 40
 _STAGES = 40
@@ -19,22 +19,37 @@ _RANK_TOLERANCE = 1e-11
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ReferenceSteadyState:
-    """A steady state, and the shocks' means and the parameters at which it holds."""
+    """A known steady state, from which those at other parameters are continued.
+
+    Attributes:
+        static: The static equations.
+        values: The variables.
+        known: The shocks' means and the parameters at which it holds.
+        pinned: The variables whose levels a unit root leaves free. They keep their values for as
+            long as the equations can be solved so.
+    """
 
     static: StaticModel
     values: Float[np.ndarray, " n"]
     known: Float[np.ndarray, " k"]
-    # Variables whose levels a unit root leaves free. They keep their values while they can.
     pinned: Bool[np.ndarray, " n"]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def continue_steady_state(
-    anchor: ReferenceSteadyState, known: Float[Array, " k"]
+    reference: ReferenceSteadyState, known: Float[Array, " k"]
 ) -> Float[Array, " n"]:
-    """The steady state at `known`, or NaN if none is found.
+    """Find the steady state at new parameters, by Newton's method with continuation.
 
-    Where Newton's method fails, the parameters are moved there from the anchor's in stages.
+    It first tries the whole way from the reference. Where Newton's method fails, the parameters
+    move there along a straight line, in strides that shrink after a failure and grow after a
+    success. The result is differentiated by the implicit function theorem.
+
+    Args:
+        reference: The steady state from which to start.
+        known: The shocks' means and the parameters.
+    Returns:
+        The variables, or NaN if no steady state is found.
     """
 
     def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
@@ -44,31 +59,33 @@ def continue_steady_state(
     def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         values, reached, stride, stage = carry
         share = jnp.minimum(reached + stride, 1.0)
-        target = known + (1 - share) * (anchor.known - known)
-        # Each stride is tried with the pinned variables held, and then with them released.
-        held = anchor.pinned.any() & (stage % 2 == 0)
-        found, solved = _newton(anchor, values, target, held)
-        stride = jnp.where(solved, 2 * stride, jnp.where(held, stride, (share - reached) / 4))
+        target = known + (1 - share) * (reference.known - known)
+        # Each stride is tried with the pinned variables fixed, and then with them released.
+        keep_pinned = reference.pinned.any() & (stage % 2 == 0)
+        found, solved = _newton(reference, values, target, keep_pinned)
+        stride = jnp.where(
+            solved, 2 * stride, jnp.where(keep_pinned, stride, (share - reached) / 4)
+        )
         return (
             jnp.where(solved, found, values),
             jnp.where(solved, share, reached),
             stride,
-            stage + 1 + (solved & held),
+            stage + 1 + (solved & keep_pinned),
         )
 
-    start = jnp.asarray(anchor.values), jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
+    start = jnp.asarray(reference.values), jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
     values, reached, _, _ = jax.lax.while_loop(unfinished, advance, start)
     return jnp.where(reached == 1, values, jnp.nan)
 
 
 @continue_steady_state.defjvp
-def _follow_jvp(
-    anchor: ReferenceSteadyState, primals: tuple[Array], tangents: tuple[Array]
+def _continue_jvp(
+    reference: ReferenceSteadyState, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     # The implicit function theorem. It calls the function itself, so it has further derivatives.
-    values = continue_steady_state(anchor, *primals)
-    local, moved = jax.jvp(lambda known: anchor.static.around(values, known), primals, tangents)
-    inverse = _inverse(anchor, jax.lax.stop_gradient(local), held=False)
+    values = continue_steady_state(reference, *primals)
+    local, moved = jax.jvp(lambda known: reference.static.around(values, known), primals, tangents)
+    inverse = _inverse(reference, jax.lax.stop_gradient(local), keep_pinned=False)
     return values, jax.lax.custom_linear_solve(
         lambda change: local.jacobian @ change,
         -moved.residuals,
@@ -77,12 +94,15 @@ def _follow_jvp(
     )
 
 
-def _inverse(anchor: ReferenceSteadyState, local: Local, held: Array | bool) -> Float[Array, "n n"]:
-    """The Jacobian's inverse by Gauss-Jordan elimination, which passes over a redundant column.
+def _inverse(
+    reference: ReferenceSteadyState, local: Linearisation, keep_pinned: Array | bool
+) -> Float[Array, "n n"]:
+    """Invert the Jacobian by Gauss-Jordan elimination, passing over any redundant column.
 
-    That variable is then left unmoved. The pinned ones come last, and are passed over if `held`.
+    A step then leaves that column's variable unmoved. The pinned variables come last, and are
+    always passed over if `keep_pinned`.
     """
-    size = len(anchor.values)
+    size = len(reference.values)
     rows = np.arange(size)
 
     def eliminate(carry: tuple[Array, Any], column: Any) -> tuple[tuple[Array, Any], Array]:
@@ -95,8 +115,8 @@ def _inverse(anchor: ReferenceSteadyState, local: Local, held: Array | bool) -> 
         work = jnp.where(chosen[:, None], unit, work - entries[:, None] * unit)
         return (work, unused & ~chosen), chosen
 
-    order = np.argsort(anchor.pinned, kind="stable")
-    work = jnp.concatenate([local.scaled * ~(held & anchor.pinned), np.eye(size)], axis=1)
+    order = np.argsort(reference.pinned, kind="stable")
+    work = jnp.concatenate([local.scaled * ~(keep_pinned & reference.pinned), np.eye(size)], axis=1)
     (work, _), pivots = jax.lax.scan(eliminate, (work, np.ones(size, bool)), order)
     inverse = pivots[np.argsort(order)] @ work[:, size:]
     return inverse / local.columns[:, None] / local.rows
@@ -113,20 +133,24 @@ class _Iterate(NamedTuple):
 
 
 def _newton(
-    anchor: ReferenceSteadyState, start: Array, known: Array, held: Array
+    reference: ReferenceSteadyState, start: Array, known: Array, keep_pinned: Array
 ) -> tuple[Array, Array]:
-    """Damped as in Deuflhard's method: a trial is kept if the step from it would be shorter."""
+    """Run a damped Newton method, and return its last point and whether that solves the equations.
+
+    As in Deuflhard's method, a trial is kept if the step from it under the last Jacobian is shorter
+    than the step to it. No equation's units affect that test.
+    """
 
     def length(values: Array, step: Array) -> Array:
         return jnp.max(jnp.abs(step) / (jnp.abs(values) + SMALL))
 
     def iterate(last: _Iterate) -> _Iterate:
         values = last.values + last.damping * last.step
-        local = anchor.static.around(values, known)
+        local = reference.static.around(values, known)
         weights = 1 / (jnp.abs(last.values) + 0.1)
         remaining = jnp.linalg.norm(weights * (last.inverse @ local.residuals))
         better = remaining <= (1 - last.damping / 4) * jnp.linalg.norm(weights * last.step)
-        inverse = _inverse(anchor, local, held)
+        inverse = _inverse(reference, local, keep_pinned)
         step, count = -inverse @ local.residuals, last.evaluations + 1
         converged = length(values, step) < 1e-9
         damping = jnp.minimum(2 * last.damping, 1.0)

@@ -10,7 +10,7 @@ import scipy.optimize
 from scipy.sparse import csgraph, csr_array
 
 from pfjax.dsge.eigenvalues import Pencil
-from pfjax.dsge.steady_state.static import SMALL, Local, StaticModel
+from pfjax.dsge.steady_state.static import SMALL, Linearisation, StaticModel
 
 _RESTARTS = 40
 # Starts that are tried after a root with no stable solution, in the hope of one that has it.
@@ -20,27 +20,41 @@ _RANK_TOLERANCE = 1e-10
 
 
 def search(static: StaticModel, guess: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, bool]:
-    """A steady state near the guess and True, or else the nearest miss and False."""
+    """Search for a steady state near a guess.
+
+    From each of several starts it tries Newton's method, the equations block by block, and
+    trust-region least squares. It prefers a root that passes Blanchard and Kahn's count and keeps
+    the signs of the guess.
+
+    Args:
+        static: The static equations.
+        guess: The first start.
+        known: The shocks' means and the parameters.
+    Returns:
+        A steady state and True, or else the nearest miss and False.
+    """
     with np.errstate(all="ignore"):
         return _Search(static, known).run(np.nan_to_num(guess, posinf=0, neginf=0))
 
 
-def undetermined(local: Local) -> np.ndarray:
-    """Variables whose levels the static equations leave free, one for each unit root."""
+def undetermined(local: Linearisation) -> np.ndarray:
+    """Find variables whose levels the static equations leave free, one for each unit root."""
     _, triangle, order = scipy.linalg.qr(local.scaled, pivoting=True)
     return order[np.abs(np.diag(triangle)) < _RANK_TOLERANCE]
 
 
 class _Search:
+    """One search, which counts its evaluations of the equations against a budget."""
+
     def __init__(self, static: StaticModel, known: np.ndarray) -> None:
         self.static, self.known = static, known
         self.everything = np.arange(len(static.residuals))
         size = len(self.everything)
         # Evaluations after which no new start is tried: a few seconds' worth at most.
         self.budget = np.clip(80 * size**2, 1000, 15_000) / max(1, size / 40) ** 2
-        self._last: tuple[np.ndarray, Local] | None = None
+        self._last: tuple[np.ndarray, Linearisation] | None = None
 
-    def at(self, values: np.ndarray) -> Local:
+    def at(self, values: np.ndarray) -> Linearisation:
         if self._last is None or not np.array_equal(values, self._last[0]):
             self.budget -= 1
             self._last = values.copy(), self.static.around_on_host(values, self.known)
@@ -71,18 +85,18 @@ class _Search:
                 break
         if found:
             return min(found, key=lambda root: root[:2])[2], True
-        return min(misses, key=self.shortfall), False
+        return min(misses, key=self.rank_failure), False
 
     def stable(self, values: np.ndarray) -> bool:
-        """Whether Blanchard and Kahn's count holds there."""
+        """Test whether Blanchard and Kahn's count of unstable roots holds at these values."""
         system = self.static.system
         (jacobian,) = system.derivatives(1).on_host(np.concatenate([values, self.known]))
         if not np.isfinite(jacobian).all():
             return False
         return Pencil(system, jacobian).unstable == len(system.forward)
 
-    def shortfall(self, values: np.ndarray) -> tuple[int, float]:
-        """Ranks a miss, so that a message blames as few equations as it can."""
+    def rank_failure(self, values: np.ndarray) -> tuple[int, float]:
+        """Rank a point that is no root, so that a message blames as few equations as it can."""
         local = self.at(values)
         errors = np.abs(local.residuals)
         blamed = ~(errors <= 1e-6 * np.minimum(local.rows, 1)) & (errors != 0)
@@ -91,10 +105,10 @@ class _Search:
     def newton(
         self, start: np.ndarray, rows: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, bool]:
-        """Damped Newton steps on some equations in some variables, and whether they solved them."""
+        """Take damped Newton steps on some equations in some variables, and say if they hold."""
         values, local = start, self.at(start)
-        limit = self.budget - _NEWTON_EVALUATIONS
-        while self.budget > limit:
+        least_budget = self.budget - _NEWTON_EVALUATIONS
+        while self.budget > least_budget:
             scaled = local.scaled[np.ix_(rows, columns)]
             if not (np.isfinite(scaled).all() and np.isfinite(local.residuals[rows]).all()):
                 break
@@ -120,7 +134,7 @@ class _Search:
     def least_squares(
         self, start: np.ndarray, rows: np.ndarray, columns: np.ndarray, *, logs: bool = False
     ) -> np.ndarray:
-        """A trust-region search. With `logs`, the variables that start positive stay so."""
+        """Run a trust-region search. With `logs`, the variables that start positive stay so."""
         logged = logs & (start[columns] > 0)
         sizes = self.at(start).rows[rows] if logs else np.ones(len(rows))
 
@@ -146,7 +160,7 @@ class _Search:
         return start
 
     def by_blocks(self, start: np.ndarray) -> np.ndarray:
-        """Solves the equations in their recursive order, each block in its own few variables."""
+        """Solve the equations in their recursive order, each block in its own few variables."""
         values = start
         for rows, columns in _blocks(self.static.pattern):
             attempt, solved = self.newton(values, rows, columns)
@@ -163,7 +177,7 @@ def _distance(values: np.ndarray, guess: np.ndarray) -> float:
 
 
 def _starts(guess: np.ndarray) -> Iterator[np.ndarray]:
-    """The guess; then with values for the zeros, at which logs fail; then random points near it."""
+    """Yield the guess, then with its zeros filled in for the sake of logs, then random points."""
     yield guess
     fillers = (0.5, -0.5, 1.0, 0.1, 2.0)
     if not guess.all():
@@ -179,7 +193,7 @@ def _starts(guess: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _blocks(pattern: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The equations and variables of each block of the block-triangular form, in order."""
+    """Yield the equations and variables of each block of the block-triangular form, in order."""
     variable = csgraph.maximum_bipartite_matching(csr_array(pattern), perm_type="column")
     rows = np.flatnonzero(variable >= 0)
     needs = pattern[np.ix_(rows, variable[rows])]

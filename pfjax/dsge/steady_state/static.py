@@ -19,13 +19,18 @@ _RELATIVE_TOLERANCE = 1e-10
 SMALL = 1e-3
 
 
-class Local(NamedTuple):
-    """The static equations around a point, in NumPy or in JAX."""
+class Linearisation(NamedTuple):
+    """The static equations around a point, in NumPy or in JAX.
+
+    Attributes:
+        residuals, jacobian: Their values and first derivatives.
+        rows, columns: The size of each equation's terms, and each variable's largest effect, before
+            lags and leads cancel. Scaled by these, the Jacobian is singular only where the model
+            is.
+    """
 
     residuals: Any
     jacobian: Any
-    # How large each equation's terms are, and then each variable's largest effect, before lags
-    # and leads cancel. Scaled by these, the Jacobian is singular only where the model is.
     rows: Any
     columns: Any
 
@@ -35,19 +40,29 @@ class Local(NamedTuple):
 
     @property
     def solved(self) -> Any:
-        """By equation. A search could shrink all of its terms, so small ones get less slack."""
+        """Whether each equation holds.
+
+        A search could shrink all the terms of an equation, so small ones get a tighter tolerance.
+        """
         slack = _ABSOLUTE_TOLERANCE * self.rows.clip(max=1) + _RELATIVE_TOLERANCE * self.rows
         return abs(self.residuals) <= slack
 
 
 def holds(residuals: Any, terms: Any) -> Any:
-    """By equation, whether a steady state given in closed form solves it."""
+    """Test whether each equation holds at a steady state that is given in closed form."""
     slack = _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * terms
     return (abs(residuals) <= slack) & (slack < np.inf)
 
 
 class StaticModel:
-    """Its `known` values are the shocks' means and then the parameters."""
+    """The equations with every lag and lead replaced by the current value.
+
+    Its methods take the variables, and as `known` the shocks' means and then the parameters.
+
+    Attributes:
+        residuals: The equations' nodes.
+        check: Computes the residuals, and the size of their terms, from the system's inputs.
+    """
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -57,7 +72,6 @@ class StaticModel:
         ]
         self.residuals = system.at_rest(self._written)
         self._terms = system.at_rest([self._size_of_terms(node) for node in self._written])
-        # Gives the residuals and the size of their terms.
         self.check = Program(system.graph, system.inputs, [self.residuals, self._terms])
 
     def _size_of_terms(self, node: int) -> int:
@@ -67,8 +81,7 @@ class StaticModel:
 
     @functools.cached_property
     def _jacobian(self) -> np.ndarray:
-        system = self.system
-        return system.differentiate(self.residuals, system.nodes("variable", system.names))
+        return self.system.differentiate(self.residuals, self.system.now)
 
     @property
     def pattern(self) -> np.ndarray:
@@ -78,21 +91,24 @@ class StaticModel:
     @functools.cached_property
     def _local(self) -> Program:
         system = self.system
-        now = system.differentiate(self._written, system.nodes("variable", system.names))
+        now = system.differentiate(self._written, system.now)
         outputs = [self.residuals, self._terms, self._jacobian, system.at_rest(now)]
         return Program(system.graph, system.inputs, outputs)
 
-    def around(self, values: Float[Array, " n"], known: Float[Array, " k"]) -> Local:
+    def around(self, values: Float[Array, " n"], known: Float[Array, " k"]) -> Linearisation:
+        """Linearise the equations at a point, in JAX."""
         return _local(jnp, values, *self._local(jnp.concatenate([values, known])))
 
-    def around_on_host(self, values: np.ndarray, known: np.ndarray) -> Local:
+    def around_on_host(self, values: np.ndarray, known: np.ndarray) -> Linearisation:
         with np.errstate(all="ignore"):
             return _local(np, values, *self._local.on_host(np.concatenate([values, known])))
 
 
-def _local(xp: Any, values: Any, residuals: Any, terms: Any, jacobian: Any, now: Any) -> Local:
+def _local(
+    xp: Any, values: Any, residuals: Any, terms: Any, jacobian: Any, now: Any
+) -> Linearisation:
     effects = xp.maximum(abs(jacobian), abs(now))
     rows = terms + effects @ (abs(values) + SMALL)
     rows = xp.where(rows == 0, 1.0, rows)
     columns = (effects / rows[:, None]).max(axis=0)
-    return Local(residuals, jacobian, rows, xp.where(columns == 0, 1.0, columns))
+    return Linearisation(residuals, jacobian, rows, xp.where(columns == 0, 1.0, columns))

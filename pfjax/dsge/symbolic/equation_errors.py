@@ -17,8 +17,17 @@ _AT_ONCE = 20_000
 
 
 class EquationErrors:
-    """An equation is measured by its largest term that cannot vanish. If it has none, it is
-    measured by its largest term in the steady state, or else is left in its own units."""
+    """Computes `E[t] residual / size` for each equation, by quadrature over the next shocks.
+
+    An equation's size is its largest term that cannot vanish. If it has none, it is its largest
+    term in the steady state, or else one.
+
+    Args:
+        system: The equations.
+        inputs: The steady state, the shocks' means and the parameters.
+        units: A variable, or None. An equation with expectations that holds it is then measured by
+            its derivative in that variable, or in its log if it must be positive.
+    """
 
     def __init__(
         self, system: System, inputs: Float[np.ndarray, " inputs"], units: str | None
@@ -31,7 +40,7 @@ class EquationErrors:
 
     @property
     def labels(self) -> list[str]:
-        """Without the file and the line. The equations of auxiliary variables are numbered."""
+        """The equations' labels without file and line. Those that repeat are numbered."""
         seen: collections.Counter[str] = collections.Counter()
         labels = []
         for label in self.system.labels:
@@ -42,8 +51,8 @@ class EquationErrors:
 
     def _size(self, signs: formulas.Signs, residual: int) -> int:
         graph = self.system.graph
-        if (yardstick := signs.yardstick(residual)) is not None:
-            return graph("mul", yardstick, graph.number(np.sign(signs.value(yardstick))))
+        if (scale_term := signs.scale_term(residual)) is not None:
+            return graph("mul", scale_term, graph.number(np.sign(signs.value(scale_term))))
         largest = max(abs(signs.value(term)) for term in formulas.terms(graph, residual))
         return graph.number(largest if largest > _VANISHING else 1.0)
 
@@ -51,14 +60,18 @@ class EquationErrors:
         system = self.system
         if name not in system.names:
             raise ModelError(f"units={name!r} is not a variable. " + suggest(name, system.names))
-        column, slopes = system.names.index(name), system.split(system.jacobian)
-        rows = np.flatnonzero((slopes.now[:, column] != ZERO) & (slopes.lead != ZERO).any(axis=1))
+        column, jacobian = system.names.index(name), system.split(system.jacobian)
+        rows = np.flatnonzero(
+            (jacobian.now[:, column] != ZERO) & (jacobian.lead != ZERO).any(axis=1)
+        )
         if not rows.size:
             raise ModelError(f"No equation with expectations holds today's {name!r}: omit units=.")
         leaf = system.inputs[column]
         for row in rows:
-            slope = int(slopes.now[row, column])
-            self._sizes[row] = system.graph("mul", slope, leaf) if signs.positive(leaf) else slope
+            derivative = int(jacobian.now[row, column])
+            self._sizes[row] = (
+                system.graph("mul", derivative, leaf) if signs.positive(leaf) else derivative
+            )
 
     def __call__(
         self,
@@ -68,6 +81,13 @@ class EquationErrors:
         shocks: Float[np.ndarray, "m N"],
         weights: Float[np.ndarray, " H"],
     ) -> Float[np.ndarray, "v N"]:
+        """Compute the errors at `N` points.
+
+        Args:
+            lags, now, shocks: The states, the variables and the shocks at each point.
+            ahead: The forward-looking variables after each node of the quadrature.
+            weights: The weights of those nodes.
+        """
         system, step = self.system, max(1, _AT_ONCE // len(weights))
         means = self.inputs[len(now) : len(now) + len(shocks), None]
         arguments = [*lags, *now, *ahead, *(means + shocks)]

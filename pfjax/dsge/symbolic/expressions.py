@@ -25,15 +25,20 @@ class Number:
 
 @dataclasses.dataclass(frozen=True)
 class Symbol:
+    """A name in an expression.
+
+    Attributes:
+        shift: The number of periods ahead. A lag is negative.
+    """
+
     kind: Kind
     name: str
-    # Periods ahead; a lag is negative.
     shift: int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Call:
-    """Compared by identity, so that a shared subtree is visited once."""
+    """An operation on expressions, compared by identity so that a shared subtree is read once."""
 
     operation: str
     arguments: tuple["Expression", ...]

@@ -17,22 +17,19 @@ _SMALLEST_SHARE = 0.1
 
 
 def at_steady_state(system: System, inputs: Any) -> Leaves:
-    """The value of every leaf, from a steady state's `inputs`."""
-    values = list(inputs)
-    leaves = dict(zip(system.inputs, values, strict=True))
-    for kind, shift in ("variable", -1), ("variable", 1), ("steady", 0):
-        leaves |= zip(system.nodes(kind, system.names, shift).tolist(), values, strict=False)
-    return leaves
+    """Give every leaf its value, from a steady state's `inputs`."""
+    leaves = dict(zip(system.inputs, inputs, strict=True))
+    return leaves | {leaf: leaves[now] for leaf, now in system.current.items()}
 
 
 def on_host(graph: Graph, nodes: Sequence[int], leaves: Leaves) -> list[Any]:
-    """The nodes' values in NumPy. The leaves' values broadcast."""
+    """Evaluate nodes in NumPy. The leaves' values broadcast."""
     with np.errstate(all="ignore"):
         return _evaluate(graph, nodes, leaves, lambda node: ON_HOST[graph.operations[node]])
 
 
 def compiled(graph: Graph, nodes: Sequence[int], leaves: Leaves, roots: Container[int]) -> list:
-    """The same in JAX. The powers in `roots` have positive bases, which makes them cheaper."""
+    """Evaluate nodes in JAX. The powers in `roots` have positive bases, and so are cheaper."""
 
     def operation(node: int) -> Callable[..., Any]:
         return _positive_power if node in roots else COMPILED[graph.operations[node]]
@@ -58,7 +55,7 @@ def _evaluate(
 
 
 def terms(graph: Graph, node: int) -> Mapping[int, int]:
-    """The terms of a sum, each with its sign."""
+    """Find the terms of a sum, each with its sign."""
     signs, stack = {node: 1}, [node]
     found = {}
     while stack:
@@ -74,6 +71,16 @@ def terms(graph: Graph, node: int) -> Mapping[int, int]:
     return found
 
 
+def factors(graph: Graph, node: int, *, divisors: bool) -> set[int]:
+    """Find a node and all that it is a product of, and if asked all that it is divided by."""
+    counts, stack, found = {"mul": 2, "div": 1 + divisors, "neg": 1}, [node], set()
+    while stack:
+        if (top := stack.pop()) not in found:
+            found.add(top)
+            stack += graph.arguments[top][: counts.get(graph.operations[top], 0)]
+    return found
+
+
 class Signs:
     """Which nodes keep their sign wherever the equations hold, such as capital under a power.
 
@@ -84,9 +91,9 @@ class Signs:
         self.graph = graph = system.graph
         self._values = at_steady_state(system, inputs)
         self._moving = set(system.arguments.tolist())
-        dated = np.stack([system.nodes("variable", system.names, t) for t in (-1, 0, 1)], axis=1)
-        self._dates = {leaf: row for row in dated.tolist() for leaf in row}
-        self._leads = set(dated[:, 2].tolist())
+        dated = zip(system.lags, system.now, system.leads, strict=True)
+        self._dates = {leaf: row for row in dated for leaf in row}
+        self._leads = set(system.leads)
         self._nonzero: set[int] = set()
         for node in graph.reachable(system.residuals):
             if graph.operations[node] in ("div", "log") or self.is_root(node):
@@ -94,13 +101,14 @@ class Signs:
         self._follow_equalities([list(terms(graph, node)) for node in system.residuals])
 
     def value(self, node: int) -> float:
+        """Evaluate a node at the steady state."""
         if node not in self._values:
             needed = self.graph.reachable([node])
             self._values |= zip(needed, on_host(self.graph, needed, self._values), strict=True)
         return float(self._values[node])
 
     def is_root(self, node: int) -> bool:
-        """Whether it is a power that needs a positive base."""
+        """Test whether a node is a power that needs a positive base."""
         if self.graph.operations[node] != "pow":
             return False
         base, exponent = map(self.value, self.graph.arguments[node])
@@ -110,14 +118,19 @@ class Signs:
         return self.nonzero(node) and self.value(node) > 0
 
     def nonzero(self, node: int) -> bool:
+        """Test whether a node cannot vanish where the equations hold."""
         self.value(node)
         for part in self.graph.reachable([node]):
             if part not in self._nonzero and self._inherits(part):
                 self._nonzero.add(part)
         return node in self._nonzero
 
-    def yardstick(self, residual: int) -> int | None:
-        """The largest term of an equation that never vanishes, with its sign, if it is large."""
+    def scale_term(self, residual: int) -> int | None:
+        """Find a term by which to measure an equation's error, or None if it has no good one.
+
+        It is the largest term that never vanishes, with its sign, if it is not small beside the
+        rest.
+        """
         signs = terms(self.graph, residual)
         sizes = {term: abs(self.value(term)) for term in signs}
         least = _SMALLEST_SHARE * max(sizes.values())
@@ -128,30 +141,25 @@ class Signs:
         return term if signs[term] > 0 else self.graph("neg", term)
 
     def _inherits(self, node: int) -> bool:
+        """Test whether a node cannot vanish because of what its arguments are."""
         operation, arguments = self.graph.operations[node], self.graph.arguments[node]
         if self._moving.isdisjoint(self.graph.leaves(node)):
             return self.value(node) != 0
-        firm = [argument in self._nonzero for argument in arguments]
+        nonzero = [argument in self._nonzero for argument in arguments]
         if operation in ("add", "sub"):
             alike = self.value(arguments[0]) * self.value(arguments[1]) > 0
-            return all(firm) and alike == (operation == "add")
+            return all(nonzero) and alike == (operation == "add")
         if operation in ("div", "pow", "neg"):
-            return firm[0]
-        return operation == "exp" or (operation == "mul" and all(firm))
+            return nonzero[0]
+        return operation == "exp" or (operation == "mul" and all(nonzero))
 
     def _mark(self, node: int) -> None:
-        """A node that cannot be zero, and so its factors, at every date."""
-        stack, seen = [node], set()
-        while stack:
-            top = stack.pop()
-            if top not in seen:
-                seen.add(top)
-                self._nonzero.update(self._dates.get(top, [top]))
-                factors = {"mul": 2, "div": 2, "neg": 1}.get(self.graph.operations[top], 0)
-                stack += self.graph.arguments[top][:factors]
+        """Record that a node cannot be zero, and so neither can its factors, at any date."""
+        for factor in factors(self.graph, node, divisors=True):
+            self._nonzero.update(self._dates.get(factor, [factor]))
 
     def _follow_equalities(self, equations: list[list[int]]) -> None:
-        """What equals something nonzero is nonzero, unless only its expectation does."""
+        """Mark what equals something nonzero, unless only its expectation does."""
         pairs = [pair for pair in equations if len(pair) == 2]
         pairs += [pair[::-1] for pair in pairs]
         pairs = [pair for pair in pairs if self._leads.isdisjoint(self.graph.leaves(pair[1]))]

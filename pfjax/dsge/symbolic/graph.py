@@ -18,11 +18,23 @@ _STEPS = ("lt", "le", "gt", "ge", "eq", "ne", "sign")
 
 
 class Graph:
+    """A growing set of expressions, which are simplified and shared as they are added.
+
+    Attributes:
+        operations, arguments: Each node's operation, and the nodes to which it applies.
+        numbers: The value of each node that is a constant.
+        support: For each node, a bit mask of the leaves that it depends on.
+    Example:
+        >>> graph = Graph()
+        >>> x = graph.leaf("x")
+        >>> graph.derivative(graph("mul", x, x), x) == graph("add", x, x)
+        True
+    """
+
     def __init__(self) -> None:
         self.operations: list[str] = []
         self.arguments: list[tuple[int, ...]] = []
         self.numbers: dict[int, float] = {}
-        # A bit for each leaf that a node depends on.
         self.support: list[int] = []
         self._leaves: list[int] = []
         self._known: dict[Hashable, int] = {}
@@ -39,18 +51,20 @@ class Graph:
         return node
 
     def number(self, value: float) -> int:
+        """Return the node of a constant."""
         node = self._add(("number", float(value)), "number", (), 0)
         self.numbers.setdefault(node, float(value))
         return node
 
     def leaf(self, name: Hashable) -> int:
+        """Return the node of a named unknown."""
         key = "leaf", name
         if key not in self._known:
             self._leaves.append(self._add(key, "leaf", (), 1 << len(self._leaves)))
         return self._known[key]
 
     def leaves(self, *nodes: int) -> list[int]:
-        """The leaves that any of the nodes depends on."""
+        """List the leaves that any of the nodes depends on."""
         bits, found = 0, []
         for node in nodes:
             bits |= self.support[node]
@@ -60,7 +74,7 @@ class Graph:
         return found
 
     def __call__(self, operation: str, *arguments: int) -> int:
-        """The node of an operation on nodes, simplified."""
+        """Return the node of an operation on nodes, simplified."""
         if (node := self._rewritten(operation, *arguments)) is not None:
             return node
         if all(argument in self.numbers for argument in arguments):
@@ -72,7 +86,7 @@ class Graph:
         return self._add((operation, arguments), operation, arguments, support)
 
     def _rewritten(self, operation: str, a: int, b: int | None = None) -> int | None:
-        """A simpler node with the same value, if there is one."""
+        """Find a simpler node with the same value, if there is one."""
         g, number = self, self.number
         match operation, self.numbers.get(a), None if b is None else self.numbers.get(b):
             case ("mul" | "gate", 0, _) | ("mul", _, 0) | ("div", 0, None) | ("gate", _, 0):
@@ -96,12 +110,12 @@ class Graph:
             case "normcdf", _, _:
                 return g("mul", number(0.5), g("erfc", g("mul", a, number(-math.sqrt(0.5)))))
             case "normpdf", _, _:
-                bell = g("exp", g("mul", number(-0.5), g("mul", a, a)))
-                return g("mul", number(1 / math.sqrt(2 * math.pi)), bell)
+                density = g("exp", g("mul", number(-0.5), g("mul", a, a)))
+                return g("mul", number(1 / math.sqrt(2 * math.pi)), density)
         return None
 
     def read(self, expression: Expression, resolve: Callable[[Symbol], int]) -> int:
-        """The node of an expression tree, in which `resolve` gives each symbol's node."""
+        """Add an expression tree and return its node. `resolve` gives each symbol's node."""
         done: dict[int, int] = {}
         stack = [expression]
         while stack:
@@ -117,7 +131,7 @@ class Graph:
         return done[id(expression)]
 
     def reachable(self, nodes: Iterable[int]) -> list[int]:
-        """The nodes and all that they are made from, each after its arguments."""
+        """List the nodes and all that they are made from, each after its arguments."""
         seen = set(nodes)
         stack = list(seen)
         while stack:
@@ -128,7 +142,7 @@ class Graph:
         return sorted(seen)
 
     def digest(self, nodes: list[int]) -> str:
-        """The same for the same expressions, however they were numbered."""
+        """Hash some expressions, in a way that does not depend on the numbers of their nodes."""
         names = {node: key for key, node in self._known.items() if not self.arguments[node]}
         digests: dict[int, str] = {}
         for node in self.reachable(nodes):
@@ -140,7 +154,7 @@ class Graph:
         return "".join(digests[node] for node in nodes)
 
     def substitute(self, nodes: np.ndarray, replacements: Mapping[int, int]) -> np.ndarray:
-        """An array of nodes with some leaves replaced."""
+        """Replace some leaves by other nodes throughout an array of nodes."""
         distinct, places = np.unique(nodes, return_inverse=True)
         new: dict[int, int] = {}
         for node in self.reachable(distinct.tolist()):
@@ -151,6 +165,7 @@ class Graph:
         return np.array([new[node] for node in distinct], int)[places].reshape(np.shape(nodes))
 
     def derivative(self, node: int, leaf: int) -> int:
+        """Differentiate a node in a leaf by the chain rule, remembering each result on the way."""
         bit, known = self.support[leaf], self._derivatives
         if not self.support[node] & bit:
             return ZERO
@@ -167,13 +182,13 @@ class Graph:
             total = ZERO
             for place, argument in moving:
                 product = "gate" if self.operations[top] == "gate" else "mul"
-                term = self(product, self._slope(top, place), known[argument, leaf])
+                term = self(product, self._partial(top, place), known[argument, leaf])
                 total = self("add", total, term)
             known[top, leaf] = total
         return known[node, leaf]
 
-    def _slope(self, node: int, place: int) -> int:
-        """The derivative of a node in its first or second argument."""
+    def _partial(self, node: int, place: int) -> int:
+        """Differentiate a node in its first or second argument."""
         g, number, operation = self, self.number, self.operations[node]
         a, b = self.arguments[node][0], self.arguments[node][-1]
         match operation, place:
@@ -198,7 +213,7 @@ class Graph:
             case "erf" | "erfc", _:
                 height = (2 if operation == "erf" else -2) / math.sqrt(math.pi)
                 return g("mul", number(height), g("exp", g("neg", g("mul", a, a))))
-        return ZERO if operation in _STEPS else _SLOPES[operation](g, a, node)
+        return ZERO if operation in _STEPS else _DERIVATIVES[operation](g, a, node)
 
 
 def _inverse_root(g: Graph, node: int) -> int:
@@ -206,7 +221,7 @@ def _inverse_root(g: Graph, node: int) -> int:
 
 
 # The derivative of y = f(x).
-_SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
+_DERIVATIVES: dict[str, Callable[[Graph, int, int], int]] = {
     "exp": lambda g, x, y: y,
     "log": lambda g, x, y: g("div", ONE, x),
     "cbrt": lambda g, x, y: g("div", g.number(1 / 3), g("mul", y, y)),

@@ -26,8 +26,8 @@ def _power(base: Array, exponent: Array) -> Array:
 
 @_power.defjvp
 def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # An infinite or undefined slope, as that of (-1)^p in p or of sqrt(x) at 0, would turn the
-    # zero tangent of a fixed parameter into NaN, and with it every derivative.
+    # An infinite or undefined derivative, as that of (-1)^p in p or of sqrt(x) at 0, would turn
+    # the zero tangent of a fixed parameter into NaN, and with it every derivative.
     base, exponent = primals
     value = _power(base, exponent)
     vertical = (base == 0) & (exponent < 1)
@@ -39,7 +39,10 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 def _lowered(xp: Any, power: Callable[..., Any]) -> Callable[..., Any]:
-    """The power in a derivative of `x^p`. Past the p-th, for a whole `p`, it is zero at 0 too."""
+    """Make the power that stands in a derivative of `x^p`.
+
+    For a whole `p`, the derivatives past the p-th are zero at `x = 0` too, where `0 * 0^-1` is NaN.
+    """
 
     def lowered(base: Any, exponent: Any) -> Any:
         vanishes = (base == 0) & (exponent < 0) & (exponent == xp.round(exponent))

@@ -20,7 +20,13 @@ Instruction = tuple[str, tuple[int, ...]]
 
 
 class Program:
-    """A function from the values of the leaves `inputs` to those of arrays of nodes."""
+    """A function from the values of some leaves to those of arrays of nodes.
+
+    Args:
+        graph: The graph of the nodes.
+        inputs: The leaves, in the order of the vector that the function takes.
+        outputs: Arrays of nodes. The function returns an array of the same shape for each.
+    """
 
     def __init__(self, graph: Graph, inputs: Sequence[int], outputs: Sequence[Any]) -> None:
         arrays = [np.asarray(nodes, int) for nodes in outputs]
@@ -50,6 +56,7 @@ class Program:
         self._outputs = [slot[nodes] for nodes in arrays]
 
     def __call__(self, inputs: Float[Array, " inputs"]) -> list[Array]:
+        """Evaluate the outputs in JAX."""
         count = len(self._codes)
         memory = jnp.concatenate([inputs, np.append(self._numbers, np.zeros(count * self._width))])
         branches = [_branch(*kind) for kind in self._kinds]
@@ -65,7 +72,7 @@ class Program:
         return [take(memory, slots) for slots in self._outputs]
 
     def on_host(self, inputs: Float[np.ndarray, " inputs"]) -> list[np.ndarray]:
-        """The same in NumPy, with nothing to compile."""
+        """Evaluate the outputs in NumPy, with nothing to compile."""
         memory = np.concatenate([inputs, self._numbers, np.zeros(len(self._codes) * self._width)])
         rows = memory[self._first :].reshape(-1, self._width)
         with np.errstate(all="ignore"):
@@ -76,7 +83,7 @@ class Program:
 
 
 def take(array: Array, index: Any) -> Array:
-    """`array[index]`, for indices known to be neither negative nor out of bounds."""
+    """Compute `array[index]` without checks, for indices known to be in bounds and not negative."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -85,7 +92,7 @@ def _branch(operation: str, arity: int) -> Callable[[Array], Array]:
 
 
 def _instruction(graph: Graph, node: int) -> Instruction:
-    """Sums and products all become `a * b + c`, so that they can share a step."""
+    """Write a node as an operation. Sums and products become `a * b + c`, to share steps."""
     operation, arguments = graph.operations[node], graph.arguments[node]
     a, b = arguments[0], arguments[-1]
     fused = {
@@ -98,7 +105,7 @@ def _instruction(graph: Graph, node: int) -> Instruction:
 
 
 def _schedule(work: dict[int, Instruction], width: int) -> list[list[int]]:
-    """Steps of at most `width` nodes with one operation, each node after its operands."""
+    """Pack the nodes into steps of one operation and at most `width` nodes, operands first."""
     users = collections.defaultdict(list)
     waiting = {}
     ready = collections.defaultdict(list)

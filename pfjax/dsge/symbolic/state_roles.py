@@ -15,47 +15,51 @@ from pfjax.dsge.symbolic.system import System
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Roles:
-    """Positions among the states."""
+    """The states by their part in the solution, as positions among the states.
 
-    # Those that may enter a rule nonlinearly.
+    Attributes:
+        active: Those that may enter a rule nonlinearly.
+        inert: Those that only feed linear definitions, as `y(-1)` does in `dy = y - y(-1)`.
+        curved: The active ones whose own rule may be nonlinear: all but linear exogenous processes.
+    """
+
     active: Int[np.ndarray, " a"]
-    # Those that only feed linear definitions, as y(-1) does in dy = y - y(-1).
     inert: Int[np.ndarray, " i"]
-    # The active ones whose own rule may be nonlinear: all but the linear exogenous processes.
     curved: Int[np.ndarray, " c"]
 
 
 def state_roles(system: System) -> Roles:
+    """Sort the states by which variables appear in which equations, and how."""
     appears = system.by_variable(system.jacobian != ZERO)
     curved = system.by_variable(system.curved)
-    core = _core_equations(appears, curved.sum(axis=(0, 1)) > 0)
-    active = (appears[0][core].any(axis=0) | curved[0].any(axis=0))[system.states]
+    simultaneous = _simultaneous_equations(appears, curved.sum(axis=(0, 1)) > 0)
+    active = (appears[0][simultaneous].any(axis=0) | curved[0].any(axis=0))[system.states]
     exogenous = _linear_exogenous(appears, system.curved.sum(axis=1) == 0)[system.states]
     return Roles(*map(np.flatnonzero, (active, ~active, active & ~exogenous)))
 
 
-def _core_equations(
+def _simultaneous_equations(
     appears: Bool[np.ndarray, "3 n n"], nonlinear: Bool[np.ndarray, " n"]
 ) -> Bool[np.ndarray, " n"]:
-    """The equations left after removing, in turn, each that defines a variable no other uses.
+    """Mark the equations left after removing, in turn, each that defines a variable no other uses.
 
     A variable with its own lag stays: an explosive root there, as in the fiscal theory of the
     price level, constrains the variables that it is defined from.
     """
     lag, now, lead = appears
-    core = np.ones(len(now), bool)
+    simultaneous = np.ones(len(now), bool)
     candidates = ~nonlinear & ~lead.any(axis=0)
     while True:
-        defined = candidates & (now[core].sum(axis=0) == 1) & ~lag[core].any(axis=0)
+        defined = candidates & (now[simultaneous].sum(axis=0) == 1) & ~lag[simultaneous].any(axis=0)
         if not defined.any():
-            return core
-        core &= ~now[:, defined].any(axis=1)
+            return simultaneous
+        simultaneous &= ~now[:, defined].any(axis=1)
 
 
 def _linear_exogenous(
     appears: Bool[np.ndarray, "3 n n"], linear: Bool[np.ndarray, " n"]
 ) -> Bool[np.ndarray, " n"]:
-    """The largest set of variables that linear equations give in turn from the set's own past."""
+    """Mark the largest set of variables that linear equations give from the set's own past."""
     lag, now, lead = appears
     usable = linear & ~lead.any(axis=1)
     while True:

@@ -17,7 +17,12 @@ _MOST_VARIABLES = 3000
 
 
 class Jacobian(NamedTuple):
-    """`lag @ x[t-1][states] + now @ x[t] + lead @ x[t+1][forward] + shocks @ u[t]`."""
+    """The first derivatives of the residuals, by the timing of their arguments.
+
+    In deviations from the steady state, the linearised equations are
+
+        lag @ x[t-1][states] + now @ x[t] + lead @ x[t+1][forward] + shocks @ u[t] = 0
+    """
 
     lag: Any
     now: Any
@@ -26,17 +31,35 @@ class Jacobian(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Nonlinear equations of like size, each with the arguments in which it is nonlinear."""
+    """Nonlinear equations of like size, whose higher derivatives share one tensor.
+
+    Attributes:
+        equations: Their rows.
+        arguments: For each, the arguments in which it is nonlinear. Shorter lists are padded with
+            zeros, and the tensor is zero there.
+    """
 
     equations: Int[np.ndarray, " e"]
-    # Padded with zeros, for which the derivatives are zero.
     arguments: Int[np.ndarray, "e w"]
 
 
 class System:
     """The residuals as functions of the arguments `(x[t-1][states], x[t], x[t+1][forward], u[t])`.
 
-    A program made here takes one vector: the steady state, the shocks' means and the parameters.
+    Attributes:
+        equations: The model as it was declared.
+        names, labels: The names of the variables, auxiliary ones last, and those of the equations.
+        lagged, forward: The positions of the variables with a lag, and of those with a lead.
+        states: `lagged`, or one idle state if the model has no lag.
+        graph: The graph of all the nodes below.
+        residuals, jacobian: The nodes of the residuals, and of their derivatives in the arguments.
+        lags, now, leads, shocks, parameters: The leaves of every variable at each date, of the
+            shocks and of the parameters.
+        arguments: The leaves of the arguments.
+        inputs: The leaves that a `Program` made here takes, as one vector: the steady state, the
+            shocks' means and the parameters.
+        current: For each leaf of a lag, a lead or a steady state, that of the current value.
+        curved: For each equation and argument, whether the derivative moves with any argument.
     """
 
     def __init__(self, equations: Equations) -> None:
@@ -54,23 +77,22 @@ class System:
         self._require_square()
 
         used = set(graph.leaves(*self.residuals))
-        lags, now, leads = (self.nodes("variable", self.names, shift) for shift in (-1, 0, 1))
+        lags, now, leads = (self._leaves("variable", self.names, shift) for shift in (-1, 0, 1))
+        self.lags, self.now, self.leads = lags, now, leads
         self.lagged = np.flatnonzero([node in used for node in lags])
         self.forward = np.flatnonzero([node in used for node in leads])
         # A model with no lag gets one idle state, which spares every filter the empty case.
         self.states = self.lagged if len(self.lagged) else np.array([0])
-        shocks = self.nodes("shock", equations.shocks)
-        self.arguments = np.concatenate([lags[self.states], now, leads[self.forward], shocks])
+        self.shocks = self._leaves("shock", equations.shocks)
+        self.parameters = self._leaves("parameter", equations.parameters)
+        self.arguments = np.array(
+            [*(lags[j] for j in self.states), *now, *(leads[j] for j in self.forward), *self.shocks]
+        )
         self._column = {node: column for column, node in enumerate(self.arguments.tolist())}
-        self.inputs = [*now, *shocks, *self.nodes("parameter", equations.parameters)]
-        steady = self.nodes("steady", self.names)
-        self._at_rest = {
-            node: level
-            for timing in (lags, leads, steady)
-            for node, level in zip(timing.tolist(), now.tolist(), strict=True)
-        }
+        self.inputs = [*now, *self.shocks, *self.parameters]
+        steady = self._leaves("steady", self.names)
+        self.current = dict(zip(lags + leads + steady, now * 3, strict=True))
         self.jacobian = self.differentiate(self.residuals, self.arguments)
-        # For each equation and argument, whether the derivative moves with any argument.
         self.curved = np.zeros(self.jacobian.shape, bool)
         for row, column in np.argwhere(self.jacobian != ZERO):
             leaves = graph.leaves(self.jacobian[row, column])
@@ -91,6 +113,7 @@ class System:
             )
 
     def node(self, symbol: Symbol) -> int:
+        """Return the leaf of a symbol, which must be declared."""
         known = self._declared.get(symbol.kind, set())
         if symbol.name not in known:
             raise ModelError(
@@ -101,11 +124,12 @@ class System:
             raise ModelError(f"{symbol.name}({shift:+d}) needs an auxiliary variable.")
         return self.graph.leaf((symbol.kind, symbol.name, shift))
 
-    def nodes(self, kind: str, names: tuple[str, ...], shift: int = 0) -> np.ndarray:
-        return np.array([self.graph.leaf((kind, name, shift)) for name in names], int)
+    def _leaves(self, kind: str, names: tuple[str, ...], shift: int = 0) -> list[int]:
+        return [self.graph.leaf((kind, name, shift)) for name in names]
 
-    def differentiate(self, nodes: Any, leaves: np.ndarray) -> Int[np.ndarray, "nodes leaves"]:
-        column = {leaf: place for place, leaf in enumerate(leaves.tolist())}
+    def differentiate(self, nodes: Any, leaves: Any) -> Int[np.ndarray, "nodes leaves"]:
+        """Differentiate each node in each leaf."""
+        column = {leaf: place for place, leaf in enumerate(map(int, leaves))}
         derivatives = np.full((len(nodes), len(leaves)), ZERO)
         for row, node in enumerate(nodes):
             for leaf in self.graph.leaves(node):
@@ -114,16 +138,16 @@ class System:
         return derivatives
 
     def at_rest(self, nodes: Any) -> np.ndarray:
-        """The nodes with every lag, lead and steady state replaced by the current value."""
-        return self.graph.substitute(np.asarray(nodes, int), self._at_rest)
+        """Replace every lag, lead and steady state in the nodes by the current value."""
+        return self.graph.substitute(np.asarray(nodes, int), self.current)
 
     def split(self, matrix: Any) -> Jacobian:
-        """A matrix with a column for each argument, by timing."""
+        """Split a matrix with a column for each argument by timing."""
         a, b, c = np.cumsum([len(self.states), len(self.names), len(self.forward)])
         return Jacobian(matrix[:, :a], matrix[:, a:b], matrix[:, b:c], matrix[:, c:])
 
     def by_variable(self, matrix: np.ndarray) -> np.ndarray:
-        """The same as three square matrices, for the lags, the current values and the leads."""
+        """Spread such a matrix over three square ones: for the lags, today and the leads."""
         parts = self.split(matrix)
         square = np.zeros((3, *parts.now.shape), matrix.dtype)
         square[0][:, self.states] = parts.lag
@@ -133,7 +157,10 @@ class System:
 
     @functools.cached_property
     def groups(self) -> tuple[Group, ...]:
-        """Grouped so that one very long equation does not pad all the others."""
+        """The nonlinear equations, grouped so that one very long one does not pad all the others.
+
+        It is empty for a linear model.
+        """
         widths = self.curved.sum(axis=1)
         sizes = np.ceil(np.log2(np.maximum(widths, 16)))
         groups = []
@@ -146,7 +173,10 @@ class System:
         return tuple(groups)
 
     def derivatives(self, order: int) -> Program:
-        """At the steady state: the Jacobian, then for each order from 2 a tensor for each group."""
+        """Make the program of the derivatives at the steady state, up to an order.
+
+        It returns the Jacobian, and then for each order from 2 a tensor for each of `groups`.
+        """
         if order not in self._programs:
             tensors = [self._tensor(g, k) for k in range(2, order + 1) for g in self.groups]
             outputs = [self.at_rest(nodes) for nodes in (self.jacobian, *tensors)]

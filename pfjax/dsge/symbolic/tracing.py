@@ -59,7 +59,12 @@ _ELEMENTWISE: dict[str, Callable[..., Expression]] = {
 
 
 def trace(function: Callable[..., Any], symbols: Any) -> list[Expression]:
-    """The entries of `function(symbols)`, where `symbols` is a pytree that stands for numbers."""
+    """Trace a function, and write each entry of its result as an expression tree.
+
+    Args:
+        function: A function of one pytree of scalars, written with `jax.numpy`.
+        symbols: That pytree, with a `Symbol` for each scalar.
+    """
     leaves, structure = jax.tree.flatten(symbols)
     zeros = jax.tree.unflatten(structure, [np.float64(0)] * len(leaves))
     outputs = _run(jax.make_jaxpr(function)(zeros), [np.array(leaf, object) for leaf in leaves])
@@ -75,7 +80,7 @@ def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
 
 
 def _run(closed: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Each value is an array of trees, or of numbers while no symbol has touched it."""
+    """Interpret a jaxpr. A value is an array of trees, or of numbers until it meets a symbol."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
@@ -127,12 +132,13 @@ def _apply(step: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _is_exact(step: JaxprEqn) -> bool:
-    """Whether a conversion keeps the value, as one to an integer would not."""
+    """Test whether a conversion keeps the value, as one to an integer would not."""
     source = getattr(step.invars[0].aval, "dtype", None)
     return source == np.bool_ or np.issubdtype(step.params["new_dtype"], np.floating)
 
 
 def _move(step: JaxprEqn, operands: list[np.ndarray], data: int) -> list[np.ndarray]:
+    """Apply an operation that only rearranges entries, by applying it to their positions."""
     pool: list[Expression] = []
     positions = []
     for operand in operands[:data]:

@@ -1,17 +1,20 @@
-"""What a user declares of a model in Python: names, values and functions of them, checked."""
+"""Checks of the names, values and functions with which a user declares a model in Python."""
 
+import dataclasses
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from pfjax.errors import ModelError, suggest
+from pfjax.statespace.model import Description
+from pfjax.statespace.shocks import ShockFeature, volatile_shocks
 
 
 class Named(Mapping[str, Any]):
-    """Values by name, as `x.c` or as `x["c"]`."""
+    """Values that are read by name, as `x.c` or `x["c"]`. A wrong name raises a `ModelError`."""
 
     def __init__(self, kind: str, values: Mapping[str, Any]) -> None:
         # A name that starts with _ is read as `x["_c"]` alone, so that it hides none of Python's.
@@ -39,7 +42,7 @@ class Named(Mapping[str, Any]):
 
 
 def distinct_names(argument: str, given: Iterable[str]) -> tuple[str, ...]:
-    """A list of names, or one text with spaces between them."""
+    """Read a list of different names, or one text with spaces between them."""
     if not isinstance(given, Iterable):
         raise ModelError(f"{argument} must be a list of different names, not {given!r}.")
     names = tuple(given.split() if isinstance(given, str) else given)
@@ -52,6 +55,7 @@ def distinct_names(argument: str, given: Iterable[str]) -> tuple[str, ...]:
 
 
 def finite_numbers(argument: str, given: Mapping[str, float]) -> dict[str, float]:
+    """Read a dict from names to finite numbers."""
     if not isinstance(given, Mapping):
         raise ModelError(f"{argument} must be a dict from names to numbers, not {given!r}.")
     for name, value in given.items():
@@ -60,17 +64,39 @@ def finite_numbers(argument: str, given: Mapping[str, float]) -> dict[str, float
     return {name: float(value) for name, value in given.items()}
 
 
-def require_parameters(params: Mapping[str, float], *limited: Mapping[str, Any] | None) -> None:
-    """Refuse a prior or a bound for a name that is not a parameter."""
-    for name in [name for table in limited for name in table or () if name not in params]:
+def describe(
+    name: str,
+    series: tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]],
+    params: dict[str, float],
+    features: Sequence[ShockFeature],
+    priors: Mapping[str, Any] | None,
+    bounds: Mapping[str, tuple[float, float]] | None,
+) -> Description:
+    """Describe a user's model, with the parameters and the default priors that its features add.
+
+    `series` holds the names of the variables, of the shocks and of the observables.
+    """
+    laws: dict[str, Any] = {}
+    for feature in features:
+        params = params | (feature.params() | params)
+        laws |= feature.priors()
+    for one in [one for table in (priors, bounds) for one in table or () if one not in params]:
         raise ModelError(
-            f"There is a prior or a bound for {name!r}, which is not a parameter. "
-            + suggest(name, params)
+            f"There is a prior or a bound for {one!r}, which is not a parameter. "
+            + suggest(one, params)
         )
+    laws |= dict(priors or {})
+    return Description(name, *series, params, volatile_shocks(features), laws, dict(bounds or {}))
+
+
+def fingerprinted(description: Description, *identity: Any) -> Description:
+    """Give a description the fingerprint of all else that defines the model's likelihood."""
+    fingerprint = hashlib.sha256(repr(identity).encode()).hexdigest()
+    return dataclasses.replace(description, fingerprint=fingerprint)
 
 
 def digest(program: ClosedJaxpr) -> str:
-    """A fingerprint of what a traced function computes."""
+    """Hash what a traced function computes, its constants included."""
     fingerprint = hashlib.sha256(str(program).encode())
     for constant in program.consts:
         fingerprint.update(np.asarray(constant).tobytes())

@@ -1,9 +1,5 @@
-"""A user's own linear state space.
+"""`LinearModel`: a user's own linear state space, and the checks of its matrices."""
 
-The matrices that a `LinearModel` takes: their names, shapes and defaults.
-"""
-
-import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -16,23 +12,23 @@ from jaxtyping import Array, Bool, Float
 from pfjax.errors import ModelError, suggest
 from pfjax.linalg.covariance import covariance_root, ldl, safe_sqrt, stationary_covariance
 from pfjax.statespace.custom.declarations import (
+    describe,
     digest,
     distinct_names,
+    fingerprinted,
     finite_numbers,
-    require_parameters,
 )
 from pfjax.statespace.model import Description, Model
 from pfjax.statespace.shocks import (
     ShockFeature,
     ShockLaw,
     shock_features,
-    volatile_shocks,
     with_features,
 )
 from pfjax.statespace.space import Affine, InitialLaw, LinearSpace, at_date
 from pfjax.statespace.status import Status, first_failure
 
-# The names are those of statsmodels, but for `shock_scale`.
+# The axes of each matrix, after that of the dates if it varies.
 AXES = {
     "design": ("observables", "states"),
     "obs_intercept": ("observables",),
@@ -45,66 +41,8 @@ AXES = {
     "initial_state": ("states",),
     "initial_state_cov": ("states", "states"),
 }
-COVARIANCES = ("obs_cov", "state_cov", "initial_state_cov")
+_COVARIANCES = ("obs_cov", "state_cov", "initial_state_cov")
 _REQUIRED = ("design", "transition", "state_cov")
-
-
-def as_arrays(given: Any) -> dict[str, Array]:
-    """What the user's function returned, as float arrays under known names."""
-    if not isinstance(given, Mapping):
-        raise ModelError(
-            "The function of a LinearModel must return a dict from names to matrices, such as "
-            f"{{'design': ..., 'transition': ..., 'state_cov': ...}}, not {type(given).__name__}."
-        )
-    for name in given:
-        if name not in AXES:
-            raise ModelError(f"A LinearModel has no matrix {name!r}. " + suggest(name, AXES))
-    for name in _REQUIRED:
-        if name not in given:
-            raise ModelError(f"A LinearModel needs the matrix {name!r}. Add it to the dict.")
-    return {name: float_array(name, value) for name, value in given.items()}
-
-
-def completed(arrays: Mapping[str, Array], sizes: Mapping[str, int]) -> dict[str, Array]:
-    """The matrices in their full shapes, with defaults for those left out."""
-    if "selection" not in arrays and sizes["states"] != sizes["disturbances"]:
-        raise ModelError(
-            f"With {sizes['states']} states and {sizes['disturbances']} disturbances, give the "
-            "matrix 'selection', which says how each disturbance moves each state."
-        )
-    full = {
-        name: jnp.zeros([sizes[axis] for axis in axes])
-        for name, axes in AXES.items()
-        if name != "shock_scale"
-    }
-    full["selection"] = jnp.eye(sizes["states"], sizes["disturbances"])
-    return full | {name: _shaped(name, array, sizes) for name, array in arrays.items()}
-
-
-def float_array(name: str, value: Any) -> Array:
-    try:
-        array = jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"The matrix {name!r} is not an array of numbers: {error}") from None
-    if jnp.iscomplexobj(array):
-        raise ModelError(f"The matrix {name!r} is complex. Give real numbers.")
-    return array.astype(float)
-
-
-def _shaped(name: str, array: Array, sizes: Mapping[str, int]) -> Array:
-    shape = tuple(sizes[axis] for axis in AXES[name])
-    # A number stands for a 1 x 1 matrix, and a list for a matrix of one row.
-    padded = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
-    may_vary = not name.startswith("initial")
-    if padded.shape == shape or (may_vary and padded.shape[1:] == shape and len(padded)):
-        return padded
-    raise ModelError(
-        f"The matrix {name!r} has the shape {array.shape}, but needs {shape}: "
-        + " by ".join(AXES[name])
-        + (". If it varies over time, put the axis of dates first." if may_vary else ".")
-    )
-
-
 _STARTS = ("stationary", "given", "diffuse")
 # A matrix further than this from a covariance, in the units of a correlation, is not one.
 _COVARIANCE_TOLERANCE = 1e-6
@@ -115,6 +53,9 @@ class LinearModel(Model):
 
         x[t] = state_intercept + transition @ x[t-1] + selection @ u[t],   u ~ N(0, state_cov)
         y[t] = obs_intercept + design @ x[t] + v[t],                       v ~ N(0, obs_cov)
+
+    With Gaussian shocks its likelihood is exact, by the Kalman filter. The names of the matrices
+    are those of statsmodels, but for `shock_scale`.
 
     Args:
         matrices: From a dict of parameters to a dict of matrices, written in `jax.numpy`. It needs
@@ -132,6 +73,16 @@ class LinearModel(Model):
         shocks: `StochasticVolatility(names)`, `StudentT(names)` or a list of them.
         priors: NumPyro distributions, by parameter.
         bounds: `(lower, upper)` limits in estimation, by parameter.
+        name: What messages and reports call the model.
+    Example:
+        An AR(1) with the root 0.6 has the variance 1.5625, so one observation of zero has the
+        log-density `-log(2 pi 1.5625) / 2`.
+
+        >>> def matrices(p):
+        ...     return {"transition": p["rho"], "design": 1.0, "state_cov": 1.0}
+        >>> model = pj.LinearModel(matrices, {"rho": 0.6}, observables=["y"])
+        >>> round(float(pj.Likelihood(model, pd.DataFrame({"y": [0.0]}))()), 3)
+        -1.142
     """
 
     description: Description = eqx.field(static=True)
@@ -165,25 +116,12 @@ class LinearModel(Model):
         self.matrices, self.timing = matrices, timing
         self.starts = _starts(init, states, shapes)
         self.features = shock_features(shocks, disturbances)
-        laws: dict[str, Any] = {}
-        for feature in self.features:
-            values |= feature.params() | values
-            laws |= feature.priors()
-        require_parameters(values, priors, bounds)
+        series = states, disturbances, observables
+        description = describe(name, series, values, self.features, priors, bounds)
         identity = program, observables, disturbances, self.starts, timing, self.features
-        self.description = Description(
-            name=name,
-            variables=states,
-            shocks=disturbances,
-            observables=observables,
-            params=values,
-            volatilities=volatile_shocks(self.features),
-            priors=laws | dict(priors or {}),
-            bounds=dict(bounds or {}),
-            fingerprint=hashlib.sha256(repr(identity).encode()).hexdigest(),
-        )
+        self.description = fingerprinted(description, *identity)
         # A wrong shape is refused here, not at first use.
-        jax.eval_shape(lambda point: _shock_law(self._matrices(point)), values)
+        jax.eval_shape(lambda point: _shock_law(self._matrices(point)), self.params)
 
     def state_space(self, params: Mapping[str, Array]) -> LinearSpace:
         m = self._matrices(params)
@@ -227,18 +165,19 @@ class LinearModel(Model):
             "disturbances": len(self.shocks),
             "observables": len(self.observables),
         }
-        return completed(as_arrays(self.matrices(dict(params))), sizes)
+        return _completed(_as_arrays(self.matrices(dict(params))), sizes)
 
     def _rows(self, start: str) -> np.ndarray:
+        """Mark the states that have this kind of start."""
         return np.array(self.starts) == start
 
     def _first(self, m: Mapping[str, Array], name: str) -> Array:
-        """The stationary states' rows of a matrix at the first date, with zeros for the others."""
+        """Take a matrix at the first date, with zeros in the rows of non-stationary states."""
         rank = 1 if name == "state_intercept" else 2
         return (at_date(m[name], jnp.array(0), rank).T * self._rows("stationary")).T
 
     def _initial(self, m: Mapping[str, Array]) -> tuple[InitialLaw, Bool[Array, ""]]:
-        """The law of the start, and whether its stationary part exists."""
+        """Compute the law of the start, and whether its stationary part exists."""
         given, stationary = self._rows("given"), self._rows("stationary")
         mean, cov = m["initial_state"] * given, m["initial_state_cov"] * np.outer(given, given)
         exists = jnp.array(True)
@@ -270,7 +209,7 @@ class LinearModel(Model):
 
 
 def _shock_law(m: Mapping[str, Array]) -> tuple[ShockLaw, Float[Array, "*dates n m"]]:
-    """The law of the shocks, and how they move the states."""
+    """Make the law of the shocks, and the matrix by which they move the states."""
     cov, scale = m["state_cov"], m.get("shock_scale")
     if scale is not None and (scale.ndim == 1 or cov.ndim == 3):
         raise ModelError("shock_scale needs a row for each date, and a state_cov that is constant.")
@@ -283,9 +222,9 @@ def _shock_law(m: Mapping[str, Array]) -> tuple[ShockLaw, Float[Array, "*dates n
 
 
 def _checks(m: Mapping[str, Array]) -> dict[str, Bool[Array, ""]]:
-    """Whether the matrices are free of each fault."""
+    """Map the description of each possible fault to whether the matrices are free of it."""
     checks = {f"{name} is not finite": jnp.isfinite(array).all() for name, array in m.items()}
-    for name in COVARIANCES:
+    for name in _COVARIANCES:
         checks[f"{name} is not symmetric positive semidefinite"] = _is_covariance(m[name])
     return checks
 
@@ -299,14 +238,14 @@ def _is_covariance(cov: Float[Array, "*dates k k"]) -> Bool[Array, ""]:
 
 
 def _trace(matrices: Any, values: dict[str, float]) -> tuple[str, dict[str, Any]]:
-    """A digest of what the user's function computes, and the shapes of its matrices."""
+    """Trace the user's function, for a digest of it and the shapes of its matrices."""
     if not callable(matrices):
         raise ModelError(
             "LinearModel takes a function from the parameters to the matrices. For fixed "
             "matrices, pass lambda params: {...}."
         )
     try:
-        program, shapes = jax.make_jaxpr(lambda p: as_arrays(matrices(p)), return_shape=True)(
+        program, shapes = jax.make_jaxpr(lambda p: _as_arrays(matrices(p)), return_shape=True)(
             values
         )
     except KeyError as error:
@@ -330,7 +269,7 @@ def _names(role: str, given: Any, stem: str, shape: tuple[int, ...]) -> tuple[st
 
 
 def _starts(init: Any, states: tuple[str, ...], matrices: Mapping[str, Any]) -> tuple[str, ...]:
-    """How each state starts."""
+    """Read `init` as the kind of start of each state."""
     chosen = init if isinstance(init, Mapping) else dict.fromkeys(states, init)
     for state, start in chosen.items():
         if state not in states:
@@ -344,3 +283,59 @@ def _starts(init: Any, states: tuple[str, ...], matrices: Mapping[str, Any]) -> 
             "Use that start with one or both of them, or use neither."
         )
     return starts
+
+
+def _as_arrays(given: Any) -> dict[str, Array]:
+    """Check the names that the user's function returned, and make the values float arrays."""
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            "The function of a LinearModel must return a dict from names to matrices, such as "
+            f"{{'design': ..., 'transition': ..., 'state_cov': ...}}, not {type(given).__name__}."
+        )
+    for name in given:
+        if name not in AXES:
+            raise ModelError(f"A LinearModel has no matrix {name!r}. " + suggest(name, AXES))
+    for name in _REQUIRED:
+        if name not in given:
+            raise ModelError(f"A LinearModel needs the matrix {name!r}. Add it to the dict.")
+    return {name: float_array(name, value) for name, value in given.items()}
+
+
+def _completed(arrays: Mapping[str, Array], sizes: Mapping[str, int]) -> dict[str, Array]:
+    """Give the matrices their full shapes, and fill in those that are left out."""
+    if "selection" not in arrays and sizes["states"] != sizes["disturbances"]:
+        raise ModelError(
+            f"With {sizes['states']} states and {sizes['disturbances']} disturbances, give the "
+            "matrix 'selection', which says how each disturbance moves each state."
+        )
+    full = {
+        name: jnp.zeros([sizes[axis] for axis in axes])
+        for name, axes in AXES.items()
+        if name != "shock_scale"
+    }
+    full["selection"] = jnp.eye(sizes["states"], sizes["disturbances"])
+    return full | {name: _shaped(name, array, sizes) for name, array in arrays.items()}
+
+
+def float_array(name: str, value: Any) -> Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The matrix {name!r} is not an array of numbers: {error}") from None
+    if jnp.iscomplexobj(array):
+        raise ModelError(f"The matrix {name!r} is complex. Give real numbers.")
+    return array.astype(float)
+
+
+def _shaped(name: str, array: Array, sizes: Mapping[str, int]) -> Array:
+    shape = tuple(sizes[axis] for axis in AXES[name])
+    # A number stands for a 1 x 1 matrix, and a list for a matrix of one row.
+    padded = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+    may_vary = not name.startswith("initial")
+    if padded.shape == shape or (may_vary and padded.shape[1:] == shape and len(padded)):
+        return padded
+    raise ModelError(
+        f"The matrix {name!r} has the shape {array.shape}, but needs {shape}: "
+        + " by ".join(AXES[name])
+        + (". If it varies over time, put the axis of dates first." if may_vary else ".")
+    )

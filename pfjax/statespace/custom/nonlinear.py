@@ -1,7 +1,6 @@
-"""A user's own nonlinear state space."""
+"""`NonlinearModel`: a user's own state space, written for one particle and mapped over many."""
 
 import dataclasses
-import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,20 +12,20 @@ from jaxtyping import Array, Float, Int
 from pfjax.errors import ModelError, suggest
 from pfjax.statespace.custom.declarations import (
     Named,
+    describe,
     digest,
     distinct_names,
+    fingerprinted,
     finite_numbers,
-    require_parameters,
 )
 from pfjax.statespace.model import Description, Model
 from pfjax.statespace.shocks import (
     ShockFeature,
     ShockLaw,
     shock_features,
-    volatile_shocks,
     with_features,
 )
-from pfjax.statespace.space import InitialLaw, Now, StateSpace
+from pfjax.statespace.space import InitialLaw, Now, Shocks, States, StateSpace
 from pfjax.statespace.status import Status, first_failure
 
 Values = Mapping[str, Any]
@@ -41,7 +40,12 @@ class _Functions:
 
 
 class NonlinearModel(Model):
-    """`x[t] = transition(x[t-1], u[t])`, and `y[t] = observe(x[t])` plus Gaussian errors.
+    """A state space whose transition and observables are any functions.
+
+        x[t] = transition(x[t-1], u[t]),      y[t] = observe(x[t]) + v[t]
+
+    The shocks `u` and the measurement errors `v` are independent and Gaussian, unless `shocks` or
+    `log_density` says otherwise. A particle filter estimates the likelihood.
 
     The functions are written with `jax.numpy`, for one particle. They read values as `x.k` or
     `x["k"]`, and return a dict by name. `p` holds the parameters, and `t` is the row, from 0.
@@ -50,20 +54,35 @@ class NonlinearModel(Model):
         transition: From `(lag, u, p, t)` to the states.
         observe: From `(x, p, t)` to the observables.
         params: The parameters' values.
+        states, observables: The names of the rows of `x` and `y`.
         stderr: Each shock's name and s.d., which becomes the parameter `stderr_<name>`.
         measurement_errors: The same for each observable that has one. The others are exact.
         initial: From `p` to the law of `x[0]`: for each state a value, or a pair of the mean and
             the s.d. of a normal law. A state left out starts at zero.
         log_density: From `(y, x, p, t)` to the log-density of `y[t]`, in place of Gaussian errors;
             `observe` then gives only its mean. A date with no data is skipped, and at any other a
-            missing cell is NaN.
+            missing value is NaN.
         shocks: `StochasticVolatility(names)`, `StudentT(names)` or a list of them.
         priors: NumPyro distributions, by parameter.
         bounds: `(lower, upper)` limits in estimation, by parameter.
+        name: What messages and reports call the model.
+    Example:
+        >>> model = pj.NonlinearModel(
+        ...     lambda lag, u, p, t: {"x": p.rho * lag.x + u.e},
+        ...     lambda x, p, t: {"y": jnp.exp(x.x)},
+        ...     {"rho": 0.9},
+        ...     states=["x"],
+        ...     observables=["y"],
+        ...     stderr={"e": 0.1},
+        ...     measurement_errors={"y": 0.05},
+        ... )
+        >>> model.params
+        {'rho': 0.9, 'stderr_e': 0.1, 'stderr_y': 0.05}
     """
 
     description: Description = eqx.field(static=True)
     functions: _Functions = eqx.field(static=True)
+    # The observables with a measurement error.
     noisy: tuple[str, ...] = eqx.field(static=True)
     # The states with a random start.
     drawn: tuple[str, ...] = eqx.field(static=True)
@@ -98,31 +117,17 @@ class NonlinearModel(Model):
         self.functions = _Functions(transition, observe, initial or (lambda _: {}), log_density)
         self.features, self.noisy = shock_features(shocks, tuple(stderr)), tuple(errors)
         values = finite_numbers("params", params)
-        laws: dict[str, Any] = {}
         sds = [(f"stderr_{one}", sd) for table in (stderr, errors) for one, sd in table.items()]
         distinct_names("The parameters", (*values, *(one for one, _ in sds)))
-        values |= dict(sds)
-        for feature in self.features:
-            values |= feature.params() | values
-            laws |= feature.priors()
-        require_parameters(values, priors, bounds)
+        series = states, tuple(stderr), observables
+        self.description = describe(name, series, values | dict(sds), self.features, priors, bounds)
+        values = self.params
         start = _by_name("initial", _call(self.functions.initial, Named("parameter", values)))
         _require_known("initial", start, states)
         self.drawn = tuple(one for one in states if isinstance(start.get(one), tuple | list))
-        self.description = Description(
-            name=name,
-            variables=states,
-            shocks=tuple(stderr),
-            observables=observables,
-            params=values,
-            volatilities=volatile_shocks(self.features),
-            priors=laws | dict(priors or {}),
-            bounds=dict(bounds or {}),
-        )
         # Tracing every function finds a mistake here, not at first use.
-        identity = digest(_call(jax.make_jaxpr(self._one_date), values)), observables, self.features
-        fingerprint = hashlib.sha256(repr(identity).encode()).hexdigest()
-        self.description = dataclasses.replace(self.description, fingerprint=fingerprint)
+        program = digest(_call(jax.make_jaxpr(self._one_date), values))
+        self.description = fingerprinted(self.description, program, observables, self.features)
 
     def state_space(self, params: Mapping[str, Array]) -> "_FunctionSpace":
         def sds(names: Sequence[str], known: Sequence[str]) -> Array:
@@ -154,6 +159,7 @@ class NonlinearModel(Model):
         )
 
     def _one_date(self, params: Mapping[str, Array]) -> list[Array]:
+        """Run each of the user's functions once, so that tracing this covers them all."""
         space, now = self.state_space(params), Now(jnp.array(0), jnp.zeros((0, 1)))
         state, shocks = space.rest[:, None], space.shocks.root[:, :1]
         y = space.observe(state, shocks, now)[:, 0]
@@ -163,6 +169,8 @@ class NonlinearModel(Model):
 
 
 class _FunctionSpace(StateSpace):
+    """The state space that calls the user's functions."""
+
     names: Description = eqx.field(static=True)
     functions: _Functions = eqx.field(static=True)
     params: dict[str, Array]
@@ -171,9 +179,7 @@ class _FunctionSpace(StateSpace):
     error_cov: Float[Array, "p p"]
     status: Int[Array, ""]
 
-    def transition(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "n N"]:
+    def transition(self, state: States, shocks: Shocks, now: Now) -> States:
         def one(state: Array, shocks: Array) -> Array:
             u = _named("shock", self.names.shocks, shocks)
             values = self.functions.transition(self._states(state), u, self._p, now.t)
@@ -185,9 +191,7 @@ class _FunctionSpace(StateSpace):
 
     variables = transition
 
-    def observe(
-        self, state: Float[Array, "n N"], shocks: Float[Array, "m N"], now: Now
-    ) -> Float[Array, "p N"]:
+    def observe(self, state: States, shocks: Shocks, now: Now) -> Float[Array, "p N"]:
         def one(state: Array) -> Array:
             values = self.functions.observe(self._states(state), self._p, now.t)
             return _stacked("observe", values, self.names.observables)
@@ -199,11 +203,7 @@ class _FunctionSpace(StateSpace):
         return self.functions.log_density is not None
 
     def log_density(
-        self,
-        y: Float[Array, " p"],
-        state: Float[Array, "n N"],
-        shocks: Float[Array, "m N"],
-        now: Now,
+        self, y: Float[Array, " p"], state: States, shocks: Shocks, now: Now
     ) -> Float[Array, " N"]:
         density, empty = self.functions.log_density, jnp.isnan(y).all()
         assert density is not None

@@ -13,7 +13,7 @@ EXTREME = {"tau": 50.0, "stderr_e": 0.035}
 
 def worst_error(model, case):
     path = pj.simulate(model, case["params"], shocks=pd.DataFrame({"e": case["e"]}))
-    return max(np.abs(path[name].to_numpy() / case[name] - 1).max() for name in "ylk")
+    return np.abs([path[name].to_numpy() / case[name] - 1 for name in "ylk"]).max()
 
 
 @pytest.mark.parametrize(("case", "bound"), [(0, 1e-6), (1, 2e-4)])
@@ -29,9 +29,9 @@ def test_the_error_falls_as_the_mesh_is_refined(growth, global_paths):
 
 
 def test_identities_hold_exactly_and_the_euler_equation_nearly(growth):
-    table = pj.euler_errors(growth, EXTREME, periods=300, units="c", key=0).to_frame()
-    assert table["max"].iloc[0] < 1e-4
-    assert table["max"].iloc[1:].max() < 1e-13
+    errors = pj.euler_errors(growth, EXTREME, periods=300, units="c", key=0).errors.to_numpy()
+    assert 1e-12 < np.abs(errors[:, 0]).max() < 1e-4
+    assert np.abs(errors[:, 1:]).max() < 1e-13
 
 
 def test_the_mesh_follows_the_steady_state(growth):
@@ -135,13 +135,13 @@ def test_four_states_beat_order_two(cases, tmp_path):
     # A shock that enters the resource constraint itself would be a fifth state.
     habits = tmp_path / "habits.mod"
     habits.write_text(
-        (cases.parent / "dsge" / "habits.mod").read_text().replace("exp(e_b)", "exp(b)")
+        (cases.parent / "dsge/perturbation/habits.mod").read_text().replace("exp(e_b)", "exp(b)")
     )
     errors = [
         pj.euler_errors(pj.load_mod(habits, solver=solver), periods=200, key=1).to_frame()["mean"]
         for solver in (pj.FiniteElements(), pj.Perturbation(2))
     ]
-    assert errors[0].max() < errors[1].max() / 2
+    assert errors[0].max(skipna=False) < errors[1].max(skipna=False) / 2
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Orders 2 and 3 against Dynare 5.3's paths for habits.mod, and against exact solutions."""
+"""Orders 2 and 3 against Dynare 5.3's paths, which make_habits.py stores, and exact solutions."""
 
 import json
 import re
@@ -73,7 +73,7 @@ def test_the_closed_form_jacobian_is_the_automatic_one(spaces):
         return period.jacobian(shocks), Period.jacobian(period, shocks)
 
     found, expected = both(random.normal(size=(10, 5)), random.normal(size=(2, 5)))
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    np.testing.assert_allclose(found, expected, atol=1e-12, equal_nan=False)
 
 
 def test_the_stationary_start_keeps_its_mean_and_its_first_order_variance(spaces):

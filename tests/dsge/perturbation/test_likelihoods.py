@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pfjax as pj
-from pfjax.dsge.perturbation.initial import first_order_start
+from pfjax.dsge.initial import first_order_start
 from pfjax.statespace.status import Status
 
 TREND_AND_CYCLE = """
@@ -89,7 +89,7 @@ def test_the_diffuse_directions_and_their_derivative():
         return directions @ jnp.linalg.solve(directions.T @ directions, directions.T)
 
     both = jax.jit(lambda t: [jax.jvp(f, (t,), (1.0,)) for f in (found, expected)])(0.1)
-    np.testing.assert_allclose(*both, atol=1e-5)
+    np.testing.assert_allclose(*both, atol=1e-5, equal_nan=False)
 
 
 @pytest.fixture(scope="module")

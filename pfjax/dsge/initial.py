@@ -1,4 +1,7 @@
-"""The law of the first-order state before the first observation."""
+"""The law of the state before the first observation, under a linear law of motion.
+
+Solutions of every order start from the law of their first-order part.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -14,7 +17,8 @@ from pfjax.linalg.sylvester import sylvester
 from pfjax.statespace.space import Affine, InitialLaw, LinearSpace
 
 STARTS = ("stationary", "steady_state", "diffuse", "wide")
-# How far inside the unit circle the first parting circle lies: at no root that people choose.
+# How far inside the unit circle the first separating circle lies. It is no round number, so
+# that no calibrated root lies on it.
 _FIRST_GAP = 0.00731
 _SIGN_STEPS = 60
 _SQUARINGS = 32
@@ -22,8 +26,15 @@ _WIDE_VARIANCE = 10.0
 
 
 class Start(NamedTuple):
+    """The law of `s[0]`.
+
+    Attributes:
+        law: The law itself.
+        stable: The projection on the directions that have a stationary law, along the others.
+        exists: Whether those directions have one. A unit root rules out the stationary start.
+    """
+
     law: InitialLaw
-    # The projection on the directions that have a stationary law, along the others.
     stable: Float[Array, "s s"]
     exists: Bool[Array, ""] | bool
 
@@ -31,7 +42,15 @@ class Start(NamedTuple):
 def first_order_start(
     init: str, transition: Float[Array, "s s"], loading: Float[Array, "s m"]
 ) -> Start:
-    """For `s[t] = transition @ s[t-1] + loading @ z[t]`, with `z` standard normal."""
+    """Compute the law of `s[0]` for `s[t] = transition @ s[t-1] + loading @ z[t]`.
+
+    Args:
+        init: "steady_state" starts at zero. "stationary" takes the covariance that solves the
+            Lyapunov equation. "diffuse" is flat along the unit roots, and stationary along the
+            rest.
+        transition: The response to the last state.
+        loading: The response to `z`, which is standard normal.
+    """
     size = len(transition)
     mean, stable, diffuse = jnp.zeros(size), jnp.eye(size), None
     if init == "steady_state":
@@ -49,7 +68,7 @@ def first_order_start(
 
 
 def _dies_out(matrix: Float[Array, "s s"]) -> Bool[Array, ""]:
-    """Whether every root is inside the unit circle, as it is once a power has a norm under one."""
+    """Test whether all roots are inside the unit circle, by seeking a power of norm below 1."""
     power, _ = jax.lax.while_loop(
         lambda carry: (jnp.vdot(carry[0], carry[0]) >= 1) & (carry[1] < _SQUARINGS),
         lambda carry: (carry[0] @ carry[0], carry[1] + 1),
@@ -59,9 +78,14 @@ def _dies_out(matrix: Float[Array, "s s"]) -> Bool[Array, ""]:
 
 
 def widened(space: LinearSpace, states: np.ndarray, observed: np.ndarray) -> LinearSpace:
-    """Dynare's `lik_init=2`: in row 0, each state and observable is independent with variance 10.
+    """Give a linear solution the start of Dynare's `lik_init=2`.
 
-    No law of `s[0]` gives that, so further states, which last one period, replace row 0's shocks.
+    In row 0, each state and observable is then independent with variance 10. No law of `s[0]` gives
+    that, so further states, which last one period, replace row 0's shocks.
+
+    Args:
+        space: The solution, started at the steady state.
+        states, observed: The positions of the states and of the observables among the variables.
     """
     moved = np.union1d(states, observed)
     size, extra = len(states), len(moved)
@@ -88,11 +112,11 @@ def widened(space: LinearSpace, states: np.ndarray, observed: np.ndarray) -> Lin
 
 @jax.custom_jvp
 def _unit_projection(transition: Float[Array, "s s"]) -> Float[Array, "s s"]:
-    """The projection on the unit roots' invariant subspace, along that of the stable roots.
+    """Compute the projection on the unit roots' invariant subspace, along the stable roots'.
 
-    A circle parts the two kinds of roots, and the farther it is from 1 the more accurately. So it
-    grows only until the roots outside it multiply to 1. Unlike the roots themselves, that product
-    is well conditioned, and it needs no eigenvalue routine, which GPUs lack.
+    A circle separates the two kinds of roots, and the farther it is from 1 the more accurately. So
+    it grows only until the roots outside it multiply to 1. Unlike the roots themselves, that
+    product is well conditioned, and it needs no eigenvalue routine, which GPUs lack.
     """
     identity = np.eye(len(transition))
 
@@ -121,9 +145,10 @@ def _unit_projection_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 
 
 def _outside(transition: Float[Array, "s s"], radius: Array) -> Float[Array, "s s"]:
-    """The projection for the roots outside a circle, or NaN if one lies on it.
+    """Compute the projection for the roots outside a circle, or NaN if one lies on it.
 
-    The circle is mapped to the imaginary axis, where Newton's iteration finds the matrix's sign.
+    A Cayley transform maps the circle to the imaginary axis. There Newton's iteration
+    `S <- (S + S^-1) / 2` finds the matrix sign function, and the projection is `(I + S) / 2`.
     """
 
     def improve(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
