@@ -17,9 +17,8 @@ from pfjax.filters.base import Filter, Randomness
 from pfjax.filters.choice import default_filter
 from pfjax.inference.observations import date_labels, observed_table, warn_of_units
 from pfjax.runtime.keys import Key, as_key
-from pfjax.statespace.linear import require_data_dates
 from pfjax.statespace.model import Model, Params
-from pfjax.statespace.space import StateSpace
+from pfjax.statespace.space import StateSpace, require_data_dates
 from pfjax.statespace.status import Status
 
 

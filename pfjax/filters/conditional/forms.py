@@ -19,10 +19,9 @@ from pfjax.filters.base import LOG_2PI, Data
 from pfjax.filters.kalman import forward, suitability
 from pfjax.linalg import batched
 from pfjax.linalg.covariance import safe_sqrt
-from pfjax.statespace.linear import Affine, LinearSpace
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.shocks import ShockLaw
-from pfjax.statespace.space import StateSpace
+from pfjax.statespace.space import Affine, LinearSpace, StateSpace
 from pfjax.statespace.volatility_space import Process, Scaling, VolatilitySpace
 
 # Up to this many rows of `h`, importance sampling of whole paths is accurate.

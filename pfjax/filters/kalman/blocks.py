@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from pfjax.filters.base import LOG_2PI, Data
 from pfjax.filters.kalman import forward
 from pfjax.filters.kalman.update import SINGULAR, Map
-from pfjax.statespace.linear import LinearSpace
+from pfjax.statespace.space import LinearSpace
 
 # Past about this many cells, a block's factor costs more than its fewer steps save.
 _CELLS = 32

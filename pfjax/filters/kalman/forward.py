@@ -11,7 +11,7 @@ from pfjax.filters.base import Data, Filtered, MeanAndSd
 from pfjax.filters.kalman import update
 from pfjax.filters.kalman.update import CellUpdate, Gaussian, Map
 from pfjax.linalg.covariance import safe_sqrt
-from pfjax.statespace.linear import Affine, LinearSpace
+from pfjax.statespace.space import Affine, LinearSpace
 
 
 class KalmanInputs(NamedTuple):

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int
 from pfjax.filters.base import Data
 from pfjax.filters.kalman import blocks, forward, woodbury
 from pfjax.linalg.covariance import covariance_root
-from pfjax.statespace.linear import LinearSpace
-from pfjax.statespace.space import InitialLaw
+from pfjax.statespace.space import InitialLaw, LinearSpace
 from pfjax.statespace.status import Status
 
 

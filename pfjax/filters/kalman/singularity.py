@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from pfjax.errors import ModelError, PfjaxWarning
 from pfjax.filters.base import Data
 from pfjax.filters.kalman.update import SINGULAR
-from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.model import Description
+from pfjax.statespace.space import LinearSpace
 from pfjax.statespace.status import Status
 
 # A series with less than this share of the largest part in a dependence is not named.

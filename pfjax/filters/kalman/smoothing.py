@@ -15,8 +15,8 @@ from pfjax.filters.base import Data, MeanAndSd, Smoothed
 from pfjax.filters.kalman import forward
 from pfjax.filters.kalman.update import CellUpdate, Gaussian
 from pfjax.linalg.covariance import covariance_root, safe_sqrt
-from pfjax.statespace.linear import LinearSpace
 from pfjax.statespace.paths import Paths, draw_paths, replay
+from pfjax.statespace.space import LinearSpace
 
 # A variable that keeps more than this share of its diffuse variance is not pinned by the data.
 _UNPINNED = 1e-8

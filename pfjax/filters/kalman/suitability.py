@@ -1,8 +1,7 @@
 """Whether the Kalman filter suits a model."""
 
 from pfjax.errors import ModelError
-from pfjax.statespace.linear import LinearSpace, require_data_dates
-from pfjax.statespace.space import StateSpace
+from pfjax.statespace.space import LinearSpace, StateSpace, require_data_dates
 
 
 def linear(space: StateSpace, periods: int, name: str = "this model") -> LinearSpace:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from pfjax.filters.base import LOG_2PI, Data
 from pfjax.filters.kalman import blocks, forward
 from pfjax.filters.kalman.blocks import Law
-from pfjax.statespace.linear import LinearSpace
+from pfjax.statespace.space import LinearSpace
 
 # About this many cells balance the one factor against the number of blocks.
 _CELLS = 128
