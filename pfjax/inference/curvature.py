@@ -39,6 +39,16 @@ class GaussianApproximation(NamedTuple):
     mean: Vector
     scale: Matrix
 
+    @property
+    def centre(self) -> Vector:
+        """`mean`, under the name that samplers written for version 0.1 use."""
+        return self.mean
+
+    @property
+    def factor(self) -> Matrix:
+        """`scale`, under the name that samplers written for version 0.1 use."""
+        return self.scale
+
 
 @dataclasses.dataclass(frozen=True)
 class Quadratic:

@@ -1,4 +1,4 @@
-"""One function over many rows (chains, particles, points), on every core, device and host.
+"""Map one function over many rows (chains, particles or points) on every core, device and host.
 
 XLA runs a scan of small operations on one core, so a `vmap` alone leaves the others idle. Rows
 are cut into blocks instead, and one compiled program runs each block. The blocks do not depend on
@@ -27,17 +27,25 @@ RowFunction = Callable[[Any, Any], Any]
 def spread(
     function: RowFunction, shared: PyTree, rows: PyTree, *, width: int = 1, in_turn: bool = False
 ) -> PyTree:
-    """`function(shared, row)` for each row along the leading axis of `rows`, stacked in NumPy.
+    """Compute `function(shared, row)` for each row along the leading axis of `rows`.
 
     It compiles once for a `function`, a `width` and the shapes of a row, whatever the number of
     rows. Under `jax.distributed` every process makes the same call, and gets the whole result.
 
     Args:
-        function: Pure JAX. Define it at module level: compilations are cached by its identity.
-        width: The rows in a block, which are batched by `vmap`. A block costs about 0.2 ms to
-            send, so it should hold some milliseconds of work. With 1 there is no `vmap`, and a
-            `cond` or a `while_loop` does no more work than its row needs.
+        function: A pure JAX function. Define it at module level, since compilations are cached
+            by its identity.
+        shared: A pytree that every row needs.
+        rows: A pytree whose leaves have one leading length. They may be JAX keys.
+        width: The number of rows in a block, which are batched by `vmap`. A block costs about
+            0.2 ms to send, so it should hold some milliseconds of work. With 1 there is no `vmap`,
+            and a `cond` or a `while_loop` does no more work than its row needs.
         in_turn: Whether a block's rows run one after another, and not as a batch.
+    Returns:
+        The results as NumPy arrays, stacked along a new leading axis.
+    Example:
+        >>> spread(jnp.multiply, 2.0, np.arange(3.0))
+        array([0., 2., 4.])
     """
     function = _InTurn(function) if in_turn else function
     shared, rows = _pack(shared), jax.tree.map(np.asarray, _pack(rows))
@@ -54,15 +62,8 @@ def spread(
     return _unpack(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results))
 
 
-def batch_width(count: int, *, on_cpu: int = 1) -> int:
-    """A `width` for `count` rows: `on_cpu` on CPUs, and a device's whole share on accelerators."""
-    if jax.default_backend() == "cpu":
-        return max(1, min(on_cpu, count))
-    return -(-count // jax.device_count())
-
-
 def row_bytes(function: RowFunction, shared: PyTree, rows: PyTree) -> int:
-    """The memory that one row takes, by XLA's account of the program that `spread` runs."""
+    """Return the bytes that one row needs, as XLA reports them for the program of `spread`."""
     row = _take(jax.tree.map(np.asarray, _pack(rows)), slice(1))
     use = _one_block.lower(function, jax.device_put(_pack(shared)), row).compile().memory_analysis()
     if use is None:
@@ -71,7 +72,7 @@ def row_bytes(function: RowFunction, shared: PyTree, rows: PyTree) -> int:
 
 
 def workers() -> int:
-    """How many blocks run at once."""
+    """Count the blocks that run at once: one for each device, or for each core of a lone CPU."""
     if jax.device_count() > 1 or jax.default_backend() != "cpu":
         return jax.device_count()
     # The affinity is what `taskset` or Slurm has granted.
@@ -79,7 +80,7 @@ def workers() -> int:
 
 
 def from_every_process(value: Any) -> np.ndarray:
-    """Each process's own array, stacked. It waits for all of them."""
+    """Gather each process's `value` along a new leading axis. It waits for all of them."""
     if jax.process_count() == 1:
         return np.asarray(value)[None]
     return np.asarray(multihost_utils.process_allgather(np.asarray(value)))
@@ -87,9 +88,10 @@ def from_every_process(value: Any) -> np.ndarray:
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
-    """JAX factorises with SciPy's BLAS, whose own threads would take the cores from the blocks.
+    """Find the loaded BLAS libraries, so that `spread` can limit them to one thread.
 
-    Left alone they make a sampler on two cores three times slower.
+    JAX factorises with SciPy's BLAS, whose own threads would take the cores from the blocks. Left
+    alone, they make a sampler on two cores three times slower.
     """
     import scipy.linalg  # noqa: F401  The controller sees only what is loaded.
 
@@ -98,6 +100,8 @@ def _libraries() -> ThreadpoolController:
 
 @dataclasses.dataclass(frozen=True)
 class _InTurn:
+    """Marks a row function whose rows are to run one after another within a block."""
+
     function: RowFunction
 
     def __call__(self, shared: PyTree, row: PyTree) -> PyTree:
@@ -105,6 +109,8 @@ class _InTurn:
 
 
 def _block(function: RowFunction, shared: PyTree, rows: PyTree) -> PyTree:
+    """Apply `function` to one block of rows, inside compiled code."""
+
     def one(row: PyTree) -> PyTree:
         return _pack(function(_unpack(shared), _unpack(row)))
 
@@ -130,7 +136,7 @@ def _block_per_device(function: RowFunction, mesh: Mesh, shared: PyTree, rows: P
 
 
 def _on_threads(function: RowFunction, shared: PyTree, groups: list[PyTree]) -> list[PyTree]:
-    """One device. XLA releases Python's lock, and gives each thread a queue of its own."""
+    """Run the blocks of one device on threads. XLA releases Python's lock while it computes."""
     shared = jax.device_put(shared)
 
     def run(rows: PyTree) -> PyTree:
@@ -146,6 +152,7 @@ def _on_threads(function: RowFunction, shared: PyTree, groups: list[PyTree]) -> 
 
 
 def _on_devices(function: RowFunction, shared: PyTree, groups: list[PyTree]) -> list[PyTree]:
+    """Run each group of rows as one block on each device of every process."""
     mesh = Mesh(np.array(jax.devices()), ("rows",))
 
     def place(tree: PyTree, *axes: str) -> PyTree:
@@ -179,6 +186,7 @@ def is_key(leaf: Any) -> bool:
 
 
 def _pack(tree: PyTree) -> PyTree:
+    """Replace each JAX key in `tree` by its numbers. `_unpack` undoes that."""
     return jax.tree.map(
         lambda x: _KeyData(jax.random.key_data(x), jax.random.key_impl(x)) if is_key(x) else x, tree
     )

@@ -14,8 +14,9 @@ import pfjax as pj
 from pfjax.inference.coordinates import choose_coordinates
 from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc import kernel, smc
-from pfjax.inference.mcmc.base import SampleTask, key_of
+from pfjax.inference.mcmc.base import SampleTask
 from pfjax.runs.checkpoint import Checkpoint
+from pfjax.runtime.keys import key_of
 from tests.inference.mcmc import small
 
 SEED = np.zeros(2, np.uint32)
@@ -81,10 +82,10 @@ def test_the_batched_steps_of_each_sampler(method):
 
     def steps(rows, count):
         shared = transition, tuning, 0, count, np.zeros(4, bool)
-        return jax.vmap(functools.partial(kernel._walk, shared))(rows)
+        return jax.vmap(functools.partial(kernel._run_chain, shared))(rows)
 
     lower_for_cuda(steps, (chains, np.stack([SEED, SEED])), 3)
 
 
-def test_the_weighing_of_smc_whose_moves_are_the_random_walks():
-    lower_for_cuda(lambda x, seed: smc._weigh(x, 1.0, 0.5, key_of(seed)), np.zeros((2, 8)), SEED)
+def test_the_reweighting_of_smc_whose_moves_are_the_random_walks():
+    lower_for_cuda(lambda x, seed: smc._reweight(x, 1.0, 0.5, key_of(seed)), np.zeros((2, 8)), SEED)

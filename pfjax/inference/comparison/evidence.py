@@ -1,40 +1,52 @@
-"""The marginal likelihood of a model, and the Bayes factors between models."""
+"""The marginal likelihood of a model (its evidence), and Bayes factors between models."""
 
 import dataclasses
 import warnings
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pfjax.errors import DataError, PfjaxError, PfjaxWarning, suggest
 from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, harmonic_mean
-from pfjax.inference.comparison.laplace import laplace
+from pfjax.inference.comparison.laplace import laplace_at_mode, laplace_from_draws
 from pfjax.inference.coordinates import choose_coordinates
+from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.mcmc.base import LogPosterior
 from pfjax.inference.mcmc.posterior import Posterior
+from pfjax.inference.mcmc.truncated_normal import log_constant
+from pfjax.inference.optimize.maximum import Maximum
 from pfjax.results import Result
 from pfjax.runs.digest import digest
-from pfjax.runtime.keys import Key, key_or_zero
+from pfjax.runtime.keys import Key, generator_of, key_or_zero
 
 _METHODS = ("harmonic", "laplace", "smc")
+# An estimate that is worth fewer independent draws than this has a doubtful standard error.
 _FEWEST_EFFECTIVE = 30
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Evidence(Result):
-    """The log marginal likelihood, its standard error, and any reasons to doubt them."""
+    """The result of `log_evidence`.
+
+    Attributes:
+        value: The log marginal likelihood.
+        stderr: Its standard error. For "laplace" it includes the error of the approximation, and
+            it is NaN for a loaded mode whose likelihood cannot be rebuilt.
+        method: "harmonic", "laplace" or "smc".
+        problems: A sentence for each reason to doubt the value or its error.
+        data: A digest of the data, by which `compare` refuses estimates on different samples.
+    """
 
     value: float
     stderr: float
     method: str
     problems: tuple[str, ...]
-    # A digest of the data, as `scored` gives it.
     data: str
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate `log_evidence` and `stderr` in one row, which is named after the method."""
         return pd.DataFrame({"log_evidence": self.value, "stderr": self.stderr}, [self.method])
 
     def __repr__(self) -> str:
@@ -44,12 +56,20 @@ class Evidence(Result):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison(Result):
-    """Models by their evidence. Bayes factors are against the best, and prior odds are even."""
+    """The result of `compare`: the models in falling order of their marginal likelihoods.
+
+    Attributes:
+        table: For each model, its `log_evidence` with its `stderr` and `method`, its
+            `log_bayes_factor` against the best with its `bayes_factor_stderr`, and its posterior
+            `probability` under equal prior probabilities.
+        problems: Each reason to doubt an estimate, after the name of its model.
+    """
 
     table: pd.DataFrame
     problems: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a copy of the table."""
         return self.table.copy()
 
     def __repr__(self) -> str:
@@ -57,49 +77,88 @@ class Comparison(Result):
 
 
 def log_evidence(
-    posterior: Posterior, method: str | None = None, *, key: Key | None = None
+    posterior: Posterior | Maximum, method: str | None = None, *, key: Key | None = None
 ) -> Evidence:
-    """The log marginal likelihood: the integral of the likelihood over the prior.
+    """Estimate the log marginal likelihood, log p(y) = log of the integral of p(y | x) p(x) dx.
 
-    Points with no solution, or outside the model's bounds, count as having likelihood zero; the
-    prior is not rescaled for them.
+    Points x with no solution, or outside the model's bounds, count as having likelihood zero, and
+    the prior is not rescaled for them. The priors must be proper. There are three methods:
+
+    - "harmonic" is Geweke's (1999) modified harmonic mean of the stored likelihoods.
+    - "smc" is the product of the mean weights in the stages of `SMC`.
+    - "laplace" integrates the Gaussian that fits the posterior at its mode. For draws, it finds the
+      mode in unconstrained coordinates. For a result of `maximize`, it takes that mode and its
+      covariance in the parameters' own units, as Dynare does. The two values differ unless the
+      posterior is Gaussian. The standard error is the gap to an importance sampler with 2,000
+      evaluations of the likelihood, together with that sampler's own error.
 
     Args:
-        method: "harmonic", "laplace" or "smc". The default is "smc" for a run of `SMC`, and else
-            "harmonic". Only "laplace" evaluates the likelihood, and only it uses `key`.
+        posterior: The result of `sample` or of `maximize(..., posterior=True)`, fresh or from
+            `load_run`. A mode must have standard errors, and be neither on a bound nor flat.
+        method: "harmonic", "laplace" or "smc". The default is "smc" for a run of `SMC`,
+            "harmonic" for other draws, and "laplace" for a mode, which allows no other.
+        key: A JAX key or a whole number, by default 0. Only "laplace" uses it.
+    Returns:
+        An `Evidence`, with `.value` and `.stderr`. Any of its `.problems` also gives a warning.
+    Example:
+        With y ~ N(mu, 1) and a standard normal prior, the data are N(0, I + 1 1') and the posterior
+        is Gaussian, so Laplace's value is exact.
+
+        >>> from numpyro.distributions import Normal
+        >>> model = pj.LinearModel(
+        ...     lambda p: dict(transition=0.0, design=1.0, state_cov=1.0, obs_intercept=p["mu"]),
+        ...     {"mu": 0.0}, observables=["y"], priors={"mu": Normal(0, 1)})
+        >>> lik = pj.Likelihood(model, pd.DataFrame({"y": [1.0, 2.0, 3.0]}))
+        >>> pj.log_evidence(pj.maximize(lik, posterior=True))
+        Log evidence -5.950 (s.e. ...; laplace)
     """
-    if not isinstance(posterior, Posterior):
-        raise PfjaxError(f"log_evidence takes the result of sample or load_run, not {posterior!r}.")
-    tempered = "log_evidences" in posterior.record["measured"]
-    method = ("smc" if tempered else "harmonic") if method is None else method
-    if method not in _METHODS:
+    if not isinstance(posterior, Posterior | Maximum):
+        raise PfjaxError(
+            f"log_evidence takes the result of sample, maximize or load_run, not {posterior!r}."
+        )
+    if method is not None and method not in _METHODS:
         raise PfjaxError(f"Unknown method {method!r}. " + suggest(method, _METHODS))
-    if method == "smc" and not tempered:
-        raise PfjaxError(f"The method 'smc' needs a run of SMC(), not of {posterior.method}.")
-    for name, prior in posterior.record["priors"].items():
-        if "Improper" in prior["family"]:
-            raise PfjaxError(f"The prior of {name!r} is improper, so there is no evidence.")
-    if method == "laplace":
-        estimate = _laplace(posterior, key)
+    if isinstance(posterior, Maximum):
+        _require_mode(posterior, method)
+        method, (estimate, doubts) = "laplace", _from_mode(posterior, key)
     else:
-        estimate = _tempered(posterior) if method == "smc" else _harmonic(posterior)
-    problems = _doubts(posterior, estimate)
+        tempered = "log_evidences" in posterior.record["measured"]
+        method = method or ("smc" if tempered else "harmonic")
+        if method == "smc" and not tempered:
+            raise PfjaxError(f"The method 'smc' needs a run of SMC(), not of {posterior.method}.")
+        estimate, doubts = _from_draws(posterior, method, key)
+    problems = tuple(problem for problem, holds in doubts.items() if holds)
     if problems:
         warnings.warn(" ".join(problems), PfjaxWarning, stacklevel=2)
-    data = scored(posterior.data, posterior.record["presample"], posterior.record["prefilter"])
+    data = data_digest(posterior.data, posterior.record["presample"], posterior.record["prefilter"])
     return Evidence(estimate.value, estimate.stderr, method, problems, data)
 
 
 def compare(
-    posteriors: Mapping[str, Posterior | Evidence], *, method: str | None = None
+    posteriors: Mapping[str, Posterior | Maximum | Evidence], *, method: str | None = None
 ) -> Comparison:
-    """Bayes factors and posterior probabilities of models that were estimated on the same data."""
+    """Compare models that were estimated on the same data, by their marginal likelihoods.
+
+    The Bayes factor of model i against the best model b is p(y | i) / p(y | b). With equal prior
+    probabilities, the posterior probability of model i is p(y | i) over the sum for all models.
+
+    Args:
+        posteriors: Two or more results by name, as in `{"linear": first, "quadratic": second}`.
+            Each is a posterior, a posterior mode, or a result of `log_evidence`, in any mix.
+        method: As for `log_evidence`. By default each result gets its own default method.
+    Returns:
+        A `Comparison`, whose table has the best model first and names each one's method.
+    Raises:
+        DataError: If the models differ in their data, `presample` or `prefilter`.
+    """
     if not isinstance(posteriors, Mapping) or len(posteriors) < 2:
-        raise PfjaxError("compare takes a dict from names to two or more posteriors.")
-    found = {
-        name: run if isinstance(run, Evidence) else log_evidence(run, method)
-        for name, run in posteriors.items()
-    }
+        raise PfjaxError("compare takes a dict from names to two or more posteriors or modes.")
+    found = {}
+    for name, run in posteriors.items():
+        try:
+            found[name] = run if isinstance(run, Evidence) else log_evidence(run, method)
+        except PfjaxError as error:
+            raise type(error)(f"{name}: {error}") from None
     (best, top), *others = ranked = sorted(found.items(), key=lambda item: -item[1].value)
     for name, evidence in others:
         if evidence.data != top.data:
@@ -122,16 +181,26 @@ def compare(
     return Comparison(pd.DataFrame(columns, index=[name for name, _ in ranked]), problems)
 
 
-def scored(data: pd.DataFrame, presample: int, prefilter: bool) -> str:
-    """A digest of what a likelihood scores, whatever the names and the order of its columns."""
-    # Rounded to 36 bits, so that a log taken twice over, or a trip through text, changes nothing.
+def data_digest(data: pd.DataFrame, presample: int, prefilter: bool) -> str:
+    """Hash the sample that a likelihood scores, whatever the names and order of its columns."""
+    # Values are rounded to 36 bits, so that log(exp(y)) or a trip through text changes nothing.
     fractions, powers = np.frexp(np.nan_to_num(data.to_numpy().T, nan=np.finfo(float).tiny))
     columns = np.ldexp(np.round(fractions * 2**36), powers - 36) + 0.0
     return digest((sorted(map(digest, columns)), presample, prefilter))
 
 
-def _doubts(posterior: Posterior, estimate: EvidenceEstimate) -> tuple[str, ...]:
-    doubts = {
+def _from_draws(
+    posterior: Posterior, method: str, key: Key | None
+) -> tuple[EvidenceEstimate, dict[str, bool]]:
+    """Estimate the evidence from draws. Return it with possible doubts, and whether each holds."""
+    _require_proper_priors(posterior, posterior.names)
+    if method == "laplace":
+        target = _log_posterior(posterior, posterior.likelihood(), posterior.record["start"])
+        z, generator = _unconstrained(posterior)[0], generator_of(key_or_zero(key))
+        estimate = laplace_from_draws(target, z, generator)
+    else:
+        estimate = _tempered(posterior) if method == "smc" else _harmonic(posterior)
+    return estimate, {
         "The chains have not converged, so the evidence may be off by more than its s.e.": (
             not posterior.converged
         ),
@@ -140,24 +209,97 @@ def _doubts(posterior: Posterior, estimate: EvidenceEstimate) -> tuple[str, ...]
             estimate.effective < _FEWEST_EFFECTIVE
         ),
     }
-    return tuple(problem for problem, holds in doubts.items() if holds)
+
+
+def _from_mode(fit: Maximum, key: Key | None) -> tuple[EvidenceEstimate, dict[str, bool]]:
+    """Estimate the evidence from a mode. Return it with possible doubts, and whether each holds."""
+    doubts = {"The search has not converged, so the point may not be the mode.": not fit.converged}
+    try:
+        lik = fit.likelihood()
+        target = _log_posterior(fit, lik.with_filter(lik.filter.for_sampling()), fit.params)
+    except PfjaxError as error:
+        # The value needs only what the file holds, but its error needs the likelihood.
+        assert fit.log_posterior is not None
+        value = fit.log_posterior + log_constant(np.linalg.cholesky(fit.covariance))
+        doubts[f"The error of Laplace's approximation was not measured. {error}"] = True
+        doubts["The search's own noisy estimate at the mode tends to be too high."] = (
+            fit.log_likelihood_sd > 0
+        )
+        return EvidenceEstimate(float(value), np.nan, 0.0), doubts
+    names = list(target.coordinates.names)
+    root = np.linalg.cholesky(fit.covariance.loc[names, names])
+    estimate = laplace_at_mode(target, root, generator_of(key_or_zero(key)))
+    few = not estimate.effective >= _FEWEST_EFFECTIVE
+    return estimate, doubts | {
+        "The likelihood is approximate, and so is the evidence.": not target.core.filter.unbiased,
+        "A few draws carry the check of Laplace's value, so its s.e. may be too small.": few,
+    }
+
+
+def _require_mode(fit: Maximum, method: str | None) -> None:
+    """Refuse a maximum at which Laplace's approximation does not hold, or cannot be computed."""
+    if fit.log_posterior is None:
+        raise PfjaxError(
+            "This is a maximum-likelihood fit, and the evidence needs priors. Use maximize(..., "
+            "posterior=True) or sample, or test such fits with likelihood_ratio or vuong."
+        )
+    if method not in (None, "laplace"):
+        raise PfjaxError(f"The method {method!r} needs draws, and a mode has none. Use 'laplace'.")
+    _require_proper_priors(fit, fit.free)
+    flat = [name for group in fit.flat for name in group]
+    for names, fault in [(fit.at_bound, "on or beside a bound"), (flat, "flat")]:
+        if names:
+            raise PfjaxError(
+                f"The mode is {fault} in {', '.join(names)}, so Laplace's approximation does not "
+                "hold. Fix those parameters, give them tighter priors, or use sample."
+            )
+    if fit.covariance.isna().to_numpy().any():
+        raise PfjaxError(
+            "The mode has no covariance, which Laplace's approximation needs. Measure it with "
+            "maximize(lik, start=fit, posterior=True, stderr=True), or use sample."
+        )
+
+
+def _require_proper_priors(run: Posterior | Maximum, names: tuple[str, ...]) -> None:
+    """Refuse a run in which one of the estimated `names` has an improper prior, or none."""
+    if "priors" in run.record:
+        families = {name: prior["family"] for name, prior in run.record["priors"].items()}
+    else:
+        # The file of a mode need not list its priors, which are then the model's.
+        families = {name: type(prior).__name__ for name, prior in run.priors.items()}
+    for name in names:
+        if name not in families:
+            raise PfjaxError(f"{name!r} was estimated without a prior, so there is no evidence.")
+        if "Improper" in families[name]:
+            raise PfjaxError(f"The prior of {name!r} is improper, so there is no evidence.")
+
+
+def _log_posterior(run: Posterior | Maximum, lik: Likelihood, start: dict) -> LogPosterior:
+    """Join `lik` to a run's priors, in coordinates that start at `start`."""
+    for name in set(run.record.get("priors", ())) - set(run.priors):
+        remedy = " Use 'harmonic'." if isinstance(run, Posterior) else ""
+        raise PfjaxError(f"The saved run does not hold the prior of {name!r}.{remedy}")
+    return LogPosterior(lik.core, choose_coordinates(lik.model, priors=run.priors, start=start))
 
 
 def _unconstrained(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-    """The draws' coordinates, as in `Coordinates`, and the log Jacobian. It needs no model."""
+    """Map the draws to unconstrained coordinates, and return those with the log Jacobian.
+
+    The map is that of `Coordinates`, but it reads the recorded bounds, so it needs no model.
+    """
     values = posterior.values
-    limits = [posterior.record["limits"][name] for name in posterior.names]
-    lower, upper = np.array(limits, float).T
+    lower, upper = np.array([posterior.record["limits"][n] for n in posterior.names], float).T
     below, above = np.isfinite(lower), np.isfinite(upper)
-    # A draw may have been rounded onto its limit.
+    # A draw may have been rounded onto its bound.
     least = np.spacing(np.abs(values)) / 2 + np.finfo(float).tiny
     from_lower = np.log(np.where(below, np.maximum(values - lower, least), 1.0))
     from_upper = np.log(np.where(above, np.maximum(upper - values, least), 1.0))
-    slopes = from_lower + from_upper - np.log(np.where(below & above, upper - lower, 1.0))
-    return np.where(below | above, from_lower - from_upper, values), slopes.sum(axis=-1)
+    terms = from_lower + from_upper - np.log(np.where(below & above, upper - lower, 1.0))
+    return np.where(below | above, from_lower - from_upper, values), terms.sum(axis=-1)
 
 
 def _harmonic(posterior: Posterior) -> EvidenceEstimate:
+    """Compute the harmonic mean, corrected for its weight's mass where there is no solution."""
     z, log_jacobian = _unconstrained(posterior)
     estimate = harmonic_mean(z, posterior.stats["lp"].to_numpy() + log_jacobian)
     solved, tried = posterior.record["measured"].get("solved_of", (1, 1))
@@ -167,7 +309,10 @@ def _harmonic(posterior: Posterior) -> EvidenceEstimate:
 
 
 def _tempered(posterior: Posterior) -> EvidenceEstimate:
-    """The populations' mean. Their spread is its error, but no less than perfect mixing leaves."""
+    """Average the evidence of SMC's populations, in levels.
+
+    The error comes from their spread, but is never below what independent particles would give.
+    """
     measured = posterior.record["measured"]
     logs = np.array(measured["log_evidences"])
     ratios = np.exp(logs - logs.max())
@@ -175,12 +320,3 @@ def _tempered(posterior: Posterior) -> EvidenceEstimate:
     error = np.sqrt(max(between, measured["weight_variance"]) / len(logs))
     effective = np.inf if logs.std() < 1 else 0.0
     return EvidenceEstimate(float(logs.max() + np.log(ratios.mean())), float(error), effective)
-
-
-def _laplace(posterior: Posterior, key: Key | None) -> EvidenceEstimate:
-    lik, priors = posterior.likelihood(), posterior.priors
-    for name in set(posterior.names) - set(priors):
-        raise PfjaxError(f"The saved run does not hold the prior of {name!r}. Use 'harmonic'.")
-    coordinates = choose_coordinates(lik.model, priors=priors, start=posterior.record["start"])
-    generator = np.random.default_rng(np.asarray(jax.random.key_data(key_or_zero(key))))
-    return laplace(LogPosterior(lik.core, coordinates), _unconstrained(posterior)[0], generator)

@@ -1,40 +1,49 @@
-"""Geweke's (1999) modified harmonic mean, in unconstrained coordinates.
-
-For any density `f` within the posterior's support, the posterior mean of `f / (likelihood * prior)`
-is one over the evidence. That holds for a noisy likelihood too, with the values the chain stored.
-Here `f` is a normal law cut off at an ellipse. Each half of the draws is scored with the other
-half's: fitting and scoring on the same draws lowers the result by about d^2 / (2 ESS).
-"""
+"""Geweke's (1999) modified harmonic mean estimator of the marginal likelihood."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special, stats
 
 from pfjax.errors import PfjaxError
-from pfjax.inference.coordinates import Coordinates
-from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc.diagnostics import Draws, effective_size
-from pfjax.statespace.model import Model
-from pfjax.statespace.status import Status
-
-# The normal law's mass within the ellipse.
-_MASS = 0.9
+from pfjax.inference.mcmc.truncated_normal import fit_normal, halves, log_truncated_normal
 
 
 class EvidenceEstimate(NamedTuple):
+    """One estimator's result.
+
+    Attributes:
+        value: The log marginal likelihood.
+        stderr: Its standard error.
+        effective: The number of independent, equally weighted draws that the estimate is worth.
+    """
+
     value: float
     stderr: float
-    # The number of independent, equally weighted draws that are worth as much.
     effective: float
 
 
 def harmonic_mean(z: Draws, log_density: Float[np.ndarray, "chain draw"]) -> EvidenceEstimate:
-    """The log of the integral of `exp(log_density)`, from draws `z` of that density."""
-    scores = [
-        _log_cut_normal(bell, half) for bell, half in zip(_bells(z)[::-1], _halves(z), strict=True)
-    ]
+    """Estimate the log of the integral of a density p, from draws of p and their log-densities.
+
+    For any normalised density f within the support of p, the mean of f / p over the draws is one
+    over the integral. That holds for a noisy likelihood too, with the values that the chain stored.
+    Here f is a truncated normal. Each half of the draws is scored with the f of the other half,
+    since fitting and scoring on the same draws lowers the result by about d^2 / (2 ESS).
+
+    Args:
+        z: The draws, in unconstrained coordinates.
+        log_density: log p at each draw.
+    Returns:
+        The estimate, with a standard error from the effective sample size of f / p.
+    Example:
+        >>> z = np.random.default_rng(0).normal(size=(4, 5000, 1))
+        >>> round(harmonic_mean(z, -z[..., 0] ** 2 / 2).value, 1)  # log sqrt(2 pi)
+        0.9
+    """
+    early, late = halves(z)
+    scores = [log_truncated_normal(fit_normal(a), b) for a, b in [(late, early), (early, late)]]
     log_ratios = np.concatenate(scores, axis=1) - log_density
     if not np.isfinite(top := log_ratios.max()):
         raise PfjaxError(
@@ -45,48 +54,3 @@ def harmonic_mean(z: Draws, log_density: Float[np.ndarray, "chain draw"]) -> Evi
     error = ratios.std() / ratios.mean() / np.sqrt(effective)
     even = ratios.sum() ** 2 / (ratios**2).sum() * min(1.0, effective / ratios.size)
     return EvidenceEstimate(float(-top - np.log(ratios.mean())), float(error), float(even))
-
-
-def solved_share(
-    model: Model, coordinates: Coordinates, z: Draws, generator: np.random.Generator
-) -> list[int]:
-    """Of some draws from `f`, how many have a solution, and how many there were.
-
-    The harmonic mean is too high by the factor of `f`'s mass where the posterior has none.
-    """
-    count, dimension = min(1000, z[..., 0].size // 2), z.shape[2]
-    solved = 0
-    for bell in _bells(z):
-        directions = generator.standard_normal((count, dimension))
-        radii = np.sqrt(stats.chi2.ppf(_MASS * generator.random(count), dimension))
-        offsets = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
-        for values in np.asarray(coordinates.constrain(bell.mean + offsets @ bell.scale.T)):
-            solved += int(model.attempt(coordinates.point_at(values)).status) == Status.OK
-    return [solved, 2 * count]
-
-
-def _halves(z: Draws) -> list[Draws]:
-    return np.split(z, [z.shape[1] // 2], axis=1)
-
-
-def _bells(z: Draws) -> list[GaussianApproximation]:
-    bells = []
-    for half in map(np.concatenate, _halves(z)):
-        if len(np.unique(half, axis=0)) < 2 * z.shape[2] + 2:
-            raise PfjaxError("There are too few distinct draws for the evidence. Take more.")
-        root = np.linalg.qr(half - half.mean(0)).R.T / np.sqrt(len(half))
-        bells.append(GaussianApproximation(half.mean(0), root))
-    return bells
-
-
-def log_normal(bell: GaussianApproximation, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A bell's log-density at `z`, and the squared distances from its centre."""
-    distances = (((z - bell.mean) @ np.linalg.inv(bell.scale).T) ** 2).sum(-1)
-    constant = len(bell.mean) * np.log(2 * np.pi) / 2 + np.linalg.slogdet(bell.scale)[1]
-    return -distances / 2 - constant, distances
-
-
-def _log_cut_normal(bell: GaussianApproximation, z: Draws) -> np.ndarray:
-    density, distances = log_normal(bell, z)
-    inside = distances <= special.chdtri(z.shape[2], 1 - _MASS)
-    return np.where(inside, density - np.log(_MASS), -np.inf)

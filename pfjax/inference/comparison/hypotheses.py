@@ -1,4 +1,4 @@
-"""Classical tests between two estimated models: nested by likelihood ratio, others by Vuong's."""
+"""Classical tests between two estimated models: the likelihood-ratio test and Vuong's test."""
 
 import dataclasses
 from typing import Any
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special, stats
 
 from pfjax.errors import DataError, ModelError, PfjaxError, require_count
-from pfjax.inference.comparison.evidence import scored
+from pfjax.inference.comparison.evidence import data_digest
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.results import Result
 from pfjax.runtime.devices import spread
@@ -19,17 +19,26 @@ from pfjax.runtime.keys import Key, key_or_zero
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Hypothesis(Result):
-    """A test's result. `stderr` is the statistic's Monte Carlo error, from a filter's noise."""
+    """The result of `likelihood_ratio` or `vuong`.
+
+    Attributes:
+        name: "Likelihood ratio" or "Vuong".
+        statistic: The test statistic.
+        stderr: Its Monte Carlo error, which is zero unless a filter is random.
+        p_value: The probability of a statistic at least as extreme under the null hypothesis.
+        df: The difference in the numbers of free parameters, or None if the test did not use it.
+        notes: Sentences on how to read the result.
+    """
 
     name: str
     statistic: float
     stderr: float
     p_value: float
-    # The difference in the numbers of free parameters, where it is used.
     df: int | None
     notes: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate `statistic`, `stderr`, `df` and `p_value` in one row."""
         names = ("statistic", "stderr", "df", "p_value")
         return pd.DataFrame({name: getattr(self, name) for name in names}, index=[self.name])
 
@@ -49,12 +58,33 @@ def likelihood_ratio(
     key: Key | None = None,
     runs: int = 16,
 ) -> Hypothesis:
-    """Test a model against one that nests it. Each fit is a result of `maximize`, or a dict.
+    """Test a restricted model against a general one that nests it, by their likelihood ratio.
+
+    The statistic is 2 (log L_general - log L_restricted). If the restrictions are true, it is
+    chi-squared with `df` degrees of freedom in large samples. That fails if a restriction is on a
+    bound, such as a variance of zero, or leaves another parameter unidentified.
 
     Args:
-        df: The number of restrictions; by default the difference in the fits' free parameters.
-        runs: How often a random filter is run. The noise is fresh, since the value that an
-            optimiser found under one key is too high.
+        restricted: The `Likelihood` of the restricted model.
+        restricted_fit: Its maximum, from `maximize` or `load_run`, or a dict of parameters.
+        general, general_fit: The same for the general model, on the same data.
+        df: The number of restrictions. By default it is the difference in the numbers of free
+            parameters, so it must be given if a fit is a dict.
+        key: A JAX key or a whole number for a random filter, by default 0.
+        runs: How often a random filter is run. Its estimates are averaged in levels. The keys are
+            fresh, since the value that an optimiser found under one key is too high.
+    Returns:
+        A `Hypothesis`, with `.statistic`, its Monte Carlo error `.stderr`, and `.p_value`.
+    Example:
+        With y ~ N(mu, 1), the statistic for mu = 0 is the sample's size times its squared mean.
+
+        >>> model = pj.LinearModel(
+        ...     lambda p: dict(transition=0.0, design=1.0, state_cov=1.0, obs_intercept=p["mu"]),
+        ...     {"mu": 0.0}, observables=["y"])
+        >>> lik = pj.Likelihood(model, pd.DataFrame({"y": [1.0, 2.0, 3.0]}))
+        >>> test = pj.likelihood_ratio(lik, {"mu": 0.0}, lik, {"mu": 2.0}, df=1)
+        >>> round(test.statistic, 6), round(test.p_value, 4)
+        (12.0, 0.0005)
     """
     df = _extra_parameters(general_fit, restricted_fit) if df is None else df
     require_count("df, the number of restrictions,", df)
@@ -84,13 +114,23 @@ def vuong(
     key: Key | None = None,
     runs: int = 16,
 ) -> Hypothesis:
-    """Test whether two models that are not nested are equally close to the truth (Vuong 1989).
+    """Test whether two models that are not nested are equally close to the truth (Vuong, 1989).
 
-    A positive statistic favours the first. The p-value is two-sided.
+    Let d[t] be the first model's log p(y[t] | y[1..t-1]) less the second's. The statistic is the
+    sum of d[t], less any penalty, over the Newey-West (1987) standard error of that sum. Under the
+    null hypothesis it is standard normal in large samples. A positive value favours the first.
 
     Args:
-        penalty: "aic" or "bic", to charge for the difference in free parameters.
-        lags: Of the Newey-West variance; by default `4 (T / 100) ** (2 / 9)`.
+        first: The `Likelihood` of the first model.
+        first_fit: Its maximum, from `maximize` or `load_run`, or a dict of parameters.
+        second, second_fit: The same for the second model, on the same data.
+        penalty: "aic" charges 1 for each further free parameter, and "bic" log(T) / 2 with T
+            dates. Neither fit may then be a dict.
+        lags: The number of lags in the Newey-West variance, by default `4 (T / 100) ** (2 / 9)`.
+        key, runs: As for `likelihood_ratio`.
+    Returns:
+        A `Hypothesis`, with `.statistic`, its Monte Carlo error `.stderr`, and a two-sided
+        `.p_value`.
     """
     if penalty not in (None, "aic", "bic"):
         raise PfjaxError(f"penalty must be None, 'aic' or 'bic', not {penalty!r}.")
@@ -115,6 +155,7 @@ def vuong(
 
 
 def _extra_parameters(larger: Any, smaller: Any) -> int:
+    """Count how many more free parameters the fit `larger` has than the fit `smaller`."""
     if not (hasattr(larger, "free") and hasattr(smaller, "free")):
         raise PfjaxError(
             "The numbers of free parameters are unknown. Pass the results of maximize, or df= to "
@@ -126,12 +167,16 @@ def _extra_parameters(larger: Any, smaller: Any) -> int:
 def _differences(
     first: Likelihood, first_fit: Any, second: Likelihood, second_fit: Any, key: Any, runs: int
 ) -> tuple[Float[np.ndarray, " T"], float]:
-    """The first model's terms less the second's, by date, and the error of their sum."""
+    """Subtract the second model's log-likelihood from the first's, at each scored date with data.
+
+    Returns:
+        The differences, and the Monte Carlo error of their sum.
+    """
     require_count("runs", runs, least=2)
     for lik in (first, second):
         if not isinstance(lik, Likelihood):
             raise PfjaxError(f"Pass each Likelihood and then its fit; got {type(lik).__name__}.")
-    if len({scored(x.data, x.core.presample, x.core.prefilter) for x in (first, second)}) > 1:
+    if len({data_digest(x.data, x.core.presample, x.core.prefilter) for x in (first, second)}) > 1:
         raise DataError("The two likelihoods differ in their data, presample or prefilter.")
     keys = jax.random.split(key_or_zero(key), (2, runs))
     terms, error = _terms(first, first_fit, keys[0])
@@ -141,9 +186,13 @@ def _differences(
 
 
 def _terms(lik: Likelihood, fit: Any, keys: PRNGKeyArray) -> tuple[np.ndarray, float]:
-    """The log-likelihood's terms, and the error of their sum. The runs are pooled in levels."""
+    """Compute each date's log-likelihood after the presample, and the error of their sum.
+
+    The runs' likelihoods of y[1..t] are averaged in levels, and the terms are the log differences.
+    """
     params = getattr(fit, "params", fit)
     keys = keys if lik.filter.random else keys[:1]
+    # This raises an error that explains a point with no solution.
     lik.problem(params)
     terms = spread(_one_run, (lik.core, lik.model.complete(params)), keys)
     totals = np.cumsum(np.where(np.isfinite(terms), terms, -np.inf), axis=1)

@@ -1,56 +1,117 @@
-"""Laplace's approximation of the evidence, in unconstrained coordinates, with its own error."""
+"""Laplace's approximation of the marginal likelihood, with a measure of its own error.
+
+With d parameters, a mode z and the inverse S of the negative Hessian there, the approximation is
+
+    log p(y) = log p(y | z) + log p(z) + d/2 log(2 pi) + 1/2 log det S.
+
+It is exact for a Gaussian posterior (Tierney and Kadane, 1986). More draws would not shrink its
+error, so importance sampling measures that.
+"""
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special, stats
 
-from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, log_normal
+from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate
 from pfjax.inference.curvature import GaussianApproximation
-from pfjax.inference.mcmc import flow, proposals
-from pfjax.inference.mcmc.base import LogPosterior, seeds
+from pfjax.inference.mcmc.base import LogPosterior
 from pfjax.inference.mcmc.covariance import from_draws
-from pfjax.inference.mcmc.diagnostics import Draws
-from pfjax.inference.mcmc.kernel import evaluate, noise_sd
+from pfjax.inference.mcmc.diagnostics import Draws, noise_sd
+from pfjax.inference.mcmc.kernel import evaluate
 from pfjax.inference.mcmc.mode import newton_step, span_for
+from pfjax.inference.mcmc.proposals import MixtureKernel, first_tuning
+from pfjax.inference.mcmc.truncated_normal import log_constant
+from pfjax.runtime.keys import seeds
 
-_CHECKS, _REPLICATES, _DEGREES = 2000, 64, 7
+# The importance sampler takes this many draws from a Student t with these degrees of freedom.
+_CHECKS, _DEGREES = 2000, 7
+# A random likelihood at the mode is averaged over this many keys.
+_REPLICATES = 64
 
 
-def laplace(target: LogPosterior, z: Draws, generator: np.random.Generator) -> EvidenceEstimate:
-    """The log of the integral of the Gaussian that fits at the mode, which is sought among `z`.
+def laplace_from_draws(
+    target: LogPosterior, z: Draws, generator: np.random.Generator
+) -> EvidenceEstimate:
+    """Find the mode of the unconstrained coordinates, and apply Laplace's approximation there.
 
-    More draws would not shrink its error, so importance sampling measures that: `stderr` is the
-    root of the squared gap between the two plus the variance of the importance sampler.
+    Args:
+        target: The log posterior density.
+        z: Draws from it. Newton's method starts from their mean and covariance.
+        generator: The source of the random numbers.
     """
     flat = np.concatenate(z)
     widths = np.diag(np.maximum(flat.std(axis=0), 1e-12))
-    spread = GaussianApproximation(flat.mean(axis=0), from_draws(z, widths, effective=len(flat)))
-    kernel = proposals.Moves(target)
-    tuning = proposals.first_tuning(flow.from_bell(spread), leaps=True)
+    moments = GaussianApproximation(flat.mean(axis=0), from_draws(z, widths, effective=len(flat)))
     seed = seeds(generator, 1)
 
-    def fresh(points: np.ndarray) -> np.ndarray:
-        return evaluate(kernel, tuning, points, seeds(generator, len(points)))
+    def under_one_key(points: np.ndarray) -> np.ndarray:
+        return _evaluate(target, points, np.repeat(seed, len(points), axis=0))
 
-    def common(points: np.ndarray) -> np.ndarray:
-        return evaluate(kernel, tuning, points, np.repeat(seed, len(points), axis=0))
-
-    bell, span = spread, 0.02
+    mode, span = moments, 0.02
     if not target.core.filter.smooth:
-        span = span_for(noise_sd(fresh(np.tile(bell.mean, (_REPLICATES, 1)))))
+        span = span_for(noise_sd(_replicate(target, mode.mean, _REPLICATES, generator)))
     for _ in range(20 if span < 1 else 3):
-        bell, settled = newton_step(common, bell, span, np.full(len(widths), np.inf))
+        mode, settled = newton_step(under_one_key, mode, span, np.full(len(widths), np.inf))
         if settled:
             break
-    top = _log_mean(fresh(np.tile(bell.mean, (_REPLICATES if target.core.filter.random else 1, 1))))
-    value = top - log_normal(bell, bell.mean)[0]
-    # A Student-t with the draws' moments covers a skewed posterior better than the mode's bell.
-    law = stats.multivariate_t(np.zeros(len(widths)), df=_DEGREES)
-    standard = law.rvs(_CHECKS, random_state=generator).reshape(_CHECKS, -1)
-    log_weights = fresh(spread.mean + standard @ spread.scale.T) - law.logpdf(standard)
-    check = _log_mean(log_weights) + np.linalg.slogdet(spread.scale)[1]
+    # The draws' moments cover a skewed posterior better than the curvature at the mode does.
+    return _laplace(target, mode, moments, generator)
+
+
+def laplace_at_mode(
+    target: LogPosterior, root: Float[np.ndarray, "d d"], generator: np.random.Generator
+) -> EvidenceEstimate:
+    """Apply Laplace's approximation in the parameters' own units, as Dynare does.
+
+    The Gaussian is carried to unconstrained coordinates by the delta method. That leaves the value
+    as it is, since the Jacobian in the density cancels the one in det S, and it keeps the draws of
+    the importance sampler within the bounds.
+
+    Args:
+        target: The log posterior density, whose coordinates start at the mode.
+        root: A square root of S, in the parameters' own units.
+        generator: The source of the random numbers.
+    """
+    z = target.coordinates.start
+    derivatives = np.exp(target.coordinates.log_derivatives(z))
+    mode = GaussianApproximation(np.asarray(z), root / derivatives[:, None])
+    return _laplace(target, mode, mode, generator)
+
+
+def _laplace(
+    target: LogPosterior,
+    mode: GaussianApproximation,
+    proposal: GaussianApproximation,
+    generator: np.random.Generator,
+) -> EvidenceEstimate:
+    """Compute Laplace's value at `mode`, and check it by importance sampling around `proposal`.
+
+    The standard error is the root of the squared gap between the two, plus the variance of the
+    importance sampler. So it also shows the Gaussian's mass where the model has no solution.
+    """
+    count = _REPLICATES if target.core.filter.random else 1
+    value = _log_mean(_replicate(target, mode.mean, count, generator)) + log_constant(mode.scale)
+    student = stats.multivariate_t(np.zeros(len(mode.mean)), df=_DEGREES)
+    standard = student.rvs(_CHECKS, random_state=generator).reshape(_CHECKS, -1)
+    points = proposal.mean + standard @ proposal.scale.T
+    log_weights = _evaluate(target, points, seeds(generator, _CHECKS)) - student.logpdf(standard)
+    check = _log_mean(log_weights) + np.linalg.slogdet(proposal.scale)[1]
     effective = 1 / (special.softmax(log_weights) ** 2).sum()
     error = np.sqrt((check - value) ** 2 + 1 / effective - 1 / _CHECKS)
     return EvidenceEstimate(float(value), float(error), float(effective))
+
+
+def _evaluate(target: LogPosterior, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Evaluate the target through the random walk's kernel, which a run may have compiled."""
+    tuning = first_tuning(GaussianApproximation(points[0], np.eye(points.shape[1])))
+    return evaluate(MixtureKernel(target), tuning, points, keys)
+
+
+def _replicate(
+    target: LogPosterior, point: np.ndarray, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """Evaluate the target at one point under `count` fresh keys."""
+    return _evaluate(target, np.tile(point, (count, 1)), seeds(generator, count))
 
 
 def _log_mean(logs: np.ndarray) -> float:

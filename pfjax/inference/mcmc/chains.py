@@ -1,4 +1,4 @@
-"""The course of a Markov chain run: start near the mode, adapt in windows, then draw."""
+"""The course of a Markov chain run: start near the mode, adapt in windows, and then draw."""
 
 import abc
 from typing import ClassVar, NoReturn
@@ -10,84 +10,137 @@ from jaxtyping import Float
 from pfjax.errors import ModelError
 from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc import diagnostics
-from pfjax.inference.mcmc.base import Arrays, Run, Sampler, SampleTask, key_of, seeds
-from pfjax.inference.mcmc.kernel import (
-    LONGEST,
-    MarkovKernel,
-    Pace,
-    advance,
-    evaluate,
-    log_density,
-    noise_sd,
-)
+from pfjax.inference.mcmc.base import Arrays, Run, Sampler, SampleTask
+from pfjax.inference.mcmc.covariance import from_draws, recent
+from pfjax.inference.mcmc.kernel import KEPT, LONGEST, MarkovKernel, advance, evaluate, log_density
 from pfjax.inference.mcmc.mode import find_mode
-from pfjax.runtime.progress import Progress
+from pfjax.runtime.keys import key_of, seeds
+from pfjax.runtime.progress import CallSize, Progress
 
-# The purposes of the host's random numbers.
+# The labels of `job.generator` for the chains' steps and for their start.
 _STEPS, _START = range(2)
-_NOISE_REPLICATES = 32
 
 
 class ChainSampler(Sampler):
-    """A sampler that runs Markov chains. They share one tuning, which is fixed after warm-up."""
+    """The base class of samplers that run Markov chains.
 
-    # The evaluations in a typical step.
+    It finds the posterior's mode, starts the chains apart around it, and runs them on all cores
+    with checkpoints and progress reports. The chains share one `tuning`, a dict of arrays, which
+    changes only at the ends of the warm-up's `windows`. So the kept draws come from a fixed kernel.
+
+    A subclass needs only `kernel`. By default `tuning["factor"]` is a square root of the
+    posterior's covariance, which is learnt during the warm-up. To tune anything else, override
+    `first_tuning`, `adapt` and `tuned`, as `MALA` does.
+
+    Example:
+        This is the random-walk Metropolis sampler, on the model of the example in `Sampler`.
+
+        >>> class Step(MarkovKernel):
+        ...     target: object
+        ...
+        ...     def step(self, chain, tuning, key):
+        ...         move, rest = jax.random.split(key)
+        ...         z = chain["position"]
+        ...         proposal = z + 2 * tuning["factor"] @ jax.random.normal(move, z.shape)
+        ...         return self.accept_or_reject(chain, proposal, rest)
+        >>> class Metropolis(ChainSampler):
+        ...     def kernel(self, job, tuning):
+        ...         return Step(job.target)
+        >>> from numpyro.distributions import Normal
+        >>> model = pj.LinearModel(
+        ...     lambda p: dict(transition=0.0, design=1.0, state_cov=1.0, obs_intercept=p["mu"]),
+        ...     {"mu": 0.0}, observables=["y"], priors={"mu": Normal(0, 1)})
+        >>> lik = pj.Likelihood(model, pd.DataFrame({"y": [1.0, 2.0, 3.0]}))
+        >>> round(pj.sample(lik, Metropolis(), key=0).params["mu"], 1)
+        1.5
+    """
+
+    # The cost of a typical step in evaluations. The search for the mode gets half the warm-up's.
     _cost: ClassVar[int] = 1
 
     @abc.abstractmethod
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
-        """The transition that goes with `tuning`."""
+        """Make the transition for `job.target` that goes with `tuning`."""
 
-    @abc.abstractmethod
     def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
-        """A tuning from the mode and its curvature."""
+        """Make the tuning with which the warm-up starts.
 
-    @abc.abstractmethod
+        Args:
+            job: The call of `sample`.
+            bell: The Gaussian approximation at the mode, in unconstrained coordinates.
+        Returns:
+            NumPy arrays by name, whose shapes and types should stay the same throughout the run.
+        """
+        return {"factor": bell.scale}
+
     def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
-        """The state, tuned to the trace so far. The last adaptation was at the step `since`."""
+        """Tune the kernel at the end of a window of the warm-up.
 
-    @abc.abstractmethod
+        Args:
+            job: The call of `sample`.
+            state: The `tuning`, the `chains`, the number of steps so far as `step`, and their
+                `trace`, whose arrays are over (chain, step) and are filled up to `step`.
+            since: The step at which this window began.
+        Returns:
+            A copy of `state` with the new `tuning`.
+        """
+        factor = from_draws(recent(state, "position"), state["tuning"]["factor"])
+        return state | {"tuning": state["tuning"] | {"factor": factor}}
+
     def tuned(self, tuning: Arrays) -> dict:
-        """The settings that a result records."""
+        """Choose the numbers of the final `tuning` that the result keeps in its record."""
+        return {}
 
     def windows(self, warmup: int) -> list[int]:
-        """The steps of the warm-up after which the tuning changes."""
+        """List the steps, in a warm-up of `warmup` steps, after which `adapt` is called."""
         shares = (0.02, 0.05, 0.1, 0.16, 0.24, 0.33, 0.43, 0.55, 0.7, 0.85, 1.0)
         return sorted({round(share * warmup) for share in shares if share * warmup >= 10})
 
     def begin(
         self, job: SampleTask, tuning: Arrays, bell: GaussianApproximation, sd: float
     ) -> tuple[Arrays, Arrays]:
-        """The tuning and the chains of the first step. `sd` is the log-likelihood's."""
-        return tuning, scatter(job, self.kernel(job, tuning), tuning, bell)
+        """Start the chains.
+
+        Args:
+            job: The call of `sample`.
+            tuning: The result of `first_tuning`.
+            bell: The Gaussian approximation at the mode.
+            sd: The s.d. of the log-likelihood over keys at the mode.
+        Returns:
+            The tuning and the chains with which the first step is taken.
+        """
+        return tuning, dispersed_starts(job, self.kernel(job, tuning), tuning, bell)
 
     def run(self, job: SampleTask) -> Run:
-        pace = Pace(4, LONGEST)
+        """Run the chains from their start, or from the job's checkpoint."""
+        calls = CallSize(4, LONGEST)
         state = job.checkpoint.run(
             lambda: self._start(job),
-            lambda state: self._advance(job, state, pace),
+            lambda state: self._advance(job, state, calls),
             lambda state: state["step"] >= state["total"],
         )
         trace = {name: x[:, job.warmup : state["total"]] for name, x in state["trace"].items()}
         measured = self.tuned(state["tuning"])
         measured["unsolved_before"] = int(state["trace"]["unsolved"][:, : job.warmup].sum())
         if job.lik.filter.random:
-            centre = np.median(trace["position"], axis=(0, 1))
-            measured["log_likelihood_sd"] = self._noise(job, centre)
+            median = np.median(trace["position"], axis=(0, 1))
+            measured["log_likelihood_sd"] = self._noise(job, median)
         return Run(trace, measured)
 
     def _evaluate(self, job: SampleTask, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        """The log posterior density at each point under its own seed."""
+        """Evaluate the log posterior density at each point under its own seed."""
         tuning = self.first_tuning(job, GaussianApproximation(points[0], np.eye(points.shape[1])))
         return evaluate(self.kernel(job, tuning), tuning, points, keys)
 
     def _noise(self, job: SampleTask, point: Float[np.ndarray, " d"]) -> float:
+        """Measure the s.d. of the log-likelihood over keys at `point`."""
         if not job.lik.filter.random:
             return 0.0
-        keys = seeds(job.generator(_START, 0), _NOISE_REPLICATES)
-        return noise_sd(self._evaluate(job, np.tile(point, (len(keys), 1)), keys))
+        keys = seeds(job.generator(_START, 0), diagnostics.NOISE_REPLICATES)
+        return diagnostics.noise_sd(self._evaluate(job, np.tile(point, (len(keys), 1)), keys))
 
     def _start(self, job: SampleTask) -> Arrays:
+        """Find the mode, start the chains, and make the run's state with an empty trace."""
         job.report(Progress("start", 0, job.warmup + job.draws))
         seed, start = seeds(job.generator(_START, 1), 1), np.asarray(job.coordinates.start)
 
@@ -95,26 +148,25 @@ class ChainSampler(Sampler):
             return self._evaluate(job, points, np.repeat(seed, len(points), axis=0))
 
         if not np.isfinite(density(start[None])[0]):
-            explain_start(job, seed[0])
+            _explain_start(job, seed[0])
         budget = job.chains * job.warmup * self._cost // 2
-        rough = 0.0 if job.lik.filter.smooth else self._noise(job, start)
-        bell = find_mode(density, job.coordinates, start, noise=rough, budget=budget)
-        tuning, chains = self.begin(
-            job, self.first_tuning(job, bell), bell, self._noise(job, bell.mean)
-        )
-        record = self.kernel(job, tuning).blank()
-        record |= {name: chains[name][0] for name in ("position", "log_likelihood", "log_prior")}
+        noise = 0.0 if job.lik.filter.smooth else self._noise(job, start)
+        mode = find_mode(density, job.coordinates, start, noise=noise, budget=budget)
+        tuning = self.first_tuning(job, mode)
+        tuning, chains = self.begin(job, tuning, mode, self._noise(job, mode.mean))
+        record = self.kernel(job, tuning).blank() | {name: chains[name][0] for name in KEPT}
         shape = job.chains, job.warmup + job.most_draws
         trace = {name: np.zeros_like(x, shape=shape + np.shape(x)) for name, x in record.items()}
         steps = {"step": np.int64(0), "total": np.int64(job.warmup + job.draws)}
         return steps | {"tuning": tuning, "chains": chains, "trace": trace}
 
-    def _advance(self, job: SampleTask, state: Arrays, pace: Pace) -> Arrays:
+    def _advance(self, job: SampleTask, state: Arrays, calls: CallSize) -> Arrays:
+        """Take the next steps, adapt if a window ends, and extend a run that has not converged."""
         step, total = int(state["step"]), int(state["total"])
         windows = self.windows(job.warmup)
-        stop = min(end for end in (*windows, job.warmup, total, step + pace.size) if end > step)
+        stop = min(end for end in (*windows, job.warmup, total, step + calls.size) if end > step)
         tuning, keys = state["tuning"], seeds(job.generator(_STEPS), job.chains)
-        with pace.timing(stop - step):
+        with calls.timing(stop - step):
             kernel = self.kernel(job, tuning)
             chains, trace = advance(kernel, tuning, state["chains"], keys, step, stop - step)
         # Writing in place leaves the old state valid, since nothing past its step is ever read.
@@ -123,7 +175,7 @@ class ChainSampler(Sampler):
         state = state | {"step": np.int64(stop), "chains": chains}
         if stop in windows:
             state = self.adapt(job, state, max([0, *(end for end in windows if end < stop)]))
-        if stop == total < job.warmup + job.most_draws and not _settled(job, state):
+        if stop == total < job.warmup + job.most_draws and not _has_converged(job, state):
             total = min(total + job.draws // 4, job.warmup + job.most_draws)
             state["total"] = np.int64(total)
         stage = "warm-up" if stop <= job.warmup else "sampling"
@@ -131,8 +183,8 @@ class ChainSampler(Sampler):
         return state
 
 
-def _settled(job: SampleTask, state: Arrays) -> bool:
-    """Whether the draws pass the result's tests of convergence with a margin."""
+def _has_converged(job: SampleTask, state: Arrays) -> bool:
+    """Say whether the draws so far pass the result's tests of R-hat and ESS with a margin."""
     draws = state["trace"]["position"][:, job.warmup : state["step"]]
     return bool(
         np.all(diagnostics.r_hat(draws) < (1 + diagnostics.R_HAT_LIMIT) / 2)
@@ -140,21 +192,24 @@ def _settled(job: SampleTask, state: Arrays) -> bool:
     )
 
 
-def scatter(
+def dispersed_starts(
     job: SampleTask,
     kernel: MarkovKernel,
     tuning: Arrays,
-    bell: GaussianApproximation,
+    mode: GaussianApproximation,
     **extra: Arrays,
 ) -> Arrays:
-    """Chains that start apart, as R-hat needs, at points whose densities are not far too low."""
-    generator = job.generator(_START, 2)
-    dimension = len(bell.mean)
-    offsets = generator.standard_normal((job.chains, dimension)) @ bell.scale.T
+    """Start the chains apart, as R-hat needs, at draws from `mode` with 1.5 times its s.d.
+
+    With d parameters, a chain whose log-density is more than 2d + 5 below the mode's is moved
+    halfway to the mode until it is not. `extra` has further entries for the chains.
+    """
+    generator, dimension = job.generator(_START, 2), len(mode.mean)
+    offsets = generator.standard_normal((job.chains, dimension)) @ mode.scale.T
     keys = seeds(generator, job.chains)
 
     def at(sizes: np.ndarray) -> Arrays:
-        chains = kernel.unevaluated(bell.mean + sizes[:, None] * offsets) | extra
+        chains = kernel.unevaluated(mode.mean + sizes[:, None] * offsets) | extra
         return advance(kernel, tuning, chains, keys, 0, 1)[0]
 
     floor = log_density(at(np.zeros(job.chains))) - 2 * dimension - 5
@@ -172,8 +227,8 @@ def scatter(
     )
 
 
-def explain_start(job: SampleTask, seed: np.ndarray) -> NoReturn:
-    """Say why the posterior has no density at the start."""
+def _explain_start(job: SampleTask, seed: np.ndarray) -> NoReturn:
+    """Raise an error that says why the posterior has no density at the start."""
     coordinates = job.coordinates
     for name, prior in coordinates.priors.items():
         if not np.isfinite(prior.log_prob(coordinates.origin[name])):

@@ -1,50 +1,65 @@
-"""Correlated noise: how far the filter's random numbers may move in one step.
+"""The correlated pseudo-marginal method (Deligiannidis, Doucet and Pitt, 2018).
 
-A step is accepted on the ratio of two likelihood estimates. If their random numbers are close and
-the particles are sorted, their errors largely cancel, and few particles suffice (Deligiannidis,
-Doucet and Pitt 2018).
+A step is accepted on the ratio of two likelihood estimates. Here the filter's standard normal
+draws u, its noise, are part of the chain, and move only a little at each step. If the particles are
+also sorted before resampling, the two estimates' errors largely cancel, and few particles suffice.
 """
 
-import dataclasses
-
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask, key_of, seeds
+from pfjax.inference.mcmc.base import Arrays, SampleTask
 from pfjax.inference.mcmc.kernel import MarkovKernel, advance
+from pfjax.runtime.keys import key_of, seeds
 
 _CANDIDATES = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
-# The s.d. of the log of the ratio that they find best.
+# The paper's optimal s.d. for the log of the ratio of two estimates.
 _BEST_SD = 1.4
+# The number of pairs of estimates from which that s.d. is measured.
 _PAIRS = 32
-# For all chains together. A checkpoint holds them too.
+# The most memory that the noise of all chains may take. A checkpoint holds it too.
 _MOST_BYTES = 2**28
 
 
-def with_sorting(target: LogPosterior) -> LogPosterior:
-    """The target with its particles sorted before resampling, if its filter can do that."""
-    if not hasattr(target.core.filter, "sort"):
-        return target
-    sorting = dataclasses.replace(target.core.filter, sort=True)  # type: ignore[call-arg]
-    return eqx.tree_at(lambda target: target.core.filter, target, sorting)
-
-
 def fits_in_memory(job: SampleTask) -> bool:
+    """Say whether the filter exposes its noise, and whether that of all chains is small enough."""
     arrays = jax.eval_shape(job.lik.noise, job.key).values()
     return 0 < job.chains * sum(x.size * x.dtype.itemsize for x in arrays) <= _MOST_BYTES
 
 
 def draw(job: SampleTask, generator: np.random.Generator) -> Arrays:
-    """Each chain's own standard normal arrays."""
+    """Draw fresh noise for each chain, stacked along a leading axis."""
     rows = [job.lik.noise(key_of(seed)) for seed in seeds(generator, job.chains)]
     return jax.tree.map(lambda *arrays: np.stack(arrays), *rows)
+
+
+def propose(noise: Arrays, correlation: Float[Array, ""], key: PRNGKeyArray) -> Arrays:
+    """Move the noise u to rho u + sqrt(1 - rho^2) e, which is standard normal if u and e are."""
+    moved = {}
+    for index, (name, old) in enumerate(sorted(noise.items())):
+        new = jax.random.normal(jax.random.fold_in(key, index), old.shape, old.dtype)
+        moved[name] = (correlation * old + jnp.sqrt(1 - correlation**2) * new).astype(old.dtype)
+    return moved
 
 
 def tune(
     job: SampleTask, kernel: MarkovKernel, tuning: Arrays, point: np.ndarray, given: float | None
 ) -> tuple[float, float]:
-    """The noise's correlation, and the one measured between successive log-likelihoods."""
+    """Choose the noise's correlation from pairs of likelihood estimates at one point.
+
+    It takes the smallest candidate under which the log ratio of a pair has an s.d. of at most 1.4,
+    or within 15% of the least that any achieves. A larger one would make the noise mix slowly.
+
+    Args:
+        job: The call of `sample`.
+        kernel, tuning: The transition that moves the noise, and its settings.
+        point: The coordinates at which to measure, usually the mode.
+        given: The user's correlation, if there is one. It is then the only candidate.
+    Returns:
+        The correlation of the noise, and the one that it gives the pairs of log-likelihoods.
+    """
     generator, candidates = job.generator(2), _CANDIDATES if given is None else (given,)
     values = []
     for _ in range(-(-_PAIRS // job.chains)):
@@ -58,7 +73,6 @@ def tune(
     table = table[:, np.isfinite(table).all(axis=0)]
     if table.shape[1] < 3 or not np.ptp(table[0]) > 0:
         return candidates[-1], np.nan
-    # The smallest that suffices, or that does about as well as any: the noise must mix too.
     errors = np.sqrt(np.mean((table[1:] - table[0]) ** 2, axis=1))
     best = np.argmax(errors <= max(_BEST_SD, 1.15 * errors.min()))
     return candidates[best], np.corrcoef(table[0], table[1 + best])[0, 1]

@@ -1,4 +1,4 @@
-"""The posterior's covariance, as a square root, from the draws of a warm-up."""
+"""Estimates of the posterior's covariance from a warm-up, each as a factor L with L L' = Sigma."""
 
 import numpy as np
 from jaxtyping import Float
@@ -10,13 +10,29 @@ Factor = Float[np.ndarray, "d d"]
 
 
 def recent(state: Arrays, name: str) -> np.ndarray:
-    """A record of the steps so far, without the first third, which still recalls the start."""
+    """Take one array of the trace so far, without its first third, which depends on the start."""
     step = int(state["step"])
     return state["trace"][name][:, step // 3 : step]
 
 
+def window(state: Arrays, since: int) -> Arrays:
+    """Take every array of the trace from the step `since` to the present one."""
+    return {name: x[:, since : int(state["step"])] for name, x in state["trace"].items()}
+
+
 def from_draws(draws: Draws, old: Factor, *, effective: float | None = None) -> Factor:
-    """The draws' covariance, shrunk to the old one unless they are many."""
+    """Estimate the covariance of draws, shrunk towards an earlier estimate.
+
+    With the sample covariance S, n effective draws and d parameters, the estimate is
+    (n S + d old old') / (n + d). So it is positive definite even if the chains never moved.
+
+    Args:
+        draws: The draws over (chain, draw, parameter).
+        old: The factor of the earlier estimate.
+        effective: The number n. By default it is the median of the effective sample sizes.
+    Returns:
+        The factor of the new estimate.
+    """
     if effective is None:
         effective = np.median(np.nan_to_num(effective_size(draws)))
     standard = np.linalg.solve(old, np.concatenate(draws).T)
@@ -24,18 +40,27 @@ def from_draws(draws: Draws, old: Factor, *, effective: float | None = None) -> 
 
 
 def from_draws_and_gradients(draws: Draws, gradients: Draws, old: Factor) -> Factor:
-    """The geometric mean of the draws' covariance and the inverse of the gradients'.
+    """Estimate the covariance from draws and from the log-density's gradients at them.
 
-    For a Gaussian it is exact from any d + 1 draws, since their sampling errors cancel.
+    With their sample covariances S and G, the estimate solves Sigma G Sigma = S, which makes it
+    the matrix geometric mean of S and the inverse of G. For a Gaussian that is exact from any d + 1
+    draws, since the sampling errors cancel. S and G are first shrunk a little towards `old`.
+
+    Args:
+        draws, gradients: Arrays over (chain, draw, parameter).
+        old: The factor of the earlier estimate.
+    Returns:
+        The factor of the new estimate.
     """
-    trust = draws[..., 0].size / 5
-    spread = _shrunk(np.linalg.solve(old, np.concatenate(draws).T), trust)
-    bend = _shrunk(old.T @ np.concatenate(gradients).T, trust)
-    root = np.linalg.cholesky(spread)
-    sizes, axes = np.linalg.eigh(root.T @ bend @ root)
+    weight = draws[..., 0].size / 5
+    of_draws = _shrunk(np.linalg.solve(old, np.concatenate(draws).T), weight)
+    of_gradients = _shrunk(old.T @ np.concatenate(gradients).T, weight)
+    root = np.linalg.cholesky(of_draws)
+    sizes, axes = np.linalg.eigh(root.T @ of_gradients @ root)
     return old @ root @ axes / np.maximum(sizes, 1e-8) ** 0.25
 
 
-def _shrunk(rows: Float[np.ndarray, "d n"], trust: float) -> Factor:
+def _shrunk(rows: Float[np.ndarray, "d n"], weight: float) -> Factor:
+    """Average the rows' covariance, with `weight`, and the identity, with weight one."""
     covariance = np.atleast_2d(np.cov(rows, bias=True))
-    return (trust * covariance + np.eye(len(rows))) / (trust + 1)
+    return (weight * covariance + np.eye(len(rows))) / (weight + 1)

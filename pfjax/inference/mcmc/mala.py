@@ -1,8 +1,4 @@
-"""The Metropolis-adjusted Langevin algorithm, also with a particle filter's gradient.
-
-A chain keeps the gradient that came with its likelihood estimate. The gradient only shapes the
-proposal, so its bias and noise leave the target exact (Nemeth, Sherlock and Fearnhead 2016).
-"""
+"""`MALA`: the Metropolis-adjusted Langevin algorithm, which also takes a particle filter."""
 
 import dataclasses
 from typing import ClassVar
@@ -15,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask
 from pfjax.inference.mcmc.chains import ChainSampler
-from pfjax.inference.mcmc.covariance import from_draws, recent
+from pfjax.inference.mcmc.covariance import window
 from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, metropolis
 from pfjax.inference.mcmc.proposals import best_size
 
@@ -25,40 +21,48 @@ _SIZES = np.array([0.6, 1.0, 1.5])
 
 @dataclasses.dataclass(frozen=True)
 class MALA(ChainSampler):
-    """Langevin proposals, scaled by a dense covariance that is learnt during warm-up."""
+    """The Metropolis-adjusted Langevin algorithm: a random walk that drifts up the gradient.
+
+    In unconstrained coordinates it proposes z' = z + (c^2 / 2) L L' g + c L e, where g is the
+    gradient of the log posterior, e is standard normal and L L' is the posterior's covariance. The
+    warm-up tunes L and c.
+
+    With a particle filter, a chain keeps the gradient that came with its likelihood estimate. The
+    gradient only shapes the proposal, so its bias and noise leave the target exact (Nemeth,
+    Sherlock and Fearnhead, 2016).
+    """
 
     _cost: ClassVar[int] = 2
 
-    def lengths(self, dimension: int) -> tuple[int, int]:
-        return max(2000, 200 * dimension), max(1000, 100 * dimension)
-
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
-        return Langevin(job.target)
+        return LangevinKernel(job.target)
 
     def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
-        # Roberts and Rosenthal (1998).
+        # The best scale falls with the sixth root of the dimension (Roberts and Rosenthal, 1998).
         return {"factor": bell.scale, "scale": np.float64(1.4 / len(bell.mean) ** (1 / 6))}
 
     def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
-        tuning, step = state["tuning"], int(state["step"])
-        size = best_size({name: x[:, since:step] for name, x in state["trace"].items()}, _SIZES)
-        factor = from_draws(recent(state, "position"), tuning["factor"])
-        return state | {"tuning": {"factor": factor, "scale": tuning["scale"] * size}}
+        """Move the scale towards the size that went furthest, and learn the covariance."""
+        scale = state["tuning"]["scale"] * best_size(window(state, since), _SIZES)
+        return super().adapt(job, state | {"tuning": state["tuning"] | {"scale": scale}}, since)
 
     def tuned(self, tuning: Arrays) -> dict:
         return {"scale": float(tuning["scale"])}
 
 
-class Langevin(MarkovKernel):
+class LangevinKernel(MarkovKernel):
+    """One step of MALA. A chain also carries the `gradient` of its log-density."""
+
     target: LogPosterior
 
     def unevaluated(self, positions: Float[np.ndarray, "rows d"]) -> Arrays:
         return super().unevaluated(positions) | {"gradient": np.zeros_like(positions)}
 
     def blank(self) -> Arrays:
-        return {"acceptance": 0.0, "unsolved": False, "move": 0, "jump": 0.0}
+        return super().blank() | {"move": 0, "jump": 0.0}
 
     def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> tuple[Arrays, Arrays]:
+        """Propose z + L offset, where the offset is one Euler step of a Langevin diffusion."""
         from blackjax.mcmc.diffusions import DiffusionState, overdamped_langevin
 
         size_key, move_key, noise_key, accept_key = jax.random.split(key, 4)
@@ -67,15 +71,14 @@ class Langevin(MarkovKernel):
         time = jnp.where(is_new(chain), 0.0, (tuning["scale"] * jnp.asarray(_SIZES)[move]) ** 2 / 2)
 
         def drift(gradient: Array) -> Array:
-            """In standard units, and bounded: a huge one would have every proposal rejected."""
-            slope = factor.T @ gradient
-            return slope / jnp.maximum(1.0, jnp.linalg.norm(slope) / (2 * len(z) ** 0.5 + 2))
+            """Compute L' g and cap its length, since a huge drift would always be rejected."""
+            scaled = factor.T @ gradient
+            return scaled / jnp.maximum(1.0, jnp.linalg.norm(scaled) / (2 * len(z) ** 0.5 + 2))
 
         def density(offset: Array) -> tuple[Array, Array]:
-            value, slope = jax.value_and_grad(self.target.log_density)(
-                z + factor @ offset, noise_key
-            )
-            return value, jnp.where(jnp.isfinite(slope), slope, 0.0)
+            value_and_gradient = jax.value_and_grad(self.target.log_density)
+            value, gradient = value_and_gradient(z + factor @ offset, noise_key)
+            return value, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
 
         origin = DiffusionState(jnp.zeros_like(z), 0.0, drift(chain["gradient"]))
         offset, value, gradient = overdamped_langevin(density)(move_key, origin, time)

@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler with a dense mass matrix, for likelihoods that are smooth."""
+"""`NUTS`: the No-U-Turn sampler with a dense mass matrix, for likelihoods that are smooth."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -12,32 +12,32 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.likelihood import Likelihood
-from pfjax.inference.mcmc.base import (
-    Arrays,
-    LogPosterior,
-    SampleTask,
-    key_of,
-    require_between,
-    seeds,
-)
+from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask, require_between
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.covariance import from_draws_and_gradients, recent
-from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, is_unsolved, metropolis
+from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, is_unsolved, log_density, metropolis
+from pfjax.runtime.keys import key_of, seeds
 
-# A log-density from which any true one is a divergence.
+# A trajectory that starts from this log-density diverges at its first step.
 _ABOVE_ALL = 1e100
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NUTS(ChainSampler):
-    """The No-U-Turn sampler (Hoffman and Gelman 2014).
+    """The No-U-Turn sampler (Hoffman and Gelman, 2014), for a likelihood that is smooth.
 
-    If the likelihood is random, each trajectory holds its random numbers, and a Metropolis step
-    between trajectories renews them. So an unbiased likelihood gives the exact posterior.
+    It is Hamiltonian Monte Carlo: each step follows the gradient along a leapfrog trajectory, which
+    is doubled until it turns back on itself. The warm-up learns a dense mass matrix from the draws
+    and their gradients, and tunes the step size by dual averaging. The trajectories are BlackJAX's.
+
+    If the filter is random, each trajectory keeps one set of its random numbers, and a Metropolis
+    step between trajectories renews them. So an unbiased filter gives the exact posterior. A biased
+    one keeps a single set throughout, and the result is marked as approximate.
 
     Args:
-        acceptance: The mean acceptance rate to which the step size is tuned.
-        depth: A trajectory has at most `2 ** depth` steps.
+        acceptance: The mean acceptance rate to which the step size is tuned. A higher rate gives
+            shorter steps and fewer divergences.
+        depth: The most doublings, from 1 to 15. A trajectory has at most `2 ** depth` steps.
     """
 
     acceptance: float = 0.8
@@ -66,21 +66,22 @@ class NUTS(ChainSampler):
         return [round(share * warmup) for share in (0.15, 0.35, 0.7, 1.0) if share * warmup >= 10]
 
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
-        return Trajectories(job.target, self.acceptance, int(self.depth))
+        return NUTSKernel(job.target, self.acceptance, int(self.depth))
 
     def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
         return {
             "factor": bell.scale,
             "step_size": np.float64(0.7 / len(bell.mean) ** 0.25),
             "adapting": np.bool_(False),
-            "holding": np.bool_(False),
+            "fixed_noise": np.bool_(False),
             "seed": seeds(job.generator(3), 1)[0],
         }
 
     def begin(
         self, job: SampleTask, tuning: Arrays, bell: GaussianApproximation, sd: float
     ) -> tuple[Arrays, Arrays]:
-        tuning = tuning | {"holding": np.bool_(self.holds_noise(job.lik))}
+        """Start the chains, check that they have gradients, and turn on the dual averaging."""
+        tuning = tuning | {"fixed_noise": np.bool_(self.holds_noise(job.lik))}
         tuning, chains = super().begin(job, tuning, bell, sd)
         for column in np.flatnonzero(~np.isfinite(chains["gradient"]).all(axis=0))[:1]:
             raise ModelError(
@@ -88,30 +89,37 @@ class NUTS(ChainSampler):
                 "mode. Use RandomWalk() or SMC(), which need none."
             )
         tuning = tuning | {"adapting": np.bool_(bool(self.windows(job.warmup)))}
-        return tuning, chains | _tuner(tuning, job.chains)
+        return tuning, chains | _dual_averaging(tuning, job.chains)
 
     def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
+        """Pool the chains' step sizes, learn the mass matrix, and restart the dual averaging."""
         tuning, chains = state["tuning"], state["chains"]
         last = bool(state["step"] == job.warmup)
-        step_size = np.exp(np.median(chains["tuner"][:, 1]))
+        step_size = np.exp(np.median(chains["averaging"][:, 1]))
         tuning = tuning | {"step_size": step_size, "adapting": np.bool_(not last)}
         # The last window tunes the step size alone, to the final mass matrix.
         if not last:
             draws, gradients = recent(state, "position"), recent(state, "gradient")
             tuning["factor"] = from_draws_and_gradients(draws, gradients, tuning["factor"])
-        return state | {"tuning": tuning, "chains": chains | _tuner(tuning, job.chains)}
+        return state | {"tuning": tuning, "chains": chains | _dual_averaging(tuning, job.chains)}
 
     def tuned(self, tuning: Arrays) -> dict:
         return {"step_size": float(tuning["step_size"])}
 
 
-def _tuner(tuning: Arrays, count: int) -> Arrays:
-    """The fields of BlackJAX's dual averaging, centred on the step size so far."""
+def _dual_averaging(tuning: Arrays, count: int) -> Arrays:
+    """Make the state of BlackJAX's dual averaging for `count` chains, at the present step size."""
     log_step = np.log(tuning["step_size"])
-    return {"tuner": np.tile([log_step, log_step, 1.0, 0.0, log_step], (count, 1))}
+    return {"averaging": np.tile([log_step, log_step, 1.0, 0.0, log_step], (count, 1))}
 
 
-class Trajectories(MarkovKernel):
+class NUTSKernel(MarkovKernel):
+    """One step of NUTS.
+
+    A chain also carries its `gradient`, the `seed` of the filter's random numbers, and the state of
+    the dual `averaging` that tunes its step size during the warm-up.
+    """
+
     target: LogPosterior
     acceptance: float
     depth: int = eqx.field(static=True)
@@ -120,29 +128,31 @@ class Trajectories(MarkovKernel):
         return super().unevaluated(positions) | {
             "gradient": np.zeros_like(positions),
             "seed": np.zeros((len(positions), 2), np.uint32),
-            "tuner": np.ones((len(positions), 5)),
+            "averaging": np.ones((len(positions), 5)),
         }
 
     def blank(self) -> Arrays:
-        numbers = {"acceptance": 0.0, "energy": 0.0, "n_steps": 0}
         gradient = np.zeros(len(self.target.coordinates.names))
-        return numbers | {"unsolved": False, "diverging": False, "gradient": gradient}
+        own = {"energy": 0.0, "n_steps": 0, "diverging": False, "gradient": gradient}
+        return super().blank() | own
 
     def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> tuple[Arrays, Arrays]:
-        """Part 0 evaluates the chain under new noise; part 1 is the trajectory.
+        """Renew the filter's random numbers by a Metropolis step, and then run a trajectory.
 
-        Both go through one call of BlackJAX's kernel, so that the gradient is compiled once.
+        These are parts 0 and 1 of one loop around BlackJAX's kernel, so that the gradient is
+        compiled only once. A new chain takes only part 0, and one with an exact filter only part 1.
         """
 
         def part(index: Array, carry: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
             chain, probing = carry[0], index == 0
             move_key, noise_key, accept_key = jax.random.split(jax.random.fold_in(key, index), 3)
-            fresh = jnp.where(tuning["holding"], tuning["seed"], jax.random.key_data(noise_key))
+            fresh = jnp.where(tuning["fixed_noise"], tuning["seed"], jax.random.key_data(noise_key))
             seed = jnp.where(probing, fresh, chain["seed"])
             moved, end, record = self._trajectory(chain, tuning, seed, probing, move_key)
             gain = end["log_likelihood"] - chain["log_likelihood"]
             renewed, _ = metropolis(accept_key, chain, end | {"seed": seed}, gain)
-            moved = chain | moved | {"tuner": self._tune(chain["tuner"], record["acceptance"])}
+            averaging = self._tune(chain["averaging"], record["acceptance"])
+            moved = chain | moved | {"averaging": averaging}
             return jax.tree.map(lambda a, b: jnp.where(probing, a, b), renewed, moved), record
 
         first = jnp.where(is_new(chain) | self.target.core.filter.random, 0, 1)
@@ -151,10 +161,13 @@ class Trajectories(MarkovKernel):
     def _trajectory(
         self, chain: Arrays, tuning: Arrays, seed: Array, probing: Array, key: PRNGKeyArray
     ) -> tuple[Arrays, Arrays, Arrays]:
-        """The point drawn, the trajectory's lower end, and the record.
+        """Run one trajectory under the filter's `seed`, or if `probing`, only evaluate the chain.
 
         A probe takes a step of size zero from an impossibly high density. It diverges at once,
         and leaves the value and the gradient at the trajectory's end.
+
+        Returns:
+            The point that was drawn, the end with the lower density, and the step's record.
         """
         from blackjax.mcmc import hmc, nuts
 
@@ -162,8 +175,10 @@ class Trajectories(MarkovKernel):
             entries = self.target.describe(state.position, state.logdensity)
             return entries | {"gradient": state.logdensity_grad}
 
-        step_size = jnp.where(tuning["adapting"], jnp.exp(chain["tuner"][0]), tuning["step_size"])
-        density = jnp.where(probing, _ABOVE_ALL, chain["log_likelihood"] + chain["log_prior"])
+        step_size = jnp.where(
+            tuning["adapting"], jnp.exp(chain["averaging"][0]), tuning["step_size"]
+        )
+        density = jnp.where(probing, _ABOVE_ALL, log_density(chain))
         state, info = nuts.build_kernel()(
             key,
             hmc.HMCState(chain["position"], density, chain["gradient"]),
@@ -185,10 +200,11 @@ class Trajectories(MarkovKernel):
         }
         return point(state), end, record
 
-    def _tune(self, tuner: Float[Array, " 5"], acceptance: Array) -> Float[Array, " 5"]:
+    def _tune(self, state: Float[Array, " 5"], acceptance: Array) -> Float[Array, " 5"]:
+        """Update the dual averaging of the log step size with one trajectory's acceptance rate."""
         from blackjax.adaptation import step_size
 
-        # Gentler than Stan's, since the start is already near: its wide swings cost long
-        # trajectories, and leave the averaged step too small.
+        # This gamma is gentler than Stan's, since the first step size is already near the best.
+        # Wide swings would cost long trajectories, and leave the averaged step too small.
         _, update, _ = step_size.dual_averaging_adaptation(self.acceptance, gamma=0.2)
-        return jnp.stack(update(step_size.DualAveragingAdaptationState(*tuner), acceptance))
+        return jnp.stack(update(step_size.DualAveragingAdaptationState(*state), acceptance))

@@ -1,4 +1,4 @@
-"""Metropolis-Hastings for any likelihood, exact or estimated without bias."""
+"""`RandomWalk`: Metropolis-Hastings for any likelihood that is exact or estimated without bias."""
 
 import dataclasses
 from typing import ClassVar
@@ -8,32 +8,42 @@ import numpy as np
 from pfjax.errors import PfjaxError
 from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.likelihood import Likelihood
-from pfjax.inference.mcmc import correlated_noise, flow, proposals
-from pfjax.inference.mcmc.base import Arrays, SampleTask, require_between, seeds
-from pfjax.inference.mcmc.chains import ChainSampler, scatter
-from pfjax.inference.mcmc.covariance import from_draws, recent
+from pfjax.inference.mcmc import correlated_noise, proposals
+from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask, require_between
+from pfjax.inference.mcmc.chains import ChainSampler, dispersed_starts
+from pfjax.inference.mcmc.covariance import from_draws, recent, window
+from pfjax.inference.mcmc.flow import fit_flow, gaussian_flow
 from pfjax.inference.mcmc.kernel import MarkovKernel
+from pfjax.runtime.keys import seeds
 
 # Above this s.d. of the log-likelihood, a chain with fresh noise sticks for long.
 _NOISY = 1.5
-# A mean squared jump, in s.d., that only a nearly Gaussian posterior allows. On a curved ridge it
-# can be half this while the chains have seen just the straight middle, and have yet to stick.
-_FAST = 0.9
+# Only a nearly Gaussian posterior allows this mean squared jump, in s.d. On a curved ridge the jump
+# can be half of it while the chains have seen just the straight middle, and have yet to stick.
+_GAUSSIAN_JUMP = 0.9
 # For this share of the warm-up the chains follow this power of the density. They then reach the
-# ends of a long ridge, where the approximation must be right or a chain that gets there sticks.
-_EXPLORING, _FLATTER = 0.6, 0.6
+# ends of a long ridge, where the flow must be right or a chain that gets there sticks.
+_TEMPERED_SHARE, _TEMPERED_POWER = 0.6, 0.6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RandomWalk(ChainSampler):
-    """Metropolis-Hastings, started from the mode's Hessian and tuned during warm-up.
+    """An adaptive Metropolis-Hastings sampler that needs no gradient, and suits particle filters.
+
+    In unconstrained coordinates it proposes z' = z + c L e, where e is standard normal and L L' is
+    the posterior's covariance. L starts from the curvature at the mode, and the warm-up tunes both
+    L and c. A chain keeps the likelihood estimate with which its point was accepted. So an unbiased
+    filter gives the exact posterior at any number of particles (Andrieu, Doucet and Holenstein,
+    2010).
 
     Args:
-        leaps: Whether to mix the walk's steps with long moves that are drawn from an approximation
-            of the posterior. They leave the target as it is, and multiply the effective draws.
-        correlation: Of a particle filter's random numbers from one step to the next. With 0 they
-            are fresh. By default they are fresh if the log-likelihood's s.d. is below 1.5, and
-            else the correlation is tuned. With 1 they never change: the posterior is approximate.
+        leaps: Whether to mix in long Crank-Nicolson proposals. They are drawn with an approximation
+            of the posterior, which is a Gaussian or a normalising flow that the warm-up fits. They
+            leave the target as it is, and give more effective draws.
+        correlation: The correlation of a particle filter's random numbers from one step to the
+            next (Deligiannidis, Doucet and Pitt, 2018). With 0 they are fresh. By default they are
+            fresh if the log-likelihood's s.d. is below 1.5, and otherwise the correlation is tuned.
+            With 1 they never change, and the posterior is only approximate.
     """
 
     stretch: ClassVar[int] = 5
@@ -54,27 +64,27 @@ class RandomWalk(ChainSampler):
         return self.correlation == 1
 
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
-        correlated = "correlation" in tuning
-        return proposals.Moves(
-            correlated_noise.with_sorting(job.target) if correlated else job.target
-        )
+        """Make the transition. With correlated noise, the filter also sorts its particles."""
+        core = job.lik.core
+        if "correlation" in tuning:
+            core = dataclasses.replace(core, filter=core.filter.with_sorting())
+        return proposals.MixtureKernel(LogPosterior(core, job.coordinates))
 
     def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
-        return proposals.first_tuning(flow.from_bell(bell), leaps=self.leaps)
+        return proposals.first_tuning(bell, crank_nicolson=self.leaps)
 
     def begin(
         self, job: SampleTask, tuning: Arrays, bell: GaussianApproximation, sd: float
     ) -> tuple[Arrays, Arrays]:
+        """Decide whether the filter's noise is fixed, fresh or correlated, and start the chains."""
         if job.lik.filter.random and self.correlation == 1:
             return super().begin(job, tuning | {"seed": seeds(job.generator(3), 1)[0]}, bell, sd)
         if not self._correlates(job, sd):
             return super().begin(job, tuning, bell, sd)
         tuning = tuning | {"correlation": np.float64(0), "measured_correlation": np.float64(0)}
-        kernel = self.kernel(job, tuning)
+        kernel, noise = self.kernel(job, tuning), correlated_noise.draw(job, job.generator(3))
         # With no correlation yet, a chain that must try another start also gets other noise.
-        chains = scatter(
-            job, kernel, tuning, bell, noise=correlated_noise.draw(job, job.generator(3))
-        )
+        chains = dispersed_starts(job, kernel, tuning, bell, noise=noise)
         found = np.array(correlated_noise.tune(job, kernel, tuning, bell.mean, self.correlation))
         return tuning | {"correlation": found[0], "measured_correlation": found[1]}, chains
 
@@ -84,43 +94,41 @@ class RandomWalk(ChainSampler):
         return job.lik.filter.random and self.correlation > 0
 
     def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
-        step, trace = int(state["step"]), state["trace"]
-        tuning = proposals.reweigh(state["tuning"], {n: x[:, since:step] for n, x in trace.items()})
+        """Tune the moves' shares and the walk's scale, and fit the Gaussian or the flow again."""
+        tuning = proposals.adapt_moves(state["tuning"], window(state, since))
         positions = recent(state, "position")
-        factor = from_draws(positions, tuning["law"]["factor"])
-        law = flow.from_bell(GaussianApproximation(positions.mean(axis=(0, 1)), factor))
+        factor = from_draws(positions, tuning["flow"]["factor"])
+        flow = gaussian_flow(GaussianApproximation(positions.mean(axis=(0, 1)), factor))
         power = 1.0
-        if self.leaps and _worth_reshaping(job, state, since):
-            power = _FLATTER if step < _EXPLORING * job.warmup else 1.0
-            law = _reshape(job, state, law, power)
-        return state | {"tuning": tuning | {"law": law, "power": np.float64(power)}}
+        if self.leaps and _needs_flow(job, state, since):
+            power = _TEMPERED_POWER if state["step"] < _TEMPERED_SHARE * job.warmup else 1.0
+            flow = _fit_to_warmup(job, state, flow, power)
+        return state | {"tuning": tuning | {"flow": flow, "power": np.float64(power)}}
 
     def tuned(self, tuning: Arrays) -> dict:
-        found = {"scale": float(tuning["scale"]), "leap_share": proposals.leap_share(tuning)}
+        share = proposals.crank_nicolson_share(tuning)
+        found = {"scale": float(tuning["scale"]), "leap_share": share}
         if "correlation" in tuning:
             found["noise_correlation"] = float(tuning["correlation"])
             found["log_likelihood_correlation"] = float(tuning["measured_correlation"])
         return found
 
 
-def _worth_reshaping(job: SampleTask, state: Arrays, since: int) -> bool:
-    """Whether there are points enough for a fit, and a Gaussian leaves room to gain by one."""
-    step, trace, law = int(state["step"]), state["trace"], state["tuning"]["law"]
-    if job.chains * step < 1000 + 50 * len(law["centre"]):
+def _needs_flow(job: SampleTask, state: Arrays, since: int) -> bool:
+    """Say whether there are enough points to fit a flow, and the Gaussian has proved too poor."""
+    flow = state["tuning"]["flow"]
+    if job.chains * state["step"] < 1000 + 50 * len(flow["mean"]):
         return False
-    window = {name: x[:, since:step] for name, x in trace.items()}
-    return bool(law["weights"]["last_bend"].any() or proposals.pace(window) < _FAST)
+    fitted = flow["weights"]["last_tails"].any()
+    return bool(fitted or proposals.noise_free_jump(window(state, since)) < _GAUSSIAN_JUMP)
 
 
-def _reshape(job: SampleTask, state: Arrays, law: Arrays, power: float) -> Arrays:
-    """The Gaussian `law`, fitted to a power of the densities at all the proposals so far."""
-    step = int(state["step"])
-    # In the order of the steps, so that the latest are kept if there are too many.
-    points, densities = (
-        np.concatenate(state["trace"][name][:, :step].swapaxes(0, 1))
-        for name in ("proposal", "density")
-    )
+def _fit_to_warmup(job: SampleTask, state: Arrays, flow: Arrays, power: float) -> Arrays:
+    """Fit `flow` to the posterior density to the `power`, at all the proposals so far."""
+    trace = window(state, 0)
+    # They go in the order of the steps, so that the latest are kept if there are too many.
+    points, densities = (np.concatenate(trace[n].swapaxes(0, 1)) for n in ("proposal", "density"))
     draws = np.concatenate(recent(state, "position"))
     typical = (recent(state, "log_likelihood") + recent(state, "log_prior")).ravel()
-    generator = job.generator(5, step)
-    return flow.fit(law, points, power * densities, draws, power * typical, generator)
+    generator = job.generator(5, int(state["step"]))
+    return fit_flow(flow, points, power * densities, draws, power * typical, generator)

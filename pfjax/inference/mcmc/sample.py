@@ -1,6 +1,5 @@
-"""`sample`: from a likelihood and priors to a posterior."""
+"""`sample`, which checks its arguments, runs a `Sampler`, and makes a `Posterior` of the draws."""
 
-import contextlib
 import os
 import warnings
 from collections.abc import Mapping
@@ -12,7 +11,6 @@ import xarray as xr
 
 from pfjax.errors import PfjaxError, PfjaxWarning, require_count
 from pfjax.inference import records
-from pfjax.inference.comparison.harmonic_mean import solved_share
 from pfjax.inference.coordinates import choose_coordinates
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.mcmc.base import Run, Sampler, SampleTask
@@ -24,9 +22,9 @@ from pfjax.runtime.keys import Key, key_or_zero
 from pfjax.runtime.progress import Reporter, require_reporter
 from pfjax.statespace.model import Params
 
-# The draws are held in memory: 8 GB of them.
+# The whole trace is kept in memory, and may take up to 8 GB.
 _MOST_NUMBERS = 10**9
-# The sampler's own records that a result keeps, under ArviZ's names.
+# The entries of a sampler's trace that a result keeps, each with ArviZ's name for it.
 _STATS = {
     "log_likelihood": "log_likelihood",
     "acceptance": "acceptance_rate",
@@ -50,25 +48,52 @@ def sample(
     checkpoint: str | os.PathLike | None = None,
     progress: Reporter | None = None,
 ) -> Posterior:
-    """Draw from the posterior, on all cores and devices. It warns if the chains do not converge.
+    """Draw from the posterior distribution of the parameters that have priors.
+
+    The target is proportional to likelihood times prior, and is zero outside the model's bounds and
+    where it has no solution. The methods work in unconstrained coordinates, on all cores and
+    devices. With an unbiased particle filter the target is still the exact posterior. A
+    `PfjaxWarning` is given if the chains have not converged.
 
     Args:
-        method: `RandomWalk()`, `MALA()`, `NUTS()` or `SMC()`. By default one is chosen to suit the
-            likelihood, and the result says which.
-        draws: Kept from each chain. The default depends on the method and the dimension, and
-            chains that have not converged by then go on.
-        warmup: Steps of each chain before those, in which the method is tuned.
-        start: Where the search for the mode starts, and the values of the parameters not sampled:
-            a dict, or the result of `maximize` or `sample`.
-        priors: NumPyro distributions by name. They replace the model's; only these are sampled.
+        lik: The `Likelihood` of a model and its data.
+        method: `RandomWalk()`, `MALA()`, `NUTS()`, `SMC()` or another `Sampler`. The default is
+            `NUTS()` if the likelihood is smooth and not random, and otherwise `RandomWalk()`.
+        key: A JAX key or a whole number, by default 0. The same call gives the same draws.
+        draws: The number of draws to keep from each chain. The default depends on the method and
+            the number of parameters, and chains that have not converged by then go on for longer.
+        warmup: The number of steps of each chain before those, in which the method is tuned. The
+            default is the method's, but no more than the larger of `draws` and 200.
+        chains: The number of chains.
+        start: Where the search for the mode starts, and the values of the parameters that are not
+            sampled. It is a dict, or the result of `maximize` or `sample`.
+        priors: NumPyro distributions by name. They replace the model's, and only these names are
+            sampled.
         checkpoint: A file that keeps the run's state, so that the same call resumes it.
-        progress: Called every few seconds with `.stage`, `.done`, `.total` and `.acceptance`.
+        progress: A function that is called every few seconds with an object that has `.stage`,
+            `.done`, `.total` and `.acceptance`.
+    Returns:
+        A `Posterior`. Printing it shows a summary and the diagnostics, and `.draws` has the draws.
+    Example:
+        With y ~ N(mu, 1), a standard normal prior and the data 1, 2 and 3, mu is N(1.5, 0.5^2).
+
+        >>> from numpyro.distributions import Normal
+        >>> model = pj.LinearModel(
+        ...     lambda p: dict(transition=0.0, design=1.0, state_cov=1.0, obs_intercept=p["mu"]),
+        ...     {"mu": 0.0}, observables=["y"], priors={"mu": Normal(0, 1)})
+        >>> lik = pj.Likelihood(model, pd.DataFrame({"y": [1.0, 2.0, 3.0]}))
+        >>> posterior = pj.sample(lik, pj.RandomWalk(), key=0)
+        >>> posterior.to_frame()[["mean", "sd", "r_hat"]].round(1)
+            mean   sd  r_hat
+        mu   1.5  0.5    1.0
     """
     require_likelihood(lik, "sample")
     if (plain := lik.filter.for_sampling()) is not lik.filter:
         lik = lik.with_filter(plain)
     if not isinstance(method, Sampler | None):
-        raise PfjaxError(f"method must be RandomWalk(), MALA(), NUTS() or SMC(), not {method!r}.")
+        raise PfjaxError(
+            f"method must be a Sampler, such as NUTS() or RandomWalk(), not {method!r}."
+        )
     require_reporter(progress)
     coordinates = choose_coordinates(
         lik.model, priors=priors, start=getattr(start, "params", start)
@@ -77,25 +102,19 @@ def sample(
         raise PfjaxError(f"Rename the parameter {name!r}: the draws have a dimension of that name.")
     method, notes = _choose(lik) if method is None else (method, [])
     method.check(lik)
-    sizes = _sizes(method, len(coordinates.names), draws, warmup, chains)
+    draws, most, warmup, chains = _sizes(method, len(coordinates.names), draws, warmup, chains)
     key = key_or_zero(key)
     identity = records.identity_of(lik) | {
         "priors": (coordinates.names, coordinates.priors, coordinates.lower, coordinates.upper),
         "start": coordinates.origin,
         "method": repr(method),
         "key": key,
-        "draws": (sizes["draws"], sizes["most_draws"]),
-        "warmup": sizes["warmup"],
-        "chains": sizes["chains"],
+        "draws": (draws, most),
+        "warmup": warmup,
+        "chains": chains,
     }
-    job = SampleTask(
-        lik,
-        coordinates,
-        key,
-        **sizes,
-        checkpoint=Checkpoint(checkpoint, identity),
-        report=progress or (lambda _: None),
-    )
+    saved, report = Checkpoint(checkpoint, identity), progress or (lambda _: None)
+    job = SampleTask(lik, coordinates, key, draws, most, warmup, chains, saved, report)
     posterior = _collect(job, method, method.run(job), notes)
     if not posterior.converged:
         message = "The chains have not converged. " + " ".join(posterior.problems)
@@ -104,6 +123,7 @@ def sample(
 
 
 def _choose(lik: Likelihood) -> tuple[Sampler, list[str]]:
+    """Choose the default method for a likelihood, with a note that says why."""
     if lik.filter.smooth and not lik.filter.random:
         return NUTS(), ["NUTS was chosen, since the likelihood is smooth and has no noise."]
     return RandomWalk(), ["RandomWalk was chosen, since the likelihood is noisy or not smooth."]
@@ -111,7 +131,8 @@ def _choose(lik: Likelihood) -> tuple[Sampler, list[str]]:
 
 def _sizes(
     method: Sampler, dimension: int, draws: int | None, warmup: int | None, chains: int
-) -> dict[str, int]:
+) -> tuple[int, int, int, int]:
+    """Check the numbers of draws, most draws, warm-up steps and chains, and fill in defaults."""
     usual_draws, usual_warmup = method.lengths(dimension)
     draws, most = (usual_draws, method.stretch * usual_draws) if draws is None else (draws, draws)
     require_count("draws", draws)
@@ -123,16 +144,11 @@ def _sizes(
         raise PfjaxError(
             f"{chains} chains of {warmup} + {draws} steps need more than 8 GB. Take fewer draws."
         )
-    return {
-        "draws": int(draws),
-        "most_draws": int(most),
-        "warmup": int(warmup),
-        "chains": int(chains),
-    }
+    return int(draws), int(most), int(warmup), int(chains)
 
 
 def _approximations(lik: Likelihood, method: Sampler) -> list[str]:
-    """Each reason why the sampler's target is not the exact posterior."""
+    """List each reason why the sampler's target is not the exact posterior."""
     reasons = []
     if lik.filter.random and method.holds_noise(lik):
         reasons.append("One set of the filter's random numbers served the whole run.")
@@ -147,13 +163,15 @@ def _approximations(lik: Likelihood, method: Sampler) -> list[str]:
 
 
 def _collect(job: SampleTask, method: Sampler, run: Run, notes: list[str]) -> Posterior:
+    """Turn a run's coordinates into parameters, and record all that is needed to repeat it."""
     lik, coordinates = job.lik, job.coordinates
     values = np.asarray(coordinates.constrain(run.trace["position"]))
     stats = {name: run.trace[own] for own, name in _STATS.items() if own in run.trace}
     stats["log_prior"] = np.asarray(coordinates.log_prior_at(values))
     stats["lp"] = stats["log_likelihood"] + stats["log_prior"]
     reasons = _approximations(lik, method)
-    limits = zip(coordinates.names, coordinates.lower, coordinates.upper, strict=True)
+    met_unsolved = run.measured["unsolved_before"] or run.trace["unsolved"].any()
+    bounds = zip(coordinates.names, coordinates.lower, coordinates.upper, strict=True)
     record = {
         **records.describe_likelihood(lik),
         "priors": records.describe_priors(coordinates.priors, lik.model),
@@ -164,27 +182,17 @@ def _collect(job: SampleTask, method: Sampler, run: Run, notes: list[str]) -> Po
         "key": np.asarray(jax.random.key_data(job.key)).tolist(),
         "start": {name: float(value) for name, value in coordinates.origin.items()},
         "limits": {
-            name: [float(x) if np.isfinite(x) else None for x in pair] for name, *pair in limits
+            name: [float(x) if np.isfinite(x) else None for x in pair] for name, *pair in bounds
         },
         "exact": not reasons,
         "notes": notes + reasons,
-        "measured": run.measured | _support(job, run),
+        "measured": run.measured | (job.support(run.trace["position"]) if met_unsolved else {}),
         "versions": records.versions(),
     }
     draws = dict(zip(coordinates.names, np.moveaxis(values, -1, 0), strict=True))
     return Posterior(
         _dataset(draws), _dataset(stats), lik.data, record, lik=lik, given_priors=coordinates.priors
     )
-
-
-def _support(job: SampleTask, run: Run) -> dict[str, Any]:
-    """What the harmonic mean will need to know of the region with a solution, if it has an edge."""
-    if run.measured["unsolved_before"] or run.trace["unsolved"].any():
-        # With too few draws there is no harmonic mean either.
-        with contextlib.suppress(PfjaxError):
-            z, generator = run.trace["position"], job.generator(4)
-            return {"solved_of": solved_share(job.lik.model, job.coordinates, z, generator)}
-    return {}
 
 
 def _dataset(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:

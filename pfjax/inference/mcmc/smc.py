@@ -1,12 +1,13 @@
-"""Sequential Monte Carlo: particles go from the prior to the posterior as the temperature rises.
+"""`SMC`: sequential Monte Carlo from the prior to the posterior, by tempering the likelihood.
 
-A particle keeps its likelihood estimate until a move is accepted. So the filter's noise is part of
-the particle, every stage has a proper target, and the last one is exact (Duan and Fulop 2015).
-BlackJAX's own loop evaluates the likelihood anew at each stage, so only its parts are used.
+A particle here is a vector of parameters. The run is a series of stages, one for each temperature.
+A stage has several sweeps, and a sweep takes a few Metropolis-Hastings steps with every particle.
+
+BlackJAX's own loop evaluates the likelihood anew at each stage, which is wrong for a noisy one. So
+only its parts are used.
 """
 
 import dataclasses
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,41 +17,43 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfjax.errors import ModelError, require_count
 from pfjax.inference.coordinates import Coordinates
 from pfjax.inference.curvature import GaussianApproximation
-from pfjax.inference.mcmc import flow, proposals
-from pfjax.inference.mcmc.base import (
-    Arrays,
-    Run,
-    Sampler,
-    SampleTask,
-    key_of,
-    require_between,
-    seeds,
-)
+from pfjax.inference.mcmc import proposals
+from pfjax.inference.mcmc.base import Arrays, Run, Sampler, SampleTask, require_between
 from pfjax.inference.mcmc.covariance import from_draws
-from pfjax.inference.mcmc.kernel import Pace, advance, log_density, noise_sd
+from pfjax.inference.mcmc.diagnostics import noise_sd
+from pfjax.inference.mcmc.flow import gaussian_flow
+from pfjax.inference.mcmc.kernel import advance, log_density
 from pfjax.runtime.devices import workers
-from pfjax.runtime.progress import Progress
+from pfjax.runtime.keys import key_of, seeds
+from pfjax.runtime.progress import CallSize, Progress
 
-# The steps of one sweep over the particles, and the particles that are handed out together.
+# The number of steps in a sweep, and the number of particles that a core takes at a time.
 _SWEEP, _BLOCK = 4, 32
-# The summed squared jumps, in s.d., that leave a particle a correlation of about 0.2 with its past.
+# Once its squared jumps, in s.d., add up to this, a particle's autocorrelation is about 0.2.
 _FAR_ENOUGH = 3.0
 _MOST_STAGES = 2000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SMC(Sampler):
-    """Adaptive tempering, for posteriors with several modes. It also estimates the evidence.
+    """Sequential Monte Carlo with adaptive tempering, for posteriors with several modes.
 
-    `sample`'s `chains` are separate populations of `draws` particles each. There is no warm-up.
+    Particles are drawn from the prior, and pass through the targets prior * likelihood^phi as phi
+    rises from 0 to 1 (Del Moral, Doucet and Jasra, 2006). Each stage weights them by the likelihood
+    to the rise in phi, resamples them, and moves them with the proposals of `RandomWalk`. The
+    product of the stages' mean weights estimates the marginal likelihood, for `log_evidence`.
+
+    A particle keeps its likelihood estimate until a move is accepted, so an unbiased particle
+    filter gives the exact posterior (Duan and Fulop, 2015). The priors must be proper. `sample`'s
+    `chains` are separate populations of `draws` particles each, and there is no warm-up.
 
     Args:
-        ess: The share of effective particles that each rise in temperature leaves.
-        steps: The most Metropolis-Hastings steps at one temperature. Fewer are taken once the
-            particles have moved far enough.
+        ess: The effective sample size that each rise in phi leaves, as a share of the particles.
+            A higher share gives more stages.
+        steps: The most Metropolis-Hastings steps in a stage, or twice that in the last. Fewer are
+            taken once the particles have moved far enough.
     """
 
-    uses_start: ClassVar[bool] = False
     ess: float = 0.6
     steps: int = 60
 
@@ -62,9 +65,10 @@ class SMC(Sampler):
         return max(500, 50 * dimension), 0
 
     def run(self, job: SampleTask) -> Run:
-        pace = Pace(1, 1024)
+        """Run the stages from the prior, or from the job's checkpoint."""
+        calls = CallSize(1, 1024)
         state = job.checkpoint.run(
-            lambda: _start(job), lambda state: self._advance(job, state, pace), lambda s: s["done"]
+            lambda: _start(job), lambda s: self._advance(job, s, calls), lambda s: s["done"]
         )
         last = {
             "acceptance": state["records"]["acceptance"].mean(axis=1),
@@ -83,13 +87,13 @@ class SMC(Sampler):
             measured["log_likelihood_sd"] = _noise(job, state)
         return Run(trace, measured)
 
-    def _advance(self, job: SampleTask, state: Arrays, pace: Pace) -> Arrays:
-        """Move the next particles; at the end of a sweep, tune, and perhaps raise the heat."""
+    def _advance(self, job: SampleTask, state: Arrays, calls: CallSize) -> Arrays:
+        """Move the next particles of the present sweep, and end the sweep after the last one."""
         count, first = job.chains * job.draws, int(state["next"])
         batch = _BLOCK * workers() if jax.default_backend() == "cpu" else count
-        rows = slice(first, min(count, first + pace.size * batch))
+        rows = slice(first, min(count, first + calls.size * batch))
         keys = seeds(job.generator(1, int(state["sweep"])), count)[rows]
-        with pace.timing(-(-len(keys) // batch)):
+        with calls.timing(-(-len(keys) // batch)):
             particles = {name: x[rows] for name, x in state["particles"].items()}
             # The first sweep only evaluates the draws from the prior.
             steps = _SWEEP if state["sweep"] else 1
@@ -105,40 +109,41 @@ class SMC(Sampler):
         return state if state["next"] else self._end_sweep(job, state)
 
     def _end_sweep(self, job: SampleTask, state: Arrays) -> Arrays:
+        """Tune the moves, and end the stage if the particles have moved far enough."""
         records, sweep = state["records"], state["sweep"]
         state = state | {"sweep": sweep + 1}
         if not sweep:
-            return self._heat(job, state)
-        state["tuning"] = proposals.reweigh(state["tuning"], records)
+            return self._next_stage(job, state)
+        state["tuning"] = proposals.adapt_moves(state["tuning"], records)
         state["moved"] = state["moved"] + (records["acceptance"] * records["jump"]).sum(1).mean()
         state["steps"] = state["steps"] + _SWEEP
-        # What stays of the duplicates after the last stage is lost from the result.
+        # The last stage moves twice as far, since nothing later will separate its duplicates.
         last = bool(state["temperatures"][-1] == 1)
         effort = 2 if last else 1
         if state["moved"] < effort * _FAR_ENOUGH and state["steps"] < effort * self.steps:
             return state
-        return state | {"done": np.bool_(True)} if last else self._heat(job, state)
+        return state | {"done": np.bool_(True)} if last else self._next_stage(job, state)
 
-    def _heat(self, job: SampleTask, state: Arrays) -> Arrays:
-        """Raise the temperature, weigh and resample the particles, and fit the moves to them."""
+    def _next_stage(self, job: SampleTask, state: Arrays) -> Arrays:
+        """Raise the temperature, weight and resample the particles, and fit the moves to them."""
         particles, temperature = state["particles"], state["temperatures"][-1]
         # Only the draws from the prior can lie outside the bounds.
         alive = np.isfinite(log_density(particles)) & (state["inside"] | (temperature > 0))
         values = np.where(alive, particles["log_likelihood"], -np.inf).reshape(job.chains, -1)
-        _check(values, len(state["temperatures"]))
+        _check_stage(values, len(state["temperatures"]))
         key = key_of(seeds(job.generator(2, int(state["sweep"])), 1)[0])
         rise, gains, variance, parents = jax.device_get(
-            _weigh(values, 1 - temperature, np.float64(self.ess), key)
+            _reweight(values, 1 - temperature, np.float64(self.ess), key)
         )
         temperature = np.float64(1.0 if rise >= 1 - temperature else temperature + rise)
         rows = (parents + job.draws * np.arange(job.chains)[:, None]).ravel()
         particles = {name: x[rows] for name, x in particles.items()}
-        old, positions = state["tuning"]["law"]["factor"], particles["position"]
+        old, positions = state["tuning"]["flow"]["factor"], particles["position"]
         factor = from_draws(positions[None], old, effective=10.0 * len(np.unique(rows)))
-        law = flow.from_bell(GaussianApproximation(positions.mean(axis=0), factor))
+        flow = gaussian_flow(GaussianApproximation(positions.mean(axis=0), factor))
         return state | {
             "particles": particles,
-            "tuning": state["tuning"] | {"law": law, "temperature": temperature},
+            "tuning": state["tuning"] | {"flow": flow, "temperature": temperature},
             "temperatures": np.append(state["temperatures"], temperature),
             "log_evidences": state["log_evidences"] + gains,
             "weight_variance": state["weight_variance"] + variance,
@@ -148,19 +153,19 @@ class SMC(Sampler):
 
 
 def _start(job: SampleTask) -> Arrays:
+    """Draw the particles from the prior, and make the run's state at temperature zero."""
     job.report(Progress("start", 0, 100))
     count, dimension = job.chains * job.draws, len(job.coordinates.names)
     key = key_of(seeds(job.generator(0), 1)[0])
     positions, inside = jax.device_get(_from_prior(job.coordinates, key, np.zeros(count, bool)))
-    particles = proposals.Moves(job.target).unevaluated(positions)
-    # Quartiles, since a prior may have no variance.
+    particles = proposals.MixtureKernel(job.target).unevaluated(positions)
+    # The widths come from quartiles, since a prior may have no variance.
     low, middle, high = np.quantile(positions, [0.25, 0.5, 0.75], axis=0)
     widths = np.where(high > low, (high - low) / 1.35, np.ones(dimension))
-    law = flow.from_bell(GaussianApproximation(middle, np.diag(widths)))
     return {
         "particles": particles,
         "inside": inside,
-        "tuning": proposals.first_tuning(law, leaps=True),
+        "tuning": proposals.first_tuning(GaussianApproximation(middle, np.diag(widths))),
         "records": {
             name: np.zeros((count, _SWEEP), kind)
             for name, kind in {"acceptance": float, "jump": float, "move": int}.items()
@@ -175,7 +180,11 @@ def _start(job: SampleTask) -> Arrays:
 
 @jax.jit
 def _from_prior(coordinates: Coordinates, key: PRNGKeyArray, rows: Array) -> tuple[Array, Array]:
-    """As many draws as `rows`, and which lie within the bounds. The others stand at zero."""
+    """Draw one particle from the prior for each entry of `rows`, of which only the length is read.
+
+    Returns:
+        The coordinates, and whether each draw is within the bounds. A value outside them gets zero.
+    """
     columns = []
     for index, (name, prior) in enumerate(coordinates.priors.items()):
         try:
@@ -192,15 +201,26 @@ def _from_prior(coordinates: Coordinates, key: PRNGKeyArray, rows: Array) -> tup
 def _move(
     job: SampleTask, tuning: Arrays, particles: Arrays, keys: np.ndarray, steps: int
 ) -> tuple[Arrays, Arrays]:
-    kernel = proposals.Moves(job.target)
+    """Take `steps` Metropolis-Hastings steps with each particle."""
+    kernel = proposals.MixtureKernel(job.target)
     return advance(kernel, tuning, particles, keys, 0, steps, room=_SWEEP, width=_BLOCK)
 
 
 @jax.jit
-def _weigh(
+def _reweight(
     values: Float[Array, "chains n"], most: Array, share: Array, key: PRNGKeyArray
 ) -> tuple[Array, Array, Array, Array]:
-    """The rise in temperature, the gains in log evidence, their variance, and the parents."""
+    """Choose the next temperature by bisection on the effective sample size, and resample.
+
+    Args:
+        values: Each particle's log-likelihood. A rise r gives it the weight exp(r * value).
+        most: The largest rise, which takes the temperature to one.
+        share: The effective sample size to leave, as a share of the particles.
+        key: The random numbers for systematic resampling within each population.
+    Returns:
+        The rise, each population's log mean weight, the variance that this stage adds to a
+        population's log evidence if its particles are independent, and each particle's parent.
+    """
     from blackjax.smc import ess, resampling, solver
 
     count = values.shape[1]
@@ -215,7 +235,8 @@ def _weigh(
     return rise, gains, (weights**2).sum(axis=1).mean() - 1 / count, parents
 
 
-def _check(values: np.ndarray, stages: int) -> None:
+def _check_stage(values: np.ndarray, stages: int) -> None:
+    """Refuse to go on if a population has almost no particles left, or the stages never end."""
     alive = np.isfinite(values).sum(axis=1).min()
     if alive < min(5, values.shape[1]):
         raise ModelError(
@@ -230,14 +251,15 @@ def _check(values: np.ndarray, stages: int) -> None:
 
 
 def _noise(job: SampleTask, state: Arrays) -> float:
-    """The log-likelihood's s.d. at the best particle, since the median may lie between modes."""
+    """Measure the log-likelihood's s.d. at the best particle. The median may lie between modes."""
     best = state["particles"]["position"][np.argmax(log_density(state["particles"]))]
-    copies = proposals.Moves(job.target).unevaluated(np.tile(best, (_BLOCK, 1)))
+    copies = proposals.MixtureKernel(job.target).unevaluated(np.tile(best, (_BLOCK, 1)))
     copies, _ = _move(job, state["tuning"], copies, seeds(job.generator(3), _BLOCK), 1)
     return noise_sd(copies["log_likelihood"])
 
 
 def _put(array: np.ndarray, rows: slice, values: np.ndarray) -> np.ndarray:
+    """Copy `array` with new `values` in `rows`. An interrupted run saves the old state intact."""
     array = array.copy()
     array[rows] = values
     return array

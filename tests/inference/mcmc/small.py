@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import pfjax as pj
 from pfjax.filters.base import Filter
@@ -30,14 +30,21 @@ class Exact:
         return np.sum(special.softmax(self.log_density) * values)
 
     def check(self, posterior):
-        """Each mean and variance is within four of its own Monte Carlo errors."""
+        """Each mean and variance is within four Monte Carlo errors, which must be small."""
         from pfjax.inference.mcmc.diagnostics import effective_size
 
         for name, grid in self.grid.items():
             for moment in (lambda x: x, lambda x, grid=grid: (x - self.mean(grid)) ** 2):
                 draws = moment(posterior.draws[name].to_numpy())
-                error = draws.std() / np.sqrt(effective_size(draws[..., None])[0])
+                (effective,) = effective_size(draws[..., None])
+                assert effective > 150, name
+                error = draws.std() / np.sqrt(effective)
                 assert abs(draws.mean() - self.mean(moment(grid))) < 4 * error, name
+
+
+def autoregressive(generator, rho, shape):
+    shocks = generator.standard_normal((shape[0], shape[1] + 300, shape[2]))
+    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], shocks, axis=1)[:, 300:]
 
 
 def midpoints(lower, upper, count):
@@ -59,6 +66,7 @@ MODEL = pj.LinearModel(
     priors=PRIORS,
     name="ar1",
 )
+# Any numbers would do, since every answer is computed from them.
 Y = [0.4, 1.5, 0.9, 2.3, 1.4, 2.6, 1.1, 1.9, 0.2, 1.2, -0.6, 0.3, -1.4, -0.5, -1.9, -0.8]
 DATA = pd.DataFrame({"y": Y}, index=pd.period_range("2001Q1", periods=len(Y), freq="Q"))
 

@@ -1,4 +1,4 @@
-"""The fitted approximation: it is an exact change of variables, and it learns a curved ridge."""
+"""The normalising flow: it is an exact change of variables, and it learns a curved ridge."""
 
 import jax
 import numpy as np
@@ -9,22 +9,26 @@ from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc import flow
 
 standardise, restore = jax.jit(flow.standardise), jax.jit(flow.restore)
-jacobian = jax.jit(jax.jacfwd(lambda law, z: flow.standardise(law, z)[0], argnums=1))
+jacobian = jax.jit(jax.jacfwd(lambda fitted, z: flow.standardise(fitted, z)[0], argnums=1))
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_any_weights_give_an_invertible_map_with_the_stated_jacobian(seed):
     generator = np.random.default_rng(seed)
-    bell = GaussianApproximation(
+    gaussian = GaussianApproximation(
         generator.normal(size=4), np.eye(4) + generator.normal(0, 0.3, (4, 4))
     )
-    law = flow.from_bell(bell)
-    law["weights"] = {name: generator.normal(0, 0.2, x.shape) for name, x in law["weights"].items()}
-    z = bell.mean + bell.scale @ generator.normal(size=4)
-    x, log_slope = standardise(law, z)
-    np.testing.assert_allclose(restore(law, x), z, atol=1e-9)
-    constant = np.linalg.slogdet(bell.scale)[1]
-    assert np.linalg.slogdet(jacobian(law, z))[1] == pytest.approx(float(log_slope) - constant)
+    fitted = flow.gaussian_flow(gaussian)
+    fitted["weights"] = {
+        name: generator.normal(0, 0.2, x.shape) for name, x in fitted["weights"].items()
+    }
+    z = gaussian.mean + gaussian.scale @ generator.normal(size=4)
+    x, log_jacobian = standardise(fitted, z)
+    np.testing.assert_allclose(restore(fitted, x), z, atol=1e-9)
+    constant = np.linalg.slogdet(gaussian.scale)[1]
+    assert np.linalg.slogdet(jacobian(fitted, z))[1] == pytest.approx(
+        float(log_jacobian) - constant
+    )
 
 
 def test_a_curved_ridge_is_learnt_from_noisy_densities_and_few_draws():
@@ -35,14 +39,14 @@ def test_a_curved_ridge_is_learnt_from_noisy_densities_and_few_draws():
         return np.column_stack([x, x**2 / 2 + 0.2 * e]), -(x**2 + e**2) / 2
 
     (draws, typical), (points, densities), (fresh, truth) = draw(100), draw(3000, 1.5), draw(2000)
-    gaussian = flow.from_bell(
+    gaussian = flow.gaussian_flow(
         GaussianApproximation(draws.mean(0), np.linalg.cholesky(np.cov(draws.T)))
     )
     noisy = densities + generator.standard_normal(len(points))
     errors = []
-    for law in (gaussian, flow.fit(gaussian, points, noisy, draws, typical, generator)):
-        x, log_slope = map(np.asarray, standardise(law, fresh))
-        errors.append(np.std(truth - log_slope + (x**2).sum(axis=1) / 2))
+    for fitted in (gaussian, flow.fit_flow(gaussian, points, noisy, draws, typical, generator)):
+        x, log_jacobian = map(np.asarray, standardise(fitted, fresh))
+        errors.append(np.std(truth - log_jacobian + (x**2).sum(axis=1) / 2))
     assert errors[1] < 0.4 < 1 < errors[0]
 
 

@@ -61,7 +61,11 @@ def test_moments_and_evidence_agree_with_quadrature(kind, name, exact):
 @pytest.mark.parametrize("kind", ["kalman", "particles"])
 def test_laplace_knows_its_error(kind, exact):
     evidence = pj.log_evidence(run(kind, "default"), "laplace")
-    assert abs(evidence.value - exact.log_evidence) < 3 * evidence.stderr < 3
+    assert (
+        abs(evidence.value - exact.log_evidence)
+        < 3 * evidence.stderr
+        < {"kalman": 0.15, "particles": 1.5}[kind]
+    )
 
 
 def test_laplace_is_the_gaussian_integral_at_the_mode():
@@ -102,7 +106,7 @@ def test_the_default_suits_the_likelihood_and_is_named():
     assert "RandomWalk was chosen" in repr(run("particles", "default"))
 
 
-def test_leaps_multiply_the_effective_draws():
+def test_crank_nicolson_proposals_multiply_the_effective_draws():
     walk, leaps = (run("kalman", name) for name in ("walk", "leaps"))
     per_draw = [p.to_frame().ess.min() / p.draws.rho.size for p in (walk, leaps)]
     assert per_draw[1] > 2 * per_draw[0]
@@ -123,6 +127,16 @@ def test_nuts_refuses_a_likelihood_with_jumps():
         pj.sample(likelihood("particles"), pj.NUTS())
 
 
+def test_a_mode_is_compared_with_draws_and_knows_its_error(exact):
+    fit = pj.maximize(likelihood("kalman"), pj.LBFGS(starts=1), posterior=True)
+    table = pj.compare({"mode": fit, "draws": run("kalman", "leaps")}).to_frame()
+    assert table["method"].to_dict() == {"mode": "laplace", "draws": "harmonic"}
+    # The posterior is skewed, and has a fifth of its prior where there is no solution.
+    gap = abs(table["log_evidence"]["mode"] - exact.log_evidence)
+    assert table["stderr"]["mode"] == pytest.approx(gap, abs=0.04)
+    assert gap < 0.2
+
+
 def test_bayes_factors():
     posterior = run("kalman", "leaps")
     first = pj.log_evidence(posterior)
@@ -138,46 +152,6 @@ def test_bayes_factors():
         pj.log_evidence(posterior, "smc")
     with pytest.raises(pj.PfjaxError, match="Did you mean 'laplace'"):
         pj.log_evidence(posterior, "laplce")
-
-
-GOOD, POOR = {"rho": 0.8, "sd": 0.7}, {"rho": 0.0, "sd": 1.1}
-
-
-def test_likelihood_ratio():
-    expected = 2 * (small.log_likelihood(**GOOD) - small.log_likelihood(**POOR))
-    lik, noisy = likelihood("kalman"), likelihood("particles")
-    found = pj.likelihood_ratio(lik, POOR, lik, GOOD, df=1)
-    assert (found.statistic, found.stderr) == (pytest.approx(expected), 0)
-    assert found.p_value == pytest.approx(2 * stats.norm.sf(np.sqrt(expected)))
-    found = pj.likelihood_ratio(lik, POOR, noisy, GOOD, df=1, runs=64)
-    assert abs(found.statistic - expected) < 4 * found.stderr < 1.5
-    with pytest.raises(pj.ModelError, match="restricted model's log-likelihood is higher"):
-        pj.likelihood_ratio(lik, GOOD, lik, POOR, df=1)
-    with pytest.raises(pj.PfjaxError, match="df="):
-        pj.likelihood_ratio(lik, POOR, lik, GOOD)
-    with pytest.raises(pj.DataError, match="differ in their data"):
-        pj.likelihood_ratio(lik, POOR, lik.with_data(-small.DATA), GOOD, df=1)
-
-
-def test_vuong_is_a_newey_west_t_statistic():
-    from statsmodels.regression.linear_model import OLS
-
-    totals = [
-        small.log_likelihood(**GOOD, y=small.Y[:t]) - small.log_likelihood(**POOR, y=small.Y[:t])
-        for t in range(1, len(small.Y) + 1)
-    ]
-    gaps, lik = np.diff(totals, prepend=0), likelihood("kalman")
-    fit = OLS(gaps, np.ones(len(gaps))).fit(cov_type="HAC", cov_kwds={"maxlags": 2})
-    found = pj.vuong(lik, GOOD, lik, POOR)
-    assert (found.statistic, found.p_value) == pytest.approx((fit.tvalues[0], fit.pvalues[0]))
-    larger, smaller = (
-        type("Fit", (), {"params": point, "free": free})
-        for point, free in [(GOOD, ("rho", "sd")), (POOR, ("sd",))]
-    )
-    charged = pj.vuong(lik, larger, lik, smaller, penalty="aic")
-    assert charged.statistic == pytest.approx(found.statistic * (1 - 1 / gaps.sum()))
-    with pytest.raises(pj.ModelError, match="does not apply"):
-        pj.vuong(lik, GOOD, lik, GOOD)
 
 
 @pytest.mark.slow

@@ -1,15 +1,19 @@
 """`sample` on a cheap noisy likelihood: exactness, reports, bad input and checkpoints."""
 
+import doctest
 import errno
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import pfjax as pj
+from pfjax.inference.mcmc import chains
 from pfjax.runs import checkpoint
-from tests.inference.mcmc import small
+from tests.inference.mcmc import released_mala, small
 
 WALK = pj.RandomWalk(correlation=0)
 
@@ -31,6 +35,63 @@ def test_noise_that_varies_with_the_parameter_leaves_the_posterior_exact(lik, me
     posterior = pj.sample(lik, method, key=0, draws=5000)
     assert posterior.exact
     small.exact_square(lower=0.0).check(posterior)
+
+
+def documented_sampler(base):
+    """The sampler that the example in the docstring of `base` defines."""
+    names = vars(chains) | {"pj": pj, "jnp": jnp}
+    for example in doctest.DocTestParser().get_examples(base.__doc__):
+        if example.source.startswith("class "):
+            exec(example.source, names)
+    return names["Metropolis"]()
+
+
+@pytest.mark.parametrize("base", [chains.Sampler, chains.ChainSampler])
+def test_a_users_sampler_is_exact_and_has_diagnostics_evidence_and_a_file(lik, base, tmp_path):
+    # These bounds keep a sampler with long steps away from the other mode.
+    priors = {"mu": dist.Uniform(0.0, 5.0)} if base is chains.Sampler else None
+    posterior = pj.sample(lik, documented_sampler(base), key=0, draws=5000, priors=priors)
+    exact = small.exact_square(lower=0.0)
+    if priors:
+        exact.log_density -= stats.norm(0.5, 1.5).logpdf(exact.grid["mu"]) + np.log(5)
+    exact.check(posterior)
+    assert posterior.converged
+    assert 0.02 < posterior.acceptance < 0.6
+    assert 0.3 < posterior.log_likelihood_sd < 1.5
+    loaded = pj.load_run(posterior.save(tmp_path / "run.nc"))
+    assert loaded.method == "Metropolis()"
+    assert loaded.draws.identical(posterior.draws)
+    evidence = pj.log_evidence(loaded)
+    assert abs(evidence.value - exact.log_evidence) < 4 * evidence.stderr < 0.4
+
+
+@pytest.mark.parametrize(
+    ("steps", "density", "message"), [(150, 0.0, "without the warm-up"), (90, -np.inf, "finite")]
+)
+def test_a_users_sampler_is_told_what_is_wrong_with_its_draws(lik, steps, density, message):
+    class Wrong(chains.Sampler):
+        def run(self, job):
+            return job.result(np.zeros((3, steps, 1)), np.full((3, steps), density))
+
+    with pytest.raises(pj.PfjaxError, match=message):
+        short(lik, Wrong())
+
+
+def test_a_users_settings_name_the_sampler():
+    class Plain(chains.Sampler):
+        run = None
+
+        def __init__(self, size):
+            self.size, self._cache = size, object()
+
+    assert repr(Plain(0.5)) == "Plain(size=0.5)"
+
+
+def test_a_sampler_written_for_the_first_release_gives_the_same_draws(lik):
+    from pfjax.inference.samplers.chains import ChainSampler, Kernel
+
+    assert (ChainSampler, Kernel) == (chains.ChainSampler, chains.MarkovKernel)
+    assert short(lik, released_mala.MALA()).draws.identical(short(lik, pj.MALA()).draws)
 
 
 def test_smc_weighs_two_modes(lik):
