@@ -49,6 +49,7 @@ from .inference.mcmc.random_walk import RandomWalk as RandomWalk
 from .inference.mcmc.sample import sample as sample
 from .inference.mcmc.smc import SMC as SMC
 from .inference.optimize.annealing import Annealing as Annealing
+from .inference.optimize.base import Optimizer as Optimizer
 from .inference.optimize.batches import evaluate_many as evaluate_many
 from .inference.optimize.batches import maximize_many as maximize_many
 from .inference.optimize.lbfgs import LBFGS as LBFGS

@@ -114,7 +114,7 @@ class Filter(eqx.Module):
 
         >>> import equinox as eqx
         >>> from jax.scipy.stats import multivariate_normal
-        >>> from pfjax.statespace.space import Now
+        >>> from pfjax.extend import Now
         >>> class PlainFilter(pj.Filter):
         ...     particles: int = eqx.field(static=True)
         ...     unbiased, smooth, random = True, False, True
