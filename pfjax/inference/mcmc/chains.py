@@ -33,7 +33,8 @@ class ChainSampler(Sampler):
     `first_tuning`, `adapt` and `tuned`, as `MALA` does.
 
     Example:
-        This is the random-walk Metropolis sampler, on the model of the example in `Sampler`.
+        This is the random-walk Metropolis sampler, for `pj.sample(lik, Metropolis())`. Both of its
+        base classes are in `pfjax.extend`.
 
         >>> class Step(MarkovKernel):
         ...     target: object
@@ -46,13 +47,6 @@ class ChainSampler(Sampler):
         >>> class Metropolis(ChainSampler):
         ...     def kernel(self, job, tuning):
         ...         return Step(job.target)
-        >>> from numpyro.distributions import Normal
-        >>> model = pj.LinearModel(
-        ...     lambda p: dict(transition=0.0, design=1.0, state_cov=1.0, obs_intercept=p["mu"]),
-        ...     {"mu": 0.0}, observables=["y"], priors={"mu": Normal(0, 1)})
-        >>> lik = pj.Likelihood(model, pd.DataFrame({"y": [1.0, 2.0, 3.0]}))
-        >>> round(pj.sample(lik, Metropolis(), key=0).params["mu"], 1)
-        1.5
     """
 
     # The cost of a typical step in evaluations. The search for the mode gets half the warm-up's.

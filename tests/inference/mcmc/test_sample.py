@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pfjax as pj
-from pfjax.inference.mcmc import chains
+from pfjax.inference.mcmc import chains, smc
 from pfjax.runs import checkpoint
 from tests.inference.mcmc import released_mala, small
 
@@ -101,6 +101,14 @@ def test_smc_weighs_two_modes(lik):
     evidence = pj.log_evidence(posterior)
     assert evidence.method == "smc"
     assert abs(evidence.value - exact.log_evidence) < 4 * evidence.stderr < 0.4
+
+
+def test_a_rise_in_temperature_leaves_the_effective_share_that_was_asked_for():
+    # With symmetric log-likelihoods, a solver that had their sign wrong would pass.
+    values = -np.random.default_rng(0).exponential(20.0, size=(4, 500))
+    rise, *_ = smc._reweight(values, np.float64(1), np.float64(0.6), jax.random.key(0))
+    weights = np.exp(float(rise) * values)
+    assert weights.mean() ** 2 / (weights**2).mean() == pytest.approx(0.6, abs=0.005)
 
 
 def test_much_noise_turns_correlation_on(lik):
