@@ -44,14 +44,14 @@ def sylvester(left: Float[Array, "f f"], right: Float[Array, "a a"], forcing: Ar
     def term(x: Array, left: Array, right: Array) -> Array:
         return jnp.tensordot(left, each_axis(x, right), 1)
 
-    def excess(left: Array, right: Array) -> Array:
-        return abs(left).max() * abs(right).max() ** (forcing.ndim - 1) - 1e-17
+    def size(left: Array, right: Array) -> Array:
+        return abs(left).max() * abs(right).max() ** (forcing.ndim - 1)
 
     return jax.lax.custom_linear_solve(
         lambda x: x + term(x, left, right),
         forcing,
-        solve=lambda _, b: _doubling(term, excess, b, (-left, right)),
-        transpose_solve=lambda _, b: _doubling(term, excess, b, (-left.T, right.T)),
+        solve=lambda _, b: _doubling(term, size, 1e-17, b, (-left, right)),
+        transpose_solve=lambda _, b: _doubling(term, size, 1e-17, b, (-left.T, right.T)),
     )
 
 
@@ -71,36 +71,39 @@ def lyapunov(transition: Float[Any, "n n"], forcing: Float[Any, "*batch n n"]) -
     def term(p: Any, power: Any) -> Any:
         return power @ p @ power.T
 
-    def excess(power: Any) -> Any:
-        return abs(power).max(initial=0.0) - 1e-10
+    def size(power: Any) -> Any:
+        return abs(power).max(initial=0.0)
 
     if isinstance(transition, np.ndarray) and isinstance(forcing, np.ndarray):
-        return _doubling(term, excess, forcing, (transition,), on_host=True)
+        return _doubling(term, size, 1e-10, forcing, (transition,), np)
     return jax.lax.custom_linear_solve(
         lambda p: p - term(p, transition),
         forcing,
-        solve=lambda _, q: _doubling(term, excess, q, (transition,)),
-        transpose_solve=lambda _, q: _doubling(term, excess, q, (transition.T,)),
+        solve=lambda _, q: _doubling(term, size, 1e-10, q, (transition,)),
+        transpose_solve=lambda _, q: _doubling(term, size, 1e-10, q, (transition.T,)),
     )
 
 
 def _doubling(
-    term: Callable, excess: Callable, forcing: Any, matrices: tuple, *, on_host: bool = False
+    term: Callable, size: Callable, tolerance: float, forcing: Any, matrices: tuple, xp: Any = jnp
 ) -> Any:
-    """Sum the series of `term(x, *matrices)` until `excess(*matrices) <= 0`, or else give NaN."""
+    """Sum the series of `term(x, *matrices)` in `xp`, which is NumPy or `jax.numpy`.
+
+    It stops once the `size` of the matrices' powers is within `tolerance`, and otherwise gives NaN.
+    """
 
     def unfinished(carry: tuple) -> Any:
         _, powers, step = carry
-        return (excess(*powers) > 0) & (step < _STEPS)
+        return (size(*powers) > tolerance) & (step < _STEPS)
 
     def double(carry: tuple) -> tuple:
         total, powers, step = carry
         return total + term(total, *powers), tuple(power @ power for power in powers), step + 1
 
-    carry = forcing, matrices, 0
-    if on_host:
+    carry = forcing, matrices, xp.zeros((), int)
+    if xp is np:
         while unfinished(carry):
             carry = double(carry)
     else:
         carry = jax.lax.while_loop(unfinished, double, carry)
-    return (np if on_host else jnp).where(excess(*carry[1]) <= 0, carry[0], np.nan)
+    return xp.where(size(*carry[1]) <= tolerance, carry[0], np.nan)
