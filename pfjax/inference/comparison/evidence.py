@@ -222,9 +222,7 @@ def _from_mode(fit: Maximum, key: Key | None) -> tuple[EvidenceEstimate, dict[st
         assert fit.log_posterior is not None
         value = fit.log_posterior + log_constant(np.linalg.cholesky(fit.covariance))
         doubts[f"The error of Laplace's approximation was not measured. {error}"] = True
-        doubts["The search's own noisy estimate at the mode tends to be too high."] = (
-            fit.log_likelihood_sd > 0
-        )
+        doubts["The value has the noise of one run of the filter."] = fit.log_likelihood_sd > 0
         return EvidenceEstimate(float(value), np.nan, 0.0), doubts
     names = list(target.coordinates.names)
     root = np.linalg.cholesky(fit.covariance.loc[names, names])

@@ -224,11 +224,8 @@ class Sampler(abc.ABC):
 
     def check(self, lik: Likelihood) -> None:
         """Refuse a likelihood that does not suit this method: by default, a biased random one."""
-        if (
-            lik.filter.random
-            and not lik.filter.for_sampling().unbiased
-            and not self.holds_noise(lik)
-        ):
+        biased = lik.filter.random and not lik.filter.for_sampling().unbiased
+        if biased and not self.holds_noise(lik):
             raise PfjaxError(
                 f"{type(self).__name__} needs an unbiased likelihood, and that of {lik.filter!r} "
                 "is biased. Choose another filter, or accept an approximate posterior with "

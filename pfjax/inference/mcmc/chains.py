@@ -33,11 +33,11 @@ class ChainSampler(Sampler):
     `first_tuning`, `adapt` and `tuned`, as `MALA` does.
 
     Example:
-        This is the random-walk Metropolis sampler, for `pj.sample(lik, Metropolis())`. Both of its
-        base classes are in `pfjax.extend`.
+        This is the random-walk Metropolis sampler, for `pj.sample(lik, Metropolis())`.
 
+        >>> from pfjax.extend import ChainSampler, LogPosterior, MarkovKernel
         >>> class Step(MarkovKernel):
-        ...     target: object
+        ...     target: LogPosterior
         ...
         ...     def step(self, chain, tuning, key):
         ...         move, rest = jax.random.split(key)

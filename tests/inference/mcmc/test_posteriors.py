@@ -58,14 +58,13 @@ def test_moments_and_evidence_agree_with_quadrature(kind, name, exact):
         assert abs(evidence.value - exact.log_evidence) < 4 * evidence.stderr < 0.35, method
 
 
-@pytest.mark.parametrize("kind", ["kalman", "particles"])
-def test_laplace_knows_its_error(kind, exact):
+# Under a noisy filter the curvature comes from long differences, and so is much less accurate.
+@pytest.mark.parametrize(("kind", "most"), [("kalman", 0.05), ("particles", 1.0)])
+def test_laplace_knows_its_error(kind, most, exact):
     evidence = pj.log_evidence(run(kind, "default"), "laplace")
-    assert (
-        abs(evidence.value - exact.log_evidence)
-        < 3 * evidence.stderr
-        < {"kalman": 0.15, "particles": 1.5}[kind]
-    )
+    gap = abs(evidence.value - exact.log_evidence)
+    assert evidence.stderr == pytest.approx(gap, abs=0.06)
+    assert gap < most
 
 
 def test_laplace_is_the_gaussian_integral_at_the_mode():

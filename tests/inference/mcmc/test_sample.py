@@ -39,9 +39,9 @@ def test_noise_that_varies_with_the_parameter_leaves_the_posterior_exact(lik, me
 
 def documented_sampler(base):
     """The sampler that the example in the docstring of `base` defines."""
-    names = vars(chains) | {"pj": pj, "jnp": jnp}
+    names = {"__name__": __name__, "pj": pj, "jax": jax, "jnp": jnp}
     for example in doctest.DocTestParser().get_examples(base.__doc__):
-        if example.source.startswith("class "):
+        if example.source.startswith(("class ", "from ")):
             exec(example.source, names)
     return names["Metropolis"]()
 
