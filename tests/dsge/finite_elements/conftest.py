@@ -13,7 +13,7 @@ def growth():
 
 @pytest.fixture(scope="session")
 def global_paths(cases):
-    """The benchmark and the extreme calibration by Chebyshev polynomials: see cases/README.md."""
+    """The benchmark and the extreme calibration by Chebyshev polynomials: make_global_paths.py."""
     return json.loads((cases / "global_paths.json").read_text())
 
 
