@@ -9,7 +9,7 @@ A `Solver` receives a `Problem`, and returns a `StateSpace` with an `InitialLaw`
 `Status`. A linear one is a `LinearSpace`, made of `Affine` maps.
 
 A `Sampler` receives a `SampleTask`, whose target is a `LogPosterior`, and returns a `Run`. A
-`ChainSampler` needs only a `MarkovKernel` and its tuning.
+`ChainSampler` needs only a `MarkovKernel`. Both work in the unconstrained `Coordinates`.
 
 An `Optimizer` receives an `Objective` with its `Bounds`, and returns a point or a `LocalMaximum`.
 """
@@ -18,7 +18,8 @@ from pfjax.dsge.solver import DecisionRules, Problem, Solver
 from pfjax.dsge.steady_state.base import SteadyState
 from pfjax.dsge.symbolic.system import System
 from pfjax.filters.base import Filter, Filtered, MeanAndSd, Randomness, Smoothed
-from pfjax.inference.coordinates import Bounds
+from pfjax.inference.coordinates import Bounds, Coordinates
+from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc.base import LogPosterior, Run, Sampler, SampleTask
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.kernel import MarkovKernel
@@ -35,10 +36,12 @@ __all__ = [
     "Affine",
     "Bounds",
     "ChainSampler",
+    "Coordinates",
     "DecisionRules",
     "Description",
     "Filter",
     "Filtered",
+    "GaussianApproximation",
     "InitialLaw",
     "LinearSpace",
     "LocalMaximum",
