@@ -87,7 +87,7 @@ def transform(
     pipelines = _pipelines(steps, [str(name) for name in data.columns])
     lags = max(map(_lags, pipelines), default=0)
     start = lags if first is None else _row(data.index, first, "start")
-    stop = len(data) if last is None else _row(data.index, last, "end") + 1
+    stop = len(data) if last is None else _row(data.index, last, "end")
     if start >= stop:
         raise DataError("The sample has no rows. Its first date must not come after its last.")
     result = data.iloc[start:stop].copy()
@@ -135,7 +135,7 @@ def _parse(steps: Steps) -> list[_Step]:
 
 
 def _step(word: str) -> _Step:
-    # A colon spares the quotes that a shell needs around parentheses.
+    # `hp:100` means `hp(100)`, and needs no quotes in a shell.
     name, _, text = (part.strip() for part in re.sub(r"\((.*)\)$", r":\1", word).partition(":"))
     if name not in _ARGUMENTS:
         raise DataError(f"Unknown transformation {word!r}. " + suggest(name, _ARGUMENTS))
@@ -185,7 +185,7 @@ def _residual(step: _Step, series: pd.Series) -> pd.Series:
 
 
 def _row(index: pd.Index, label: Any, side: Literal["start", "end"]) -> int:
-    """Find the position of a sample's first or last row. A year means its first or last period."""
+    """Find where a sample's slice starts or stops. A year means its first or last period."""
     if not len(index):
         raise DataError("The data have no rows.")
     if isinstance(index, pd.PeriodIndex):
@@ -199,9 +199,7 @@ def _row(index: pd.Index, label: Any, side: Literal["start", "end"]) -> int:
         )
     if not index[0] <= wanted <= index[-1]:
         raise DataError(f"{label} is outside the data, which run from {index[0]} to {index[-1]}.")
-    if side == "start":
-        return int(index.searchsorted(wanted))
-    return int(index.searchsorted(wanted, side="right")) - 1
+    return int(index.searchsorted(wanted, "left" if side == "start" else "right"))
 
 
 def default_smoothing(index: pd.Index) -> float:
@@ -236,7 +234,7 @@ def hodrick_prescott(values: np.ndarray, smoothing: float) -> np.ndarray:
     """
     from scipy.linalg import solveh_banded
 
-    # A line passes through the filter, and taking it out first keeps digits at high smoothing.
+    # The filter leaves a straight line as it is. Removing one first avoids a loss of precision.
     line, seen = polynomial_trend(values, 1), ~np.isnan(values)
     rows = np.ones(len(values) - 2)
     bands = np.zeros((3, len(values)))

@@ -6,7 +6,7 @@ Start at `loading.py`, which runs these passes in order:
     syntax/         cuts that text into statements, and parses their parts
     reader.py       goes through the statements, with `blocks/` for Dynare's and `matlab/` for the
                     rest; both keep their names and values in `semantics/`
-    translation.py  makes the equations, with the values that `calibration.py` chooses
+    translation.py  builds the model, with the values that `calibration.py` chooses
 
 `recipe.py` stores what a saved run needs to build the model again.
 """

@@ -1,39 +1,29 @@
 """Dynare's and MATLAB's functions of plain numbers, for the values that a file computes once."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+# The module `operator` or NumPy has each of these under the same name.
+_OPERATORS = ("add", "sub", "mul", "neg", "lt", "le", "gt", "ge", "eq", "ne")
+_ELEMENTARY = ("exp", "log", "log10", "log2", "log1p", "expm1", "sqrt", "cbrt", "power")
+_PIECEWISE = ("abs", "sign", "floor", "ceil", "trunc", "mod")
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
+    **{name: getattr(operator, name) for name in _OPERATORS},
+    **{name: getattr(np, name) for name in (*_ELEMENTARY, *_PIECEWISE, *_TRIGONOMETRIC)},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in _TRIGONOMETRIC},
+    **{name: getattr(np, f"logical_{name}") for name in ("and", "or", "not")},
+    **{name: getattr(special, name) for name in ("erf", "erfc", "erfinv", "gamma", "gammaln")},
     "div": np.divide,
     "pow": np.power,
-    "neg": np.negative,
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "not": np.logical_not,
     "min": np.minimum,
     "max": np.maximum,
     "ln": np.log,
-    **{
-        name: getattr(np, name)
-        for name in ("exp", "log", "log10", "log2", "log1p", "expm1", "sqrt", "cbrt", "abs", "sign")
-    },
-    **{name: getattr(np, name) for name in ("floor", "ceil", "trunc", "mod", "power")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sinh", "cosh", "tanh")},
-    **{name: getattr(special, name) for name in ("erf", "erfc", "erfinv", "gamma", "gammaln")},
     "lgamma": special.gammaln,
     "fix": np.trunc,
     "inv": np.reciprocal,

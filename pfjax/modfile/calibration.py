@@ -6,26 +6,26 @@ from collections.abc import Collection, Iterator
 from pfjax.dsge.specification import Covariance
 from pfjax.errors import suggest
 from pfjax.modfile.blocks.estimated_params import parameter_name
-from pfjax.modfile.reader import Reader, Snapshot
+from pfjax.modfile.reader import Reader
 from pfjax.modfile.semantics.workspace import MOMENTS, Key, Value
 from pfjax.modfile.source import listing
 
 
 class Calibration:
-    """The parameters, variances and exogenous levels in force at a snapshot.
+    """The parameters, variances and exogenous levels in force at a reader's `snapshot`.
 
     A value that only MATLAB could compute is an error only if the model asks for it. So this class
     records what was asked for, and `warnings` speaks of those values alone.
     """
 
-    def __init__(self, reader: Reader, snapshot: Snapshot) -> None:
+    def __init__(self, reader: Reader) -> None:
         self._reader, self._names, self._source = reader, reader.names, reader.source
-        self._snapshot, self._estimated = snapshot, reader.estimated
-        self._values = dict(snapshot.values)
+        self._snapshot, self._estimated = reader.snapshot, reader.estimated
+        self._values = dict(self._snapshot.values)
         # Measurement errors mean nothing to a `stoch_simul`, so files often set them after it.
         for key, value in reader.workspace.values.items():
             if self._is_measurement_error(key):
-                self._values[key] = (reader.at_estimation or snapshot).values.get(key, value)
+                self._values[key] = (reader.at_estimation or self._snapshot).values.get(key, value)
         self._used: dict[Key, Value] = {}
 
     def _is_measurement_error(self, key: Key) -> bool:

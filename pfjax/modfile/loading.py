@@ -8,17 +8,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from pfjax.dsge.model import DSGE, build_model
-from pfjax.dsge.perturbation.solver import Perturbation
+from pfjax.dsge.model import DSGE
 from pfjax.dsge.solver import Solver
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, suggest
-from pfjax.modfile.blocks.estimation import read_mode
 from pfjax.modfile.folder import Folder
 from pfjax.modfile.macro import processor
 from pfjax.modfile.reader import Reader
 from pfjax.modfile.recipe import ModFile, ModRecipe
 from pfjax.modfile.source import read_text
-from pfjax.modfile.translation import SteadyFunction, translate_file
+from pfjax.modfile.translation import SteadyFunction, build_dsge
 from pfjax.statespace.model import Model
 from pfjax.statespace.shocks import ShockFeature
 
@@ -145,42 +143,14 @@ def _build(
 
     folder = Folder(path.parent if use_files else None, recipe.files)
     reader = Reader(recipe.source, recipe.params, folder)
-    snapshot = reader.read()
+    reader.warnings += remarks
+    reader.read()
     declared = reader.names.of("parameter")
     for name in (name for name in recipe.params if name not in declared):
         raise ModelError(f"params=: the file declares no {name!r}. {suggest(name, declared)}")
     if use_files and steady_state is None:
         _refuse_steady_state_file(path, reader)
-    parts = translate_file(reader, snapshot, path, steady_state, recipe.observables)
-    estimation = reader.estimation
-    mode = _mode(reader, folder)
-    loglinear = recipe.solver is None and estimation.loglinear
-    if estimation.loglinear and not loglinear and "logdata" in estimation.options:
-        message = "`solver=` ends loglinear, so the model is in levels, but its datafile has logs."
-        reader.warn(estimation.position, message)
-    if estimation.dated:
-        message = "pfjax cannot choose the datafile's rows by date. Pass the data, cut to size."
-        reader.warn(estimation.position, message)
-    for message in dict.fromkeys([*remarks, *reader.warnings]):
-        warnings.warn(message, PfjaxWarning, stacklevel=3)
-    default_init = "diffuse" if reader.unit_roots else None
-    return build_model(
-        parts.equations,
-        parts.params,
-        name=path.stem,
-        covariance=parts.covariance,
-        measurement=parts.measurement,
-        scales=parts.scales,
-        shocks=recipe.shocks,
-        solver=Perturbation(order=estimation.order) if recipe.solver is None else recipe.solver,
-        init=(default_init or estimation.init) if recipe.init is None else recipe.init,
-        loglinear=loglinear,
-        priors=reader.estimated.priors,
-        bounds=reader.estimated.bounds,
-        start=parts.start | mode,
-        sample=estimation.sample(path.parent, loglinear=loglinear),
-        source=_mod_file(recipe, reader),
-    )
+    return build_dsge(reader, recipe, steady_state)
 
 
 def _observables(given: Iterable[str] | None) -> list[str] | None:
@@ -214,24 +184,3 @@ def _refuse_steady_state_file(path: Path, reader: Reader) -> None:
             "runs. Pass a Python function as `steady_state=`, or move the formulas to a "
             "steady_state_model block and remove that file."
         )
-
-
-def _mode(reader: Reader, folder: Folder) -> dict[str, float]:
-    """Read the starting values in the `mode_file`, or warn and return none if it is unusable."""
-    if not (file := reader.estimation.options.get("mode_file")):
-        return {}
-    try:
-        return read_mode(folder.vectors(file), list(reader.estimated.lines), reader.names)
-    except ModelError as error:
-        reader.warn(reader.estimation.position, f"the mode_file is not used. {error}")
-        return {}
-
-
-def _mod_file(recipe: ModRecipe, reader: Reader) -> ModFile:
-    source, names = reader.source, reader.names
-    return ModFile(
-        recipe,
-        skipped=tuple((source.place(at), source.line(at)) for at in reader.skipped),
-        long_names={name: names[name].long_name for name in names if names[name].long_name},
-        tex_names={name: names[name].tex for name in names if names[name].tex},
-    )

@@ -16,7 +16,7 @@ from pfjax.modfile.semantics.trees import Trees
 from pfjax.modfile.semantics.workspace import Key, Value, Workspace
 from pfjax.modfile.source import Source
 from pfjax.modfile.syntax import keywords
-from pfjax.modfile.syntax.parser import parse, parse_options
+from pfjax.modfile.syntax.parser import parse_options
 from pfjax.modfile.syntax.statements import Statement, statements
 
 MAX_STATEMENTS = 30_000
@@ -36,7 +36,7 @@ class Snapshot:
 
 
 class Reader:
-    """The state of one pass through a file. `read` fills it, and `translate_file` uses it.
+    """The state of one pass through a file. `read` fills it, and `build_dsge` uses it.
 
     Args:
         source: The text to read.
@@ -55,7 +55,7 @@ class Reader:
     """
 
     def __init__(self, source: Source, given: dict[str, float], folder: Folder) -> None:
-        self.source, self._folder = source, folder
+        self.source, self.folder = source, folder
         self.names, self.trees = Names(source), Trees()
         self.workspace = Workspace(self.names, given)
         self.matlab = MatlabEffects(self.workspace, folder)
@@ -75,8 +75,8 @@ class Reader:
         self._homotopy: dict[Key, Value] = {}
         self._data_options: dict[str, str] = {}
 
-    def read(self) -> Snapshot:
-        """Read the whole file, and return the values that the model takes."""
+    def read(self) -> None:
+        """Read the whole file."""
         for count, statement in enumerate(statements(self.source, self.names)):
             if count >= MAX_STATEMENTS:
                 message = f"the file passes the limit of {MAX_STATEMENTS:,} statements."
@@ -91,6 +91,10 @@ class Reader:
             if self.first is None:
                 raise self.source.error(position, keywords.refusal(feature, word))
             self.warn(position, f"`{word}` is ignored: pfjax does not support {feature}.")
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """The values that the model takes: those at the first command, or else at the end."""
         return self.first or Snapshot(len(self.source.text), self.workspace.values)
 
     def warn(self, position: int, message: str) -> None:
@@ -128,19 +132,16 @@ class Reader:
         elif keyword == "steady_state_model":
             self.steady_blocks.append(statement)
         elif keyword == "varobs":
-            self._observe(statement)
+            for name in names.listed(statement, "variable"):
+                if name in self.observables:
+                    raise self.source.error(statement.position, f"varobs lists {name!r} twice.")
+                self.observables.append(name)
         else:
             return keyword == "model_local_variable"
         return True
 
-    def _observe(self, statement: Statement) -> None:
-        for name in self.names.listed(statement, "variable"):
-            if name in self.observables:
-                raise self.source.error(statement.position, f"varobs lists {name!r} twice.")
-            self.observables.append(name)
-
     def _action(self, statement: Statement) -> bool:
-        """Act on a statement whose effect depends on its turn, and tell whether it had any."""
+        """Act on a statement whose place in the file matters, and tell whether it counted."""
         keyword = statement.keyword
         if not self.matlab.flow.reached:
             return False
@@ -151,7 +152,7 @@ class Reader:
             return False
         if keyword in ("stoch_simul", "estimation", "method_of_moments"):
             return self._compute(statement)
-        return self._set_values(statement) or self._prepare_estimation(statement)
+        return self._set_values(statement)
 
     def _other_purpose(self, statement: Statement, feature: str, word: str) -> None:
         """Note a command for a task that pfjax lacks. `read` later refuses it or warns of it."""
@@ -177,6 +178,7 @@ class Reader:
         return statement.keyword != "method_of_moments"
 
     def _set_values(self, statement: Statement) -> bool:
+        """Act on a statement that sets values or prepares an estimation, or else return False."""
         workspace = self.workspace
         match statement.keyword:
             case "=":
@@ -194,36 +196,28 @@ class Reader:
                 self._steady(statement)
             case "load_params_and_steady_state":
                 self._load_saved(statement)
+            case keyword if keyword.startswith("estimated_params"):
+                self.estimated.read(statement)
+            case "heteroskedastic_shocks":
+                self.scales.read(statement, workspace)
+            case "observation_trends":
+                for entry in statement.entries:
+                    name, slope = self.names.assigned(entry, "variable", rule="trend")
+                    self.trends[name] = slope
+            case "unit_root_vars":
+                self.unit_roots = self.unchecked = True
+            case "data":
+                given = parse_options(self.source, statement.head)
+                self._data_options = {"datafile" if k == "file" else k: v for k, v in given.items()}
             case _:
                 return False
-        return True
-
-    def _prepare_estimation(self, statement: Statement) -> bool:
-        if statement.keyword.startswith("estimated_params"):
-            self.estimated.read(statement)
-        elif statement.keyword == "heteroskedastic_shocks":
-            self.scales.read(statement, self.workspace)
-        elif statement.keyword == "observation_trends":
-            for entry in statement.entries:
-                name, slope = parse(self.source, entry, "trend")
-                self.names.require(name, entry.position, "variable")
-                self.trends[str(name)] = Written(slope, entry.position)
-        elif statement.keyword == "unit_root_vars":
-            self.unit_roots = self.unchecked = True
-        elif statement.keyword == "data":
-            options = parse_options(self.source, statement.head)
-            self._data_options = {"datafile" if k == "file" else k: v for k, v in options.items()}
-        else:
-            return False
         return True
 
     def _assign(self, statement: Statement) -> None:
         if re.match(r"\w+\s*\.\s*[A-Za-z]", statement.head.text):
             raise self.source.error(statement.position, _DOTTED_PRIOR)
-        name, syntax = parse(self.source, statement.head, "assignment")
-        self.names.require(name, statement.position, "parameter")
-        value = self.workspace.evaluate(Written(syntax, statement.position))
-        self.workspace.set_parameter(str(name), value)
+        name, written = self.names.assigned(statement.head, "parameter")
+        self.workspace.set_parameter(name, self.workspace.evaluate(written))
 
     def _steady(self, statement: Statement) -> None:
         """Carry out `steady`: end any homotopy, and evaluate the `steady_state_model` block."""
@@ -237,14 +231,14 @@ class Reader:
         except ModelError:
             # `steady_state=` may replace the block. If not, its fault is raised later.
             closed = ()
-        steady_state.run_steady(closed or None, self.workspace, statement.position)
+        steady_state.run_steady(closed, self.workspace, statement.position)
 
     def _load_saved(self, statement: Statement) -> None:
         """Carry out `load_params_and_steady_state`."""
         at = statement.position
         file = statement.head.text.strip().strip("()").strip().strip("'\"")
         try:
-            words = self._folder.text(file).split()
+            words = self.folder.text(file).split()
             saved = dict(zip(words[::2], map(float, words[1::2]), strict=True))
         except ValueError:
             message = f"each line of {file} must be a name and a number."
@@ -252,5 +246,4 @@ class Reader:
         except ModelError as error:
             raise self.source.error(at, str(error)) from None
         for name in (name for name in saved if name in self.names):
-            kind = "parameter" if self.names.kind(name) == "parameter" else "level"
-            self.workspace.set((kind, name), Value(saved[name], at, since=at))
+            self.workspace.set(self.workspace.key(name), Value(saved[name], at, since=at))

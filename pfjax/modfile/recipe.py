@@ -46,17 +46,12 @@ class ModRecipe:
 
     def to_json(self) -> str:
         features = self.shocks if isinstance(self.shocks, list | tuple) else [self.shocks]
-        plain = {
+        plain = vars(self) | {
             # Runs are shared, so they do not reveal the user's folders.
             "path": Path(self.path).name,
             "source": {"text": self.source.text, "origins": self.source.origins},
             "solver": self.solver and _describe(self.solver),
             "shocks": [_describe(feature) for feature in features if feature is not None],
-            "init": self.init,
-            "observables": self.observables,
-            "params": self.params,
-            "has_steady_function": self.has_steady_function,
-            "files": self.files,
             "format": _FORMAT,
         }
         return json.dumps(plain, default=_listed)

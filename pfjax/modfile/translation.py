@@ -1,73 +1,59 @@
-"""Turns what the reader collected into the arguments of `build_model`. Nothing is solved here."""
+"""Turns what the reader collected into a model's equations and values, and builds that model."""
 
-import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from pfjax.dsge.model import DSGE, build_model
+from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.specification import Covariance, KnownScales, Measurement
-from pfjax.dsge.symbolic.equations import Assignment, Equations
+from pfjax.dsge.symbolic.equations import Equations
 from pfjax.dsge.symbolic.expressions import Call, Expression, Number, Symbol
-from pfjax.errors import ModelError, suggest
+from pfjax.errors import ModelError, PfjaxWarning, suggest
 from pfjax.modfile.blocks.estimated_params import parameter_name
+from pfjax.modfile.blocks.estimation import read_mode
 from pfjax.modfile.blocks.model import ModelBlock
 from pfjax.modfile.blocks.steady_state import closed_form, guesses, parameters_read, unknown_guesses
 from pfjax.modfile.calibration import Calibration
-from pfjax.modfile.reader import Reader, Snapshot
+from pfjax.modfile.reader import Reader
+from pfjax.modfile.recipe import ModFile, ModRecipe
 from pfjax.modfile.semantics.names import Written
 from pfjax.modfile.semantics.operators import translate
-from pfjax.modfile.semantics.trees import names_in, nodes
+from pfjax.modfile.semantics.trees import nodes
 from pfjax.modfile.source import listing
 from pfjax.modfile.syntax.parser import Syntax
 
 SteadyFunction = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
 
-@dataclasses.dataclass(frozen=True)
-class Translation:
-    """The arguments of `build_model` that come from a file's equations and values."""
-
-    equations: Equations
-    params: dict[str, float]
-    covariance: Covariance
-    measurement: Measurement
-    scales: KnownScales | None
-    start: dict[str, float]
-
-
-def translate_file(
-    reader: Reader,
-    snapshot: Snapshot,
-    path: Path,
-    steady_state: SteadyFunction | None,
-    observables: Sequence[str] | None,
-) -> Translation:
-    """Translate a file's equations, and choose the values that go with them.
+def build_dsge(reader: Reader, recipe: ModRecipe, steady_state: SteadyFunction | None) -> DSGE:
+    """Translate a file's equations, choose their values, give the warnings, and build the model.
 
     Args:
-        reader: The reader, after its pass through the file. Warnings are added to it.
-        snapshot: The values that the model takes.
-        path: The file, to name it in messages.
-        steady_state, observables: As for `load_mod`.
+        reader: The reader, after its pass through the file.
+        recipe: The file's path, and the arguments of `load_mod`.
+        steady_state: As for `load_mod`.
     """
-    names = reader.names
+    names, estimation, path = reader.names, reader.estimation, Path(recipe.path)
     if all(entry.local for entry in reader.entries):
         raise ModelError(f"{path.name} has no equations. They go between `model;` and `end;`.")
-    calibration = Calibration(reader, snapshot)
+    calibration = Calibration(reader)
     levels = calibration.levels()
     block = ModelBlock(reader.entries, names, reader.trees, levels)
     closed = None
     if reader.steady_blocks and steady_state is None:
         closed = closed_form(reader.steady_blocks, names, reader.trees, levels)
-    measurement = _measurement(reader, calibration, observables)
+    measurement = _measurement(reader, calibration, recipe.observables)
     roots = [*measurement.trends.values()]
     roots += [tree for one in block.equations for tree in (one.residual, one.static) if tree]
-    params = calibration.parameters(_needed(roots, closed), optional=steady_state is not None)
+    needed = parameters_read(closed or (), roots)
+    params = calibration.parameters(needed, optional=steady_state is not None)
     covariance = calibration.covariance(names.of("shock"), every=True)
     reader.warnings += [*calibration.warnings(), *_kinks(block, path)]
     if closed is None and steady_state is None:
-        reader.warnings += unknown_guesses(snapshot.values, names)
+        reader.warnings += unknown_guesses(reader.snapshot.values, names)
     equations = Equations(
         variables=names.of("variable"),
         auxiliaries=block.auxiliaries,
@@ -76,19 +62,47 @@ def translate_file(
         equations=block.equations,
         steady_state=closed,
         steady_function=steady_state,
-        guess=guesses(snapshot.values, names, params),
+        guess=guesses(reader.snapshot.values, names, params),
         auxiliary_steady_state=block.auxiliary_steady_state,
         linear=reader.linear,
-        check_steady_state=not (reader.unchecked or reader.estimation.diffuse),
+        check_steady_state=not (reader.unchecked or estimation.diffuse),
     )
     start = _start(reader, params, covariance, measurement.errors)
-    return Translation(equations, params, covariance, measurement, _scales(reader), start)
+    scales = _scales(reader)
+    start |= _mode(reader)
+    loglinear = recipe.solver is None and estimation.loglinear
+    _warn(reader, loglinear=loglinear)
+    default_init = "diffuse" if reader.unit_roots else None
+    return build_model(
+        equations,
+        params,
+        name=path.stem,
+        covariance=covariance,
+        measurement=measurement,
+        scales=scales,
+        shocks=recipe.shocks,
+        solver=Perturbation(order=estimation.order) if recipe.solver is None else recipe.solver,
+        init=(default_init or estimation.init) if recipe.init is None else recipe.init,
+        loglinear=loglinear,
+        priors=reader.estimated.priors,
+        bounds=reader.estimated.bounds,
+        start=start,
+        sample=estimation.sample(path.parent, loglinear=loglinear),
+        source=_mod_file(recipe, reader),
+    )
 
 
-def _needed(roots: list[Expression], closed: Sequence[Assignment] | None) -> set[str]:
-    """Find the parameters that the model reads and that its steady state does not set first."""
-    assigned = {one.target.name for one in closed or () if one.target.kind == "parameter"}
-    return (names_in("parameter", *roots) - assigned) | parameters_read(closed or ())
+def _warn(reader: Reader, *, loglinear: bool) -> None:
+    """Add the warnings about the data file to the reader's, and give them all."""
+    estimation = reader.estimation
+    if estimation.loglinear and not loglinear and "logdata" in estimation.options:
+        message = "`solver=` ends loglinear, so the model is in levels, but its datafile has logs."
+        reader.warn(estimation.position, message)
+    if estimation.dated:
+        message = "pfjax cannot choose the datafile's rows by date. Pass the data, cut to size."
+        reader.warn(estimation.position, message)
+    for message in dict.fromkeys(reader.warnings):
+        warnings.warn(message, PfjaxWarning, stacklevel=5)
 
 
 def _measurement(
@@ -163,6 +177,27 @@ def _start(reader: Reader, params: dict[str, float], *laws: Covariance) -> dict[
         elif number != values[key]:
             start[parameter_name(key)] = number
     return start
+
+
+def _mode(reader: Reader) -> dict[str, float]:
+    """Read the starting values in the `mode_file`, or warn and return none if it is unusable."""
+    if not (file := reader.estimation.options.get("mode_file")):
+        return {}
+    try:
+        return read_mode(reader.folder.vectors(file), list(reader.estimated.lines), reader.names)
+    except ModelError as error:
+        reader.warn(reader.estimation.position, f"the mode_file is not used. {error}")
+        return {}
+
+
+def _mod_file(recipe: ModRecipe, reader: Reader) -> ModFile:
+    source, names = reader.source, reader.names
+    return ModFile(
+        recipe,
+        skipped=tuple((source.place(at), source.line(at)) for at in reader.skipped),
+        long_names={name: names[name].long_name for name in names if names[name].long_name},
+        tex_names={name: names[name].tex for name in names if names[name].tex},
+    )
 
 
 def _kinks(block: ModelBlock, path: Path) -> list[str]:

@@ -71,7 +71,7 @@ def variables_table(variables: Variables, options: Options) -> tuple[Table, str 
     series = _of_one_length(series, options)
     require_shape(len(next(iter(series.values()))), len(series))
     rows = np.column_stack(list(series.values())).tolist()
-    grid = Grid.of([list(series), *rows], range(len(rows) + 1), (), unit="row")
+    grid = Grid.of(dict(enumerate([list(series), *rows])))
     first = variables.get("INIT__")
     first = first if isinstance(first, str) and first not in ("1Y", "1") else None
     dates = None if first else find_date_column(grid, options)

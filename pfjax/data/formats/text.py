@@ -51,9 +51,7 @@ def text_grid(text: str, options: Options) -> Grid:
         separator, lines[0] = separator or declared[1], ""
     lines = _without_comments(lines, options.header)
     separator = separator or _separator([line for line in lines if line.strip()])
-    numbered = list(_split(lines, separator))
-    rows = [row for _, row in numbered]
-    return Grid.of(rows, (line for line, _ in numbered), options.missing, separator=separator)
+    return Grid.of(dict(_split(lines, separator)), options.missing, separator)
 
 
 def _without_comments(lines: list[str], header: int | None) -> list[str]:
@@ -117,11 +115,11 @@ def _separator(lines: list[str]) -> str:
     misfits = {mark: _misfit(sample, mark) for mark in marks}
     best = min(marks, key=lambda mark: misfits[mark][:2])
     (lost, uneven, _), (spaced_lost, spaced_uneven, width) = misfits[best], _misfit(sample, SPACES)
-    # Commas may be decimal marks, but not if they part names.
-    parts_names = any(
+    # Commas may be decimal marks, but not if they separate names.
+    splits_names = any(
         best in line and kind(line) == CellKind.TEXT for line in sample if " " not in line
     )
-    no_worse = spaced_lost <= lost and spaced_uneven <= uneven and not (width == 1 and parts_names)
+    no_worse = spaced_lost <= lost and spaced_uneven <= uneven and not (width == 1 and splits_names)
     if no_worse and (spaced_lost < lost - 0.25 or spaced_uneven < uneven):
         return SPACES if width > 1 else ";"
     return best

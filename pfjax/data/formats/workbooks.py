@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pfjax.data.limits import MAX_UNPACKED_BYTES, require_bytes, require_shape
@@ -13,8 +13,8 @@ from pfjax.data.options import Options, fold
 from pfjax.data.tables.cells import Cell, CellKind, Grid
 from pfjax.errors import DataError, suggest
 
-# Each sheet's name, and a function that reads its rows only when they are needed.
-Sheets = dict[str, Callable[[], Iterable[Iterable[Any]]]]
+# The rows of each sheet by its name. They are generators, so an unused sheet is never read.
+Sheets = dict[str, Iterator[Iterable[Any]]]
 
 _RANGE = re.compile(r"([A-Z]{1,3})([1-9]\d{0,6})?:([A-Z]{1,3})([1-9]\d{0,6})?")
 _FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
@@ -28,10 +28,10 @@ def workbook_grid(content: bytes, options: Options) -> Grid:
             warnings.filterwarnings("ignore", module="openpyxl")
             sheets = _xlsx(content, options) if content.startswith(b"PK") else _xls(content)
             if options.sheet is not None:
-                return _grid(sheets[_sheet_name(options.sheet, list(sheets))](), options)
+                return _grid(sheets[_sheet_name(options.sheet, list(sheets))], options)
             fallback = None
             for rows in sheets.values():
-                grid = _grid(rows(), options)
+                grid = _grid(rows, options)
                 filled = (grid.kinds == CellKind.NUMBER).any(axis=1).sum()
                 if filled > 2:
                     return grid
@@ -67,7 +67,7 @@ def _xlsx(content: bytes, options: Options) -> Sheets:
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # Many programs declare a wrong size.
-    return {sheet.title: lambda sheet=sheet: sheet.values for sheet in book.worksheets}  # type: ignore[misc]
+    return {sheet.title: sheet.values for sheet in book.worksheets}
 
 
 def _xls(content: bytes) -> Sheets:
@@ -85,9 +85,9 @@ def _xls(content: bytes) -> Sheets:
         return cell.value
 
     def rows(name: str) -> Iterator[Iterable[Any]]:
-        return (map(value, row) for row in book.sheet_by_name(name).get_rows())
+        yield from (map(value, row) for row in book.sheet_by_name(name).get_rows())
 
-    return {name: lambda name=name: rows(name) for name in book.sheet_names()}  # type: ignore[misc]
+    return {name: rows(name) for name in book.sheet_names()}
 
 
 def _sheet_name(wanted: str | int, names: list[str]) -> str:
@@ -104,7 +104,7 @@ def _sheet_name(wanted: str | int, names: list[str]) -> str:
 
 def _grid(values: Iterable[Iterable[Any]], options: Options) -> Grid:
     first, last, columns = _window(options.cells)
-    rows, lines, width, scanned = [], [], 0, 0
+    rows, width, scanned = {}, 0, 0
     for line, row in enumerate(values, 1):
         whole = list(row)
         scanned += len(whole)
@@ -115,11 +115,10 @@ def _grid(values: Iterable[Iterable[Any]], options: Options) -> Grid:
         while cells and cells[-1] == "":
             cells.pop()
         if line >= first and cells:
-            rows.append(cells)
-            lines.append(line)
+            rows[line] = cells
             width = max(width, len(cells))
             require_shape(len(rows), width)
-    return Grid.of(rows, lines, options.missing, unit="row")
+    return Grid.of(rows, options.missing)
 
 
 def _window(cells: str | None) -> tuple[int, int | None, slice]:

@@ -6,7 +6,7 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from pfjax.data.tables.dates import parse_date
 
 # A cell is stripped text, a number that the file stored as such, or None past the end of its line.
 Cell = str | float | None
+# The cells of each row, by the row's number in the file.
+Rows = Mapping[int, Sequence[Cell]]
 # The separator that stands for any run of spaces and tabs.
 SPACES = " "
 
@@ -117,30 +119,26 @@ class Grid:
     cells: np.ndarray
     kinds: np.ndarray
     lines: np.ndarray
-    unit: str = "line"
+    unit: str
     separator: str | None = None
 
     @classmethod
     def of(
-        cls,
-        rows: Sequence[Sequence[Cell]],
-        lines: Iterable[int],
-        missing: Sequence[str | float],
-        *,
-        unit: str = "line",
-        separator: str | None = None,
+        cls, rows: Rows, missing: Sequence[str | float] = (), separator: str | None = None
     ) -> "Grid":
         """Pad rows to one width and classify their cells, with the user's marks as `missing`."""
-        width = max(map(len, rows), default=0)
+        width = max(map(len, rows.values()), default=0)
         require_shape(len(rows), width)
         cells = np.full((len(rows), width), None if separator else "", dtype=object)
-        for position, row in enumerate(rows):
+        for position, row in enumerate(rows.values()):
             cells[position, : len(row)] = row
         kinds = np.fromiter(map(kind, cells.flat), np.int8, cells.size).reshape(cells.shape)
         for mark in missing:
             if kind(str(mark)) != CellKind.NUMBER:
                 kinds[cells == str(mark).strip()] = CellKind.MISSING
-        return cls(cells, kinds, np.fromiter(lines, np.int64), unit, separator)
+        return cls(
+            cells, kinds, np.fromiter(rows, np.int64), "line" if separator else "row", separator
+        )
 
     def rows(self, chosen: np.ndarray | slice) -> "Grid":
         return dataclasses.replace(
@@ -152,6 +150,3 @@ class Grid:
 
     def place(self, row: int | np.integer) -> str:
         return f"{self.unit} {self.lines[row]}"
-
-    def places(self) -> list[str]:
-        return [f"{self.unit} {line}" for line in self.lines.tolist()]

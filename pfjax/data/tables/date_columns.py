@@ -36,7 +36,7 @@ def find_date_column(grid: Grid, options: Options) -> int | None:
             found = len(set(numbers)) if _can_be_dates(numbers, strictly=not named) else 0
         else:
             found = 0
-        # One date in every row is that of a download or a revision.
+        # A column that repeats a single date gives the day of a download or of a revision.
         if found > 1 or (found and (named or numbered == 1)):
             scores[column] = found > 1, named, found
     return max(scores, key=scores.__getitem__, default=None)

@@ -23,7 +23,6 @@ _KEY = ("key", "series_key", "series_id", "seriesid", "series")
 
 def to_frame(table: Table, options: Options) -> pd.DataFrame:
     """Convert a table to floats. If it has dates, sort the rows and insert the skipped periods."""
-    body, names = table.body, table.names
     if table.dates is None:
         _require_no_unread_dates(table, options)
         return _with_start(_series(table, options), options)
@@ -31,9 +30,8 @@ def to_frame(table: Table, options: Options) -> pd.DataFrame:
         raise DataError("has dates of its own, so start= (--start) does not apply.")
     if options.date_column is None:
         _require_one_calendar(table)
-    labels = [as_text(cell) for cell in body.cells[:, table.dates]]
-    periods, kept = read_periods(labels, body.places(), options)
-    table = Table(body.rows(kept), names, table.dates)
+    periods, kept = read_periods(table.body, table.dates, options)
+    table = Table(table.body.rows(kept), table.names, table.dates)
     frame = _unstacked(table, periods, options)
     if frame is None:
         _require_distinct(periods, table.body)

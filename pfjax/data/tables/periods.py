@@ -8,6 +8,7 @@ import pandas as pd
 
 from pfjax.data.limits import require_shape
 from pfjax.data.options import FREQUENCIES, Options, quote
+from pfjax.data.tables.cells import Grid, as_text
 from pfjax.data.tables.dates import DateParts, parse_date, with_centuries
 from pfjax.errors import DataError
 
@@ -21,22 +22,21 @@ _EXCEL_DAYS = (10_000, 65_380)
 _EXCEL_DAY_ZERO = datetime.date(1899, 12, 30).toordinal()
 
 
-def read_periods(
-    labels: Sequence[object], places: Sequence[str], options: Options
-) -> tuple[pd.PeriodIndex, np.ndarray]:
-    """Convert a column of labels to periods of one frequency.
+def read_periods(body: Grid, column: int, options: Options) -> tuple[pd.PeriodIndex, np.ndarray]:
+    """Convert a column of dates to periods of one frequency.
 
     Args:
-        labels: The dates as they are written.
-        places: The place of each in the file, such as "line 7", for messages.
+        body: The rows of data.
+        column: The position of the column of dates.
         options: Its `frequency` and `dayfirst` settle what the labels leave open.
 
     Returns:
         The periods, and the rows that they belong to. Rows are left out only where a file stacks
         several frequencies.
     """
+    labels = [as_text(cell) for cell in body.cells[:, column]]
     dates = numbers_as_dates(labels) or with_centuries(
-        [_parse(label, place) for label, place in zip(labels, places, strict=True)]
+        [_parse(label, body.place(row)) for row, label in enumerate(labels)]
     )
     dates = quarters_or_months(dates, options.frequency)
     kept = _one_frequency(dates, options)
@@ -45,7 +45,7 @@ def read_periods(
         dates = _settle_order(dates, labels[kept[0]], options)
     days = _days(dates)
     for row in kept[np.isnat(days)][:1]:
-        raise DataError(f"{places[row]}: there is no such date as {quote(labels[row])}.")
+        raise DataError(f"{body.place(row)}: there is no such date as {quote(labels[row])}.")
     periods = _periods(days, dates[0].form, options.frequency)
     steps = np.diff(periods.asi8)
     if dates[0].guessed_century and (steps > 0).any() and (steps < 0).any():
@@ -66,8 +66,7 @@ def one_period(label: object, frequency: str | None = None) -> pd.Period:
     """Parse a date that a user gave. Unless `frequency` is "M", 1959:1 is a quarter."""
     if isinstance(label, pd.Period):
         return label
-    dates = numbers_as_dates([label]) or with_centuries([_parse(label, "The date given")])
-    date = dates[0]
+    [date] = numbers_as_dates([label]) or with_centuries([_parse(label, "The date given")])
     if date.form in "/.":
         raise DataError(f"Write the date {quote(label)} with its year first, as in 1959-03-31.")
     date = quarters_or_months([date], frequency)[0]
@@ -146,12 +145,12 @@ def quarters_or_months(dates: list[DateParts], frequency: str | None) -> list[Da
     They count months if any part passes 4, or if `frequency` is "M". Otherwise 1959:1 counts
     quarters, and so does 1959-01 if the column has several years and at least three distinct parts.
     """
-    open_ = [date for date in dates if date.form in ":-"]
-    if not open_:
+    ambiguous = [date for date in dates if date.form in ":-"]
+    if not ambiguous:
         return dates
-    parts = {date.part for date in open_}
-    wraps = len({date.year for date in open_}) > 1 and len(parts) > 2
-    quarters = max(parts) <= 4 and (open_[0].form == ":" or wraps) and frequency != "M"
+    parts = {date.part for date in ambiguous}
+    wraps = len({date.year for date in ambiguous}) > 1 and len(parts) > 2
+    quarters = max(parts) <= 4 and (ambiguous[0].form == ":" or wraps) and frequency != "M"
     form = "Q" if quarters else "M"
     return [date._replace(form=form) if date.form in ":-" else date for date in dates]
 

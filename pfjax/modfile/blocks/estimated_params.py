@@ -19,6 +19,9 @@ SHAPES = (
     *("beta_pdf", "gamma_pdf", "normal_pdf", "uniform_pdf", "weibull_pdf"),
     *("inv_gamma_pdf", "inv_gamma1_pdf", "inv_gamma2_pdf"),
 )
+_REALS = -math.inf, math.inf
+# A key of the kind "variance" is estimated as a standard deviation.
+_DOMAINS = {"variance": (0.0, math.inf), "correlation": (-1.0, 1.0)}
 _FORMS = (
     "syntax error: write `name, start, lower, upper;` for maximum likelihood, or `name, start, "
     "lower, upper, shape, mean, sd;`, where the bounds, or they and the start, may be left out."
@@ -167,24 +170,18 @@ class EstimatedParams:
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The bounds by name. Every name with no prior has some, even if they are infinite."""
-        natural = {"variance": (0.0, math.inf), "correlation": (-1.0, 1.0)}
         bounds = {}
         for key, line in self.lines.items():
-            lower, upper = natural.get(key[0], (-math.inf, math.inf))
-            lower, upper = max(lower, line.bounds[0]), min(upper, line.bounds[1])
-            if line.prior is None or line.bounds != (-math.inf, math.inf) or _too_wide(line, key):
-                bounds[parameter_name(key)] = lower, upper
+            lower, upper = _DOMAINS.get(key[0], _REALS)
+            if line.prior is None or line.bounds != _REALS or _exceeds(line.prior, lower, upper):
+                bounds[parameter_name(key)] = max(lower, line.bounds[0]), min(upper, line.bounds[1])
         return bounds
 
 
-def _too_wide(line: EstimatedParameter, key: Key) -> bool:
-    """Tell whether a prior gives mass to a negative s.d., or to a correlation beyond 1."""
-    support = line.prior.support
-    lower = getattr(support, "lower_bound", -math.inf)
-    upper = getattr(support, "upper_bound", math.inf)
-    if key[0] == "correlation":
-        return bool(lower < -1 or upper > 1)
-    return key[0] == "variance" and bool(lower < 0)
+def _exceeds(law: Any, lower: float, upper: float) -> bool:
+    """Tell whether a prior gives mass to values below `lower` or above `upper`."""
+    below = getattr(law.support, "lower_bound", -math.inf) < lower
+    return bool(below or getattr(law.support, "upper_bound", math.inf) > upper)
 
 
 def prior(shape: str, mean: float, sd: float, third: float, fourth: float) -> Any:

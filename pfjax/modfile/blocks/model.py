@@ -90,10 +90,7 @@ class ModelBlock:
         }
         self.equations = self._equations(entries)
         self.auxiliaries = tuple(self._auxiliaries.residuals)
-        self.auxiliary_steady_state = tuple(
-            Assignment(Symbol("variable", name), value)
-            for name, value in self._auxiliaries.steady_state.items()
-        )
+        self.auxiliary_steady_state = tuple(self._auxiliaries.steady_state)
 
     def _equations(self, entries: Sequence[Entry]) -> tuple[Equation, ...]:
         dynamic, static = [], []
@@ -271,7 +268,7 @@ class Auxiliaries:
     def __init__(self, trees: Trees, taken: Container[str], means: Mapping[str, float]) -> None:
         self._trees, self._taken, self._means = trees, taken, means
         self.residuals: dict[str, Expression] = {}
-        self.steady_state: dict[str, Expression] = {}
+        self.steady_state: list[Assignment] = []
         self.owners: dict[str, str] = {}
         self.owner = ""
         self._by_definition: dict[Expression, str] = {}
@@ -298,7 +295,7 @@ class Auxiliaries:
         while name in self._taken or name in self.residuals:
             name += "_"
         self.residuals[name] = self._trees.call("sub", Symbol("variable", name), definition)
-        self.steady_state[name] = self.static(definition)
+        self.steady_state.append(Assignment(Symbol("variable", name), self.static(definition)))
         self.owners[name] = self.owner
         return name
 

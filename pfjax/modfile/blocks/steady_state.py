@@ -17,18 +17,15 @@ from pfjax.modfile.syntax.keywords import refusal
 from pfjax.modfile.syntax.parser import Syntax, parse
 from pfjax.modfile.syntax.statements import Statement
 
-LEVELS = ("variable", "shock", "deterministic")
-
 
 def read_levels(block: Statement, workspace: Workspace, trees: Trees) -> None:
     """Store the values in an `initval` or `endval` block."""
     for entry in block.entries:
-        name, syntax = parse(workspace.source, entry, "assignment")
-        written = Written(syntax, entry.position)
-        kind = workspace.names.kind(workspace.names.require(name, entry.position, *LEVELS))
+        name, written = workspace.names.assigned(entry, "variable", "shock", "deterministic")
         value = workspace.evaluate(written)
-        formula = _formula(written, workspace, trees) if kind == "variable" else None
-        workspace.set(("level", str(name)), dataclasses.replace(value, formula=formula))
+        if workspace.names.kind(name) == "variable":
+            value = dataclasses.replace(value, formula=_formula(written, workspace, trees))
+        workspace.set(("level", name), value)
 
 
 def _formula(written: Written, workspace: Workspace, trees: Trees) -> Expression | None:
@@ -89,8 +86,7 @@ def read_homotopy(block: Statement, workspace: Workspace) -> dict[Key, Value]:
         if second is not None or len(fields) not in (1, 2) or fields[-1][0] is None:
             message = "syntax error: write `name, final;` or `name, initial, final;`."
             raise workspace.source.error(entry.position, message)
-        kind = "parameter" if workspace.names.kind(name) == "parameter" else "level"
-        final[kind, str(name)] = workspace.evaluate(Written(fields[-1][0], entry.position))
+        final[workspace.key(str(name))] = workspace.evaluate(Written(fields[-1][0], entry.position))
     return final
 
 
@@ -131,24 +127,23 @@ def closed_form(
     return tuple(assignments)
 
 
-def parameters_read(assignments: Sequence[Assignment]) -> set[str]:
-    """Find the parameters that a closed form reads before it sets them."""
-    read: set[str] = set()
-    assigned: set[Expression] = set()
-    for assignment in assignments:
-        read |= {s.name for s in set(symbols(assignment.value)) - assigned if s.kind == "parameter"}
+def parameters_read(closed: Sequence[Assignment], roots: Sequence[Expression]) -> set[str]:
+    """Find the parameters that a closed form, and then `roots`, read before that form sets them."""
+    read: set[Symbol] = set()
+    assigned: set[Symbol] = set()
+    for assignment in closed:
+        read |= set(symbols(assignment.value)) - assigned
         assigned.add(assignment.target)
-    return read
+    read |= set(symbols(*roots)) - assigned
+    return {symbol.name for symbol in read if symbol.kind == "parameter"}
 
 
-def run_steady(
-    assignments: Sequence[Assignment] | None, workspace: Workspace, position: int
-) -> None:
+def run_steady(assignments: Sequence[Assignment], workspace: Workspace, position: int) -> None:
     """Store the steady state for the statements after `steady` to read.
 
     Without a closed form the steady state needs a search, so its values are marked as unknown.
     """
-    if assignments is None:
+    if not assignments:
         reason = "it uses the result of `steady`. Give a steady_state_model block, or the number."
         problem = workspace.unknown(position, reason).problem
         for name in workspace.names.of("variable"):
@@ -162,5 +157,4 @@ def run_steady(
         number = number_of(expression, lambda symbol, parts=parts: parts[symbol].number)  # type: ignore[misc]
         known[target] = derived(number, position, list(parts.values()))
         if target.kind != "local":
-            kind = "level" if target.kind == "variable" else "parameter"
-            workspace.set((kind, target.name), known[target])
+            workspace.set(workspace.key(target.name), known[target])

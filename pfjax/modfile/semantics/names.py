@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from pfjax.errors import suggest
 from pfjax.modfile.source import Source, shorten
 from pfjax.modfile.syntax.keywords import BLOCKS, COMMANDS, DECLARATIONS
-from pfjax.modfile.syntax.parser import Syntax, parse
+from pfjax.modfile.syntax.parser import Piece, Syntax, parse
 from pfjax.modfile.syntax.statements import Statement
 
 MAX_NAMES = 20_000
@@ -98,6 +98,11 @@ class Names(dict[str, Declared]):
         """Parse and check the names in a statement such as `varobs y, c`."""
         tokens = parse(self.source, statement.head, "names")
         return [self.require(t, statement.head.position + t.start_pos, *kinds) for t in tokens]
+
+    def assigned(self, piece: Piece, *kinds: str, rule: str = "assignment") -> tuple[str, Written]:
+        """Parse a name and its expression, as in `a = 1`, and check that name's kind."""
+        name, syntax = parse(self.source, piece, rule)
+        return self.require(name, piece.position, *kinds), Written(syntax, piece.position)
 
     def declare(self, statement: Statement) -> None:
         """Add the names of a statement such as `var` or `parameters`."""

@@ -98,6 +98,10 @@ class Workspace:
         self.set(("parameter", name), value)
         self.set(("helper", name), dataclasses.replace(value, inputs=value.inputs | {name}))
 
+    def key(self, name: str) -> Key:
+        """Return the key of a declared name's value: a parameter's own, or a variable's level."""
+        return "parameter" if self.names.kind(name) == "parameter" else "level", name
+
     def unknown(self, position: int, reason: str) -> Value:
         """Make a value that cannot be known, with the reason to give if it is ever needed."""
         return Value(math.nan, position, problem=f"{self.source.place(position)}: {reason}")

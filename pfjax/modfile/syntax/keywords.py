@@ -27,28 +27,6 @@ BLOCKS = words("""
     matched_irfs matched_irfs_weights occbin_constraints epilogue model_replace pac_target_info
 """)
 
-COMMANDS = words("""
-    var varexo varexo_det parameters trend_var log_trend_var predetermined_variables
-    model_local_variable change_type varobs varexobs unit_root_vars sigma_e periods dsample
-    set_time data steady check resid model_info model_diagnostics model_options model_remove
-    var_remove stoch_simul estimation method_of_moments calib_smoother identification
-    dynare_sensitivity sensitivity forecast conditional_forecast plot_conditional_forecast
-    det_cond_forecast shock_decomposition realtime_shock_decomposition plot_shock_decomposition
-    initial_condition_decomposition squeeze_shock_decomposition smoother2histval model_comparison
-    prior_function posterior_function rplot dynatype dynasave initval_file histval_file
-    load_params_and_steady_state save_params_and_steady_state compilation_setup
-    write_latex_dynamic_model write_latex_static_model write_latex_original_model
-    write_latex_steady_state_model print_bytecode_dynamic_model print_bytecode_static_model
-    simul perfect_foresight_setup perfect_foresight_solver extended_path
-    perfect_foresight_with_expectation_errors_setup
-    perfect_foresight_with_expectation_errors_solver planner_objective evaluate_planner_objective
-    ramsey_model ramsey_policy discretionary_policy osr osr_params occbin_setup occbin_solver
-    occbin_graph occbin_write_regimes external_function bvar_density bvar_forecast bvar_irf sbvar
-    svar svar_global_identification_check markov_switching ms_estimation ms_simulation
-    ms_compute_mdd ms_compute_probabilities ms_irf ms_forecast ms_variance_decomposition
-    var_model trend_component_model var_expectation_model pac_model
-""")
-
 # Each keyword here changes the model wherever it stands, and maps to the feature that pfjax lacks.
 REFUSED = {
     **_each("ramsey_model ramsey_policy ramsey_constraints", "Ramsey policy"),
@@ -72,6 +50,24 @@ OTHER_PURPOSES = {
     **_each("planner_objective", "Ramsey policy"),
     **_each("osr", "optimal simple rules"),
 }
+
+_OTHER_COMMANDS = words("""
+    predetermined_variables model_local_variable change_type varobs varexobs unit_root_vars sigma_e
+    periods dsample set_time data steady check resid model_info model_diagnostics model_options
+    stoch_simul estimation method_of_moments calib_smoother identification dynare_sensitivity
+    sensitivity forecast conditional_forecast plot_conditional_forecast det_cond_forecast
+    shock_decomposition realtime_shock_decomposition plot_shock_decomposition
+    initial_condition_decomposition squeeze_shock_decomposition smoother2histval model_comparison
+    prior_function posterior_function rplot dynatype dynasave initval_file histval_file
+    load_params_and_steady_state save_params_and_steady_state compilation_setup
+    write_latex_dynamic_model write_latex_static_model write_latex_original_model
+    write_latex_steady_state_model print_bytecode_dynamic_model print_bytecode_static_model
+    evaluate_planner_objective osr_params occbin_graph occbin_write_regimes bvar_density
+    bvar_forecast bvar_irf svar svar_global_identification_check ms_simulation ms_compute_mdd
+    ms_compute_probabilities ms_irf ms_forecast ms_variance_decomposition var_model
+    trend_component_model
+""")
+COMMANDS = _OTHER_COMMANDS.union(DECLARATIONS, REFUSED, OTHER_PURPOSES) - BLOCKS
 
 
 def refusal(feature: str, word: str) -> str:

@@ -62,14 +62,12 @@ def statements(source: Source, declared: Container[str]) -> Iterator[Statement]:
             position = yield from _verbatim(source, after)
         elif keyword in BLOCKS and not assigns:
             head, position = _to_semicolon(source, after)
-            entries, position = _entries(source, position, keyword, start)
-            yield Statement(keyword, start, head, entries)
+            position = yield from _block(source, Statement(keyword, start, head), position)
         elif keyword in COMMANDS and (not assigns or keyword == "sigma_e"):
             head, position = _to_semicolon(source, after, matrix=keyword == "sigma_e")
             yield Statement(keyword, start, head)
         else:
-            head, position = _matlab_line(source, start, len(text))
-            yield Statement("matlab", start, head)
+            position = yield from _matlab_line(source, start, len(text))
 
 
 def first_word(entry: Piece) -> tuple[str, Piece]:
@@ -91,39 +89,43 @@ def _open_comment(source: Source, position: int) -> Exception:
     return source.error(position, "this /* comment has no closing */.")
 
 
-def _blanked(text: str, start: int, stop: int, comments: list[re.Match[str]]) -> Piece:
-    """Cut out a piece with its comments turned to spaces, so that offsets stay valid."""
+def _read_until(source: Source, end: str, start: int, stop: int, *, matrix: bool = False) -> Piece:
+    """Read to the next `end` outside strings and comments, or else to the position `stop`.
+
+    `end` is a semicolon for Dynare and a line feed for MATLAB. In a `matrix`, a semicolon between
+    square brackets does not count. Comments become spaces, so that offsets stay valid.
+    """
     parts: list[str] = []
-    done = start
-    for comment in comments:
-        parts += text[done : comment.start()], re.sub(r"[^\n]", " ", comment[0])
-        done = comment.end()
-    return Piece("".join([*parts, text[done:stop]]), start)
-
-
-def _to_semicolon(source: Source, start: int, *, matrix: bool = False) -> tuple[Piece, int]:
-    """Read to the next `;` outside strings and comments, and return the position after it too."""
-    comments, inside = [], False
-    for match in _IN_STATEMENT.finditer(source.text, start):
+    text, done, inside = source.text, start, False
+    for match in (_IN_STATEMENT if end == ";" else _IN_MATLAB).finditer(text, start, stop):
         if match["comment"]:
-            comments.append(match)
+            parts += text[done : match.start()], re.sub(r"[^\n]", " ", match[0])
+            done = match.end()
         elif match[0] == "/*":
             raise _open_comment(source, match.start())
         elif match[0] in "[]":
             inside = matrix and match[0] == "["
-        elif match[0] == ";" and not inside:
-            return _blanked(source.text, start, match.start(), comments), match.end()
-    raise source.error(start, f"syntax error: `{source.line(start)}` has no closing `;`.")
+        elif match[0] == end and not inside:
+            stop = match.start()
+            break
+    return Piece("".join([*parts, text[done:stop]]), start)
 
 
-def _entries(
-    source: Source, position: int, keyword: str, start: int
-) -> tuple[tuple[Piece, ...], int]:
-    """Read a block's entries up to its `end`, and return the position after that too."""
+def _to_semicolon(source: Source, start: int, *, matrix: bool = False) -> tuple[Piece, int]:
+    """Read one of Dynare's statements, and return the position after its `;` too."""
+    piece = _read_until(source, ";", start, len(source.text), matrix=matrix)
+    if (stop := start + len(piece.text)) == len(source.text):
+        raise source.error(start, f"syntax error: `{source.line(start)}` has no closing `;`.")
+    return piece, stop + 1
+
+
+def _block(source: Source, opening: Statement, position: int) -> Generator[Statement, None, int]:
+    """Yield a block with its entries, and return the position after its `end`."""
     entries: list[Piece] = []
     while (position := _skip(source, position)) < len(source.text):
         if end := _END.match(source.text, position):
-            return tuple(entries), end.end()
+            yield opening._replace(entries=tuple(entries))
+            return end.end()
         entry, position = _to_semicolon(source, position)
         if entry.text.strip().lower() in BLOCKS:
             break
@@ -132,20 +134,16 @@ def _entries(
             raise source.error(entry.position + before, "syntax error: a `;` is missing here.")
         if entry.text:
             entries.append(entry)
-    raise source.error(start, f"syntax error: this {keyword} block has no `end;`.")
+    raise source.error(
+        opening.position, f"syntax error: this {opening.keyword} block has no `end;`."
+    )
 
 
-def _matlab_line(source: Source, start: int, stop: int) -> tuple[Piece, int]:
-    comments = []
-    for match in _IN_MATLAB.finditer(source.text, start, stop):
-        if match["comment"]:
-            comments.append(match)
-        elif match[0] == "/*":
-            raise _open_comment(source, match.start())
-        elif match[0] == "\n":
-            stop = match.start()
-            break
-    return _blanked(source.text, start, stop, comments), stop
+def _matlab_line(source: Source, start: int, stop: int) -> Generator[Statement, None, int]:
+    """Yield the line of MATLAB that begins at `start`, and return the position of its end."""
+    line = _read_until(source, "\n", start, stop)
+    yield Statement("matlab", start, line)
+    return start + len(line.text)
 
 
 def _verbatim(source: Source, after: int) -> Generator[Statement, None, int]:
@@ -155,6 +153,5 @@ def _verbatim(source: Source, after: int) -> Generator[Statement, None, int]:
     if end is None:
         raise source.error(after, "syntax error: this verbatim block has no `end;`.")
     while (position := _skip(source, position)) < end.start():
-        line, position = _matlab_line(source, position, end.start())
-        yield Statement("matlab", line.position, line)
+        position = yield from _matlab_line(source, position, end.start())
     return end.end()
