@@ -68,7 +68,8 @@ class ShockLaw(eqx.Module):
         scale: Known multiples of each s.d., by row of the data. Past its last row they are one.
         cov: `root @ root.T`, if the root was made from it. Unlike the root, it is differentiable
             where its rank changes.
-        gaussian: Whether the shocks are Gaussian, so that the Kalman filter may be used.
+        has_features: Whether a `ShockFeature` was attached, which may be of a kind that sets
+            neither `volatility` nor `tails`.
     """
 
     root: Float[Array, "m m"]
@@ -76,11 +77,12 @@ class ShockLaw(eqx.Module):
     tails: Tails = eqx.field(default_factory=Tails)
     scale: Float[Array, "dates m"] | None = None
     cov: Float[Array, "m m"] | None = None
-    gaussian: bool = eqx.field(static=True, default=True, kw_only=True)
+    has_features: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    def __check_init__(self) -> None:
-        if self.gaussian and (self.volatility.positions or self.tails.positions):
-            raise ModelError("A ShockLaw with a volatility or with tails needs gaussian=False.")
+    @property
+    def gaussian(self) -> bool:
+        """Whether the shocks are Gaussian, so that the Kalman filter may be used."""
+        return not (self.has_features or self.volatility.positions or self.tails.positions)
 
     @property
     def size(self) -> int:
@@ -318,6 +320,6 @@ def with_features(
 ) -> ShockLaw:
     """Attach each feature to `law`. Any feature, a new kind included, makes it non-Gaussian."""
     for feature in features:
-        law = dataclasses.replace(law, gaussian=False)
+        law = dataclasses.replace(law, has_features=True)
         law = feature.attach(law, shocks, params, stationary=stationary)
     return law

@@ -49,7 +49,7 @@ class Toy(Model):
 
     def state_space(self, params):
         volatility = Volatility((0,), params["vol_rho"][None], params["vol_sd"][None], jnp.zeros(1))
-        law = ShockLaw(jnp.diag(jnp.array([1.0, 0.5])), volatility, gaussian=False)
+        law = ShockLaw(jnp.diag(jnp.array([1.0, 0.5])), volatility)
         start = InitialLaw(jnp.zeros(1), jnp.zeros((1, 0)))
         return Space(params["feedback"], start, law, jnp.zeros((1, 1)), jnp.array(0))
 

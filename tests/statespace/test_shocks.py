@@ -1,11 +1,12 @@
 """Which shock laws count as Gaussian."""
 
+import jax
 import jax.numpy as jnp
 import pandas as pd
 import pytest
 
 import pfjax as pj
-from pfjax.statespace.shocks import ShockFeature, ShockLaw, Tails
+from pfjax.statespace.shocks import ShockFeature, ShockLaw, Tails, Volatility
 
 
 class Unknown(ShockFeature):
@@ -28,6 +29,17 @@ def test_a_new_kind_of_feature_is_not_taken_for_gaussian():
         pj.Likelihood(model, pd.DataFrame({"y": [0.0, 1.0]}), filter=pj.Kalman())
 
 
-def test_a_law_with_tails_cannot_call_itself_gaussian():
-    with pytest.raises(pj.ModelError, match="gaussian=False"):
-        ShockLaw(jnp.eye(1), tails=Tails((0,), jnp.array([5.0])))
+@pytest.mark.parametrize(
+    "part",
+    [
+        {"tails": Tails((0,), jnp.array([5.0]))},
+        {"volatility": Volatility((0,), jnp.array([0.9]), jnp.array([0.3]), jnp.zeros(1))},
+    ],
+    ids=["tails", "volatility"],
+)
+def test_a_law_built_by_hand_with_tails_or_a_volatility_is_not_gaussian(part):
+    plain, law = ShockLaw(jnp.eye(1)), ShockLaw(jnp.eye(1), **part)
+    assert plain.gaussian and not law.gaussian
+    arguments = jax.random.key(0), jnp.zeros((len(law.volatility.positions), 4)), jnp.array(0)
+    multiples = law.draw(*arguments)[0] / plain.draw(*arguments)[0]
+    assert jnp.all(multiples > 0) and jnp.all(multiples != 1)
