@@ -85,6 +85,7 @@ def check_model(model: Model, params: Params | None = None) -> ModelCheck:
         f"There is a unique stable solution (Blanchard-Kahn): {unstable} eigenvalue(s) above 1 in "
         f"modulus, for {len(system.forward)} forward-looking variable(s)."
     )
+    residuals, _ = structure.steady_state.static.check.on_host(steady.inputs)
     return ModelCheck(
         name=model.description.name,
         sizes={
@@ -97,9 +98,7 @@ def check_model(model: Model, params: Params | None = None) -> ModelCheck:
             "parameters": len(point),
         },
         steady_state=pd.Series(steady.values[: len(model.variables)], model.variables),
-        residuals=pd.Series(
-            structure.steady_state.static.check.on_host(steady.inputs)[0], system.labels
-        ),
+        residuals=pd.Series(residuals, system.labels),
         eigenvalues=eigenvalues,
         unstable=unstable,
         forward=len(system.forward),

@@ -80,7 +80,8 @@ class Pencil:
 
     def collinear(self) -> tuple[Int[np.ndarray, " e"], Int[np.ndarray, " v"]]:
         """Find equations that are linearly dependent, and the variables that they leave free."""
-        # Such a model's polynomial is singular everywhere, and another's only at its roots.
+        # With dependent equations `lag / z + now + lead * z` is singular at every `z`. Otherwise
+        # it is singular only at the eigenvalues, which an arbitrary `z` misses.
         z = 0.73 + 0.59j
         lag, now, lead = self._square
         left, singular, right = np.linalg.svd(lag / z + now + lead * z)

@@ -96,14 +96,12 @@ def _steady_fault(structure: ModelStructure, steady: Steady) -> str:
         failing = ~holds(residuals, terms)
         opening = "The steady state that is given does not solve these equations:"
         advice = "Correct it, or give only a guess (initval) and it is searched for."
-    rows = sorted(
-        np.flatnonzero(failing), key=lambda i: -np.nan_to_num(abs(residuals[i]), nan=np.inf)
-    )
+    sizes = np.nan_to_num(abs(residuals), nan=np.inf)
+    rows = sorted(np.flatnonzero(failing), key=lambda i: -sizes[i])
     lines = [f"  {system.labels[i]}: residual {residuals[i]:.3g}" for i in rows[:_LISTED]]
     if np.isnan(residuals).any():
-        advice = (
-            f"A residual of nan comes from 0/0, or a log or power of a negative number. {advice}"
-        )
+        cause = "A residual of nan comes from 0/0, or a log or power of a negative number."
+        advice = f"{cause} {advice}"
     more = [f"  and {len(rows) - _LISTED} more"] * (len(rows) > _LISTED)
     return "\n".join([opening, *lines, *more, advice])
 
@@ -163,15 +161,15 @@ def _stability_fault(system: System, pencil: Pencil) -> str | None:
         )
     moduli = np.abs(pencil.eigenvalues)
     nearest = np.sort(moduli[np.argsort(np.abs(np.log(moduli + 1e-300)))[:4]])
-    verdict, advice = (
-        ("There is no stable solution", "an explosive process, or a lead written as a lag")
-        if found > needed
-        else (
-            "The solution is not unique (indeterminacy)",
+    if found > needed:
+        verdict = "There is no stable solution"
+        advice = "an explosive process, or a lead written as a lag"
+    else:
+        verdict = "The solution is not unique (indeterminacy)"
+        advice = (
             "a policy rule that responds too weakly, or a stock that is not dated by the period "
-            "in which it is chosen",
+            "in which it is chosen"
         )
-    )
     return (
         f"{verdict}: the Blanchard-Kahn conditions fail, with {counts}. A unique stable solution "
         f"needs as many of one as of the other. The moduli nearest to 1 are "

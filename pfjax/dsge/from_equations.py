@@ -1,7 +1,7 @@
 """`from_equations`: a DSGE model whose equations are a Python function."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,9 +13,9 @@ from pfjax.dsge.specification import Covariance, Measurement
 from pfjax.dsge.symbolic.equations import Assignment, Equation, Equations
 from pfjax.dsge.symbolic.expressions import Kind, Number, Symbol
 from pfjax.dsge.symbolic.tracing import trace
-from pfjax.errors import ModelError, suggest
-from pfjax.statespace.custom.declarations import Named, distinct_names, finite_numbers
-from pfjax.statespace.shocks import ShockFeature
+from pfjax.errors import ModelError
+from pfjax.statespace.names import Named, Names, distinct_names, finite_numbers, require_known
+from pfjax.statespace.shocks import GivenFeatures
 
 
 def from_equations(
@@ -30,7 +30,7 @@ def from_equations(
     observables: Sequence[str] = (),
     measurement_errors: Mapping[str, float] | None = None,
     solver: Solver | None = None,
-    shocks: ShockFeature | Iterable[ShockFeature] | None = None,
+    shocks: GivenFeatures = None,
     init: str = "stationary",
     priors: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -72,26 +72,20 @@ def from_equations(
         >>> round(float(pj.solve(model).rules.loc["e", "q"]), 6)
         2.0
     """
-    for argument, function in (
-        ("equations", equations),
-        ("steady_state", steady_state or equations),
-    ):
-        if not callable(function):
-            raise ModelError(f"{argument} must be a function, not {function!r}.")
+    if not callable(equations):
+        raise ModelError(f"equations must be a function, not {equations!r}.")
+    if steady_state and not callable(steady_state):
+        raise ModelError(f"steady_state must be a function, not {steady_state!r}.")
     try:
         inspect.signature(equations).bind(*range(5))
     except TypeError:
         raise ModelError("equations must take five arguments: (lag, now, lead, u, p).") from None
     params, stderr = finite_numbers("params", params), finite_numbers("stderr", stderr)
     guess = finite_numbers("guess", guess or {})
-    variables, observables = (
-        distinct_names("variables", variables),
-        distinct_names("observables", observables),
-    )
+    variables = distinct_names("variables", variables)
+    observables = distinct_names("observables", observables)
     distinct_names("The variables, shocks and parameters", (*variables, *stderr, *params))
-    for one in guess:
-        if one not in variables:
-            raise ModelError(f"The guess has no variable {one!r}. " + suggest(one, variables))
+    require_known(guess, variables, "The guess has no variable %r.")
     pairs = dict(correlations or {})
     if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
         raise ModelError('correlations takes pairs of names, as in {("e", "u"): 0.3}.')
@@ -103,7 +97,7 @@ def from_equations(
             auxiliaries=(),
             shocks=tuple(stderr),
             parameters=tuple(params),
-            equations=_read(equations, variables, tuple(stderr), tuple(params)),
+            equations=tuple(_read(equations, variables, tuple(stderr), tuple(params))),
             steady_function=steady_state and (lambda p: steady_state(Named("parameter", p))),
             guess=tuple(Assignment(Symbol("variable", n), Number(v)) for n, v in guess.items()),
         ),
@@ -119,17 +113,10 @@ def from_equations(
     )
 
 
-def _read(
-    function: Callable[..., Any],
-    variables: tuple[str, ...],
-    shocks: tuple[str, ...],
-    parameters: tuple[str, ...],
-) -> tuple[Equation, ...]:
+def _read(function: Callable, variables: Names, shocks: Names, params: Names) -> list[Equation]:
     """Trace the user's function into one expression tree for each equation."""
-    groups: list[tuple[Kind, tuple[str, ...], int]] = [
-        ("variable", variables, s) for s in (-1, 0, 1)
-    ]
-    groups += [("shock", shocks, 0), ("parameter", parameters, 0)]
+    groups: list[tuple[Kind, Names, int]] = [("variable", variables, s) for s in (-1, 0, 1)]
+    groups += [("shock", shocks, 0), ("parameter", params, 0)]
     tags: list[str] = []
 
     def residuals(values: list[list[Any]]) -> list[Any]:
@@ -158,7 +145,5 @@ def _read(
             "The equations must be written with jax.numpy, not with math, NumPy or `if` on a "
             f"variable or a parameter. JAX says: {str(error).splitlines()[0]}"
         ) from error
-    return tuple(
-        Equation(tree, f"equation {number}{tag}")
-        for number, (tree, tag) in enumerate(zip(trees, tags, strict=True), 1)
-    )
+    numbered = enumerate(zip(trees, tags, strict=True), 1)
+    return [Equation(tree, f"equation {number}{tag}") for number, (tree, tag) in numbered]

@@ -4,13 +4,12 @@ import collections
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from pfjax.dsge.explanations import explain
 from pfjax.dsge.initial import STARTS
@@ -20,13 +19,14 @@ from pfjax.dsge.solver import Solver
 from pfjax.dsge.specification import Covariance, KnownScales, Measurement, NamedCovariance, Scales
 from pfjax.dsge.steady_state.base import SteadyState
 from pfjax.dsge.symbolic.equations import Equations
-from pfjax.dsge.symbolic.graph import ZERO
+from pfjax.dsge.symbolic.expressions import Number
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
 from pfjax.errors import ModelError, PfjaxWarning, suggest
 from pfjax.statespace.custom.declarations import fingerprinted
 from pfjax.statespace.model import CarriedStates, Description, Model, Sample
-from pfjax.statespace.shocks import ShockFeature, shock_features, volatile_shocks
+from pfjax.statespace.names import Point, require_known
+from pfjax.statespace.shocks import GivenFeatures, shock_features, volatile_shocks
 from pfjax.statespace.space import StateSpace
 from pfjax.statespace.status import Status
 
@@ -49,7 +49,7 @@ class DSGE(Model):
     solver: Solver
     source: Any = eqx.field(static=True, default=None)
 
-    def state_space(self, params: Mapping[str, Array]) -> StateSpace:
+    def state_space(self, params: Point) -> StateSpace:
         space = self.solver.state_space(self.structure.problem(params))
         if not isinstance(space, StateSpace):
             raise ModelError(
@@ -58,7 +58,7 @@ class DSGE(Model):
             )
         return space
 
-    def explain(self, params: Mapping[str, Array], status: Status) -> str:
+    def explain(self, params: Point, status: Status) -> str:
         point = {name: float(value) for name, value in params.items()}
         failed = status is Status.NOT_CONVERGED
         own = self.solver.explain(lambda: self.attempt(params)) if failed else None
@@ -111,11 +111,11 @@ def build_model(
     equations: Equations,
     params: Mapping[str, float],
     *,
-    name: str = "model",
-    covariance: Covariance | None = None,
-    measurement: Measurement | None = None,
+    name: str,
+    covariance: Covariance,
+    measurement: Measurement,
     scales: KnownScales | None = None,
-    shocks: ShockFeature | Iterable[ShockFeature] | None = None,
+    shocks: GivenFeatures = None,
     solver: Solver | None = None,
     init: str = "stationary",
     loglinear: bool = False,
@@ -139,21 +139,14 @@ def build_model(
         priors, bounds, start, sample: As in `Description`.
         source: What the model was read from. It is hashable, and has `recipe` and `with_solver`.
     """
-    measurement = measurement or Measurement()
     if not isinstance(init, str) or init not in STARTS:
         raise ModelError(f"init={init!r} is not a start. " + suggest(init, STARTS))
     _require_observables(equations, measurement)
     system = System(equations)
     declared = np.array([params.get(one, math.nan) for one in equations.parameters], float)
     observables, variables = measurement.observables, equations.variables
-    trends = system.at_rest(
-        [
-            system.graph.read(measurement.trends[o], system.node)
-            if o in measurement.trends
-            else ZERO
-            for o in observables
-        ]
-    )
+    slopes = [measurement.trends.get(one, Number(0.0)) for one in observables]
+    trends = system.at_rest([system.graph.read(slope, system.node) for slope in slopes])
     steady_state = SteadyState(system, declared)
     values = _values(name, steady_state, declared, trends)
     nodes = [*system.residuals, *steady_state.static.residuals, *steady_state.nodes, *trends]
@@ -161,9 +154,7 @@ def build_model(
     structure = ModelStructure(
         system=system,
         steady_state=steady_state,
-        shocks=NamedCovariance(
-            covariance or Covariance(), equations.shocks, equations.shocks, "shock"
-        ),
+        shocks=NamedCovariance(covariance, equations.shocks, equations.shocks, "shock"),
         scales=Scales(scales or KnownScales(), equations.shocks),
         features=shock_features(shocks, equations.shocks),
         observed=np.array([variables.index(one) for one in observables], int),
@@ -212,24 +203,17 @@ def _assemble(
 
 def _require_observables(equations: Equations, measurement: Measurement) -> None:
     observables = measurement.observables
+    require_known(observables, equations.variables, "The observable %r is not a variable.")
     for name in observables:
-        if name not in equations.variables:
-            raise ModelError(
-                f"The observable {name!r} is not a variable. " + suggest(name, equations.variables)
-            )
         if observables.count(name) > 1:
             raise ModelError(f"The observable {name!r} is listed twice.")
-    for name in measurement.trends:
-        if name not in observables:
-            raise ModelError(
-                f"{name!r} has a trend but is not observed. " + suggest(name, observables)
-            )
+    require_known(measurement.trends, observables, "%r has a trend but is not observed.")
 
 
 def _values(
     name: str, steady_state: SteadyState, declared: np.ndarray, trends: np.ndarray
 ) -> dict[str, float]:
-    """Collect the declared parameters that have a value, be it one that the steady state sets."""
+    """Collect the declared parameters that have a value, with those that the steady state sets."""
     names = steady_state.system.equations.parameters
     values = dict(zip(names, declared.tolist(), strict=True))
     needed = steady_state.needed(trends.tolist())
@@ -267,12 +251,9 @@ def _priors(structure: ModelStructure, given: Mapping[str, Any]) -> dict[str, An
 
 
 def _check_estimated(description: Description, overwritten: set[str]) -> None:
-    for name in (*description.priors, *description.bounds, *description.start):
-        if name not in description.params:
-            raise ModelError(
-                f"{name!r} is to be estimated, but is not a parameter with a value. "
-                + suggest(name, description.params)
-            )
+    estimated = (*description.priors, *description.bounds, *description.start)
+    message = "%r is to be estimated, but is not a parameter with a value."
+    require_known(estimated, description.params, message)
     if idle := sorted(overwritten & {*description.priors, *description.bounds}):
         warnings.warn(
             f"{description.name}: the steady state sets {', '.join(idle)}, so estimating them has "

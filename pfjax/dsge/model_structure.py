@@ -13,7 +13,8 @@ from pfjax.dsge.specification import NamedCovariance, Scales
 from pfjax.dsge.steady_state.base import Steady, SteadyState
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
-from pfjax.statespace.shocks import ShockFeature, ShockLaw, with_features
+from pfjax.statespace.names import Point
+from pfjax.statespace.shocks import Features, ShockLaw, with_features
 from pfjax.statespace.status import Status, first_failure
 
 
@@ -41,7 +42,7 @@ class ModelStructure:
     steady_state: SteadyState
     shocks: NamedCovariance
     scales: Scales
-    features: tuple[ShockFeature, ...]
+    features: Features
     observed: Int[np.ndarray, " p"]
     errors: NamedCovariance
     trends: Program | None
@@ -62,7 +63,7 @@ class ModelStructure:
         """Find the steady state at a concrete point, with nothing compiled."""
         return self.steady_state.on_host(self.declared(np, params))
 
-    def problem(self, params: Mapping[str, Array]) -> Problem:
+    def problem(self, params: Point) -> Problem:
         """Find the steady state and the laws of the shocks and errors at a point, in pure JAX."""
         declared = self.declared(jnp, params)
         steady = self.steady_state(declared)
@@ -90,7 +91,7 @@ class ModelStructure:
             status=status,
         )
 
-    def _shock_law(self, params: Mapping[str, Array]) -> tuple[ShockLaw, Array]:
+    def _shock_law(self, params: Point) -> tuple[ShockLaw, Array]:
         _, root, valid = self.shocks(params)
         law = ShockLaw(root, scale=self.scales(params))
         stationary = self.init != "steady_state"

@@ -5,7 +5,7 @@ A reader of models fills in `Covariance`, `Measurement` and `KnownScales`. `Name
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.dsge.symbolic.expressions import Expression
-from pfjax.errors import ModelError, suggest
+from pfjax.errors import ModelError
 from pfjax.linalg.covariance import covariance_root
+from pfjax.statespace.names import Names, Point, require_known
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,14 +77,10 @@ class NamedCovariance:
         kind: "shock" or "observable".
     """
 
-    def __init__(
-        self, given: Covariance, names: Sequence[str], declared: Sequence[str], kind: str
-    ) -> None:
-        self.names, self.kind = tuple(names), kind
+    def __init__(self, given: Covariance, names: Names, declared: Names, kind: str) -> None:
+        self.names = tuple(names)
         paired = [name for pair in given.correlations for name in pair]
-        for name in (*given.stderr, *paired):
-            if name not in names:
-                raise ModelError(f"The model has no {kind} {name!r}. " + suggest(name, names))
+        require_known([*given.stderr, *paired], names, f"The model has no {kind} %r.")
         present = [n for n in names if kind == "shock" or n in given.stderr or n in paired]
         self.defaults = {f"stderr_{n}": float(given.stderr.get(n, 0.0)) for n in present}
         self._pairs: dict[str, tuple[int, int]] = {}
@@ -105,7 +102,7 @@ class NamedCovariance:
         return stderr, xp.asarray([0.0, 1.0, *(params[name] for name in self._pairs)])[source]
 
     def __call__(
-        self, params: Mapping[str, Array]
+        self, params: Point
     ) -> tuple[Float[Array, "m m"], Float[Array, "m m"], Bool[Array, ""]]:
         """Compute the covariance, a root that is smooth at an s.d. of zero, and their validity."""
         stderr, correlation = self._parts(jnp, params)
@@ -132,7 +129,7 @@ class NamedCovariance:
 class Scales:
     """The known multiples of the shocks' s.d. at each row, as a function of the parameters."""
 
-    def __init__(self, given: KnownScales, shocks: Sequence[str]) -> None:
+    def __init__(self, given: KnownScales, shocks: Names) -> None:
         self._shocks = shocks
         entries = [
             (name, row, value, replaces)
@@ -141,8 +138,7 @@ class Scales:
             for row, value in by_row.items()
         ]
         for name, row, value, _ in entries:
-            if name not in shocks:
-                raise ModelError(f"The model has no shock {name!r}. " + suggest(name, shocks))
+            require_known([name], shocks, "The model has no shock %r.")
             if not (0 <= row < _LAST_ROW and 0 <= value < np.inf):
                 raise ModelError(
                     f"The known scale of {name!r} at row {row} is {value}. It must be a number "
@@ -154,11 +150,10 @@ class Scales:
             self._values[row, shocks.index(name)] = value
             self._replaces[row, shocks.index(name)] = replaces
         # A known s.d. becomes a multiple by division by these parameters, so they cannot be zero.
-        self.divisors = [
-            f"stderr_{name}" for name in given.values if any(given.values[name].values())
-        ]
+        replaced = [name for name, by_row in given.values.items() if any(by_row.values())]
+        self.divisors = [f"stderr_{name}" for name in replaced]
 
-    def __call__(self, params: Mapping[str, Array]) -> Float[Array, "dates m"] | None:
+    def __call__(self, params: Point) -> Float[Array, "dates m"] | None:
         if not self._values.size:
             return None
         stderr = jnp.asarray([params[f"stderr_{name}"] for name in self._shocks])

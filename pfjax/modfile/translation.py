@@ -64,7 +64,6 @@ def build_dsge(reader: Reader, recipe: ModRecipe, steady_state: SteadyFunction |
         steady_function=steady_state,
         guess=guesses(reader.snapshot.values, names, params),
         auxiliary_steady_state=block.auxiliary_steady_state,
-        linear=reader.linear,
         check_steady_state=not (reader.unchecked or estimation.diffuse),
     )
     start = _start(reader, params, covariance, measurement.errors)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pfjax.errors import ModelError, suggest
+from pfjax.statespace.names import Point
 from pfjax.statespace.space import StateSpace
 from pfjax.statespace.status import Status
 
@@ -106,13 +107,13 @@ class Model(eqx.Module):
     has_components: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def state_space(self, params: Mapping[str, Array]) -> StateSpace:
+    def state_space(self, params: Point) -> StateSpace:
         """Return the state space at a point that has every parameter.
 
         It must be pure JAX, so it cannot raise. A failure sets the result's `status`.
         """
 
-    def explain(self, params: Mapping[str, Array], status: Status) -> str:
+    def explain(self, params: Point, status: Status) -> str:
         """Say why the model fails at a point, and what to try. It is never compiled."""
         return f"{self.description.name}: {status.name.lower().replace('_', ' ')} at this point."
 
@@ -193,7 +194,7 @@ class Model(eqx.Module):
         """Return the state space at `params` from compiled code, whether or not it is solved."""
         return _state_space(self, self.complete(params))
 
-    def require_solved(self, space: StateSpace, point: Mapping[str, Array]) -> None:
+    def require_solved(self, space: StateSpace, point: Point) -> None:
         """Raise a `ModelError` that explains a concrete state space's failure, if it has one."""
         status = Status(int(space.status))
         if status is not Status.OK:
@@ -207,7 +208,7 @@ class Model(eqx.Module):
 
 
 @jax.jit
-def _state_space(model: Model, point: Mapping[str, Array]) -> StateSpace:
+def _state_space(model: Model, point: Point) -> StateSpace:
     return model.state_space(point)
 
 

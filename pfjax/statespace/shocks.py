@@ -9,7 +9,7 @@ point, and a `ShockFeature` is the user's request for `h` or `mixing`.
 
 import abc
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -17,9 +17,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pfjax.errors import ModelError, suggest
+from pfjax.errors import ModelError
 from pfjax.linalg import batched
 from pfjax.linalg.covariance import safe_sqrt
+from pfjax.statespace.names import Names, Point, require_known
 
 
 class Volatility(eqx.Module):
@@ -111,11 +112,8 @@ class ShockLaw(eqx.Module):
     ) -> Float[Array, "m N"]:
         """Compute the log of each shock's random multiple, from `h` and `log(mixing) / 2`."""
         logs = [jnp.zeros(volatility.shape[1:])] * self.size
-        for positions, part in (
-            (self.volatility.positions, volatility),
-            (self.tails.positions, tails),
-        ):
-            for row, position in enumerate(positions):
+        for law, part in (self.volatility, volatility), (self.tails, tails):
+            for row, position in enumerate(law.positions):
                 logs[position] = logs[position] + part[row]
         return jnp.stack(logs)
 
@@ -128,9 +126,8 @@ class ShockLaw(eqx.Module):
         shocks = batched.apply(self.root_at(t), jax.random.normal(level_key, (self.size, count)))
         if self.gaussian:
             return shocks, previous
-        volatility = self.volatility.step(
-            previous, jax.random.normal(volatility_key, previous.shape)
-        )
+        eta = jax.random.normal(volatility_key, previous.shape)
+        volatility = self.volatility.step(previous, eta)
         log_scales = self.log_scales(volatility, self.tails.draw(tails_key, count))
         return jnp.exp(log_scales) * shocks, volatility
 
@@ -163,9 +160,7 @@ class ShockFeature(eqx.Module):
         """Return the default priors of those parameters."""
 
     @abc.abstractmethod
-    def attach(
-        self, law: ShockLaw, shocks: Sequence[str], params: Mapping[str, Array], *, stationary: bool
-    ) -> ShockLaw:
+    def attach(self, law: ShockLaw, shocks: Names, params: Point, *, stationary: bool) -> ShockLaw:
         """Return `law` with this feature.
 
         Args:
@@ -179,7 +174,7 @@ class ShockFeature(eqx.Module):
         """Say which of its parameters is out of range at a concrete point, if one is."""
         return None
 
-    def _values(self, prefix: str, params: Mapping[str, Array]) -> Array:
+    def _values(self, prefix: str, params: Point) -> Array:
         return jnp.stack([jnp.asarray(params[prefix + name], float) for name in self.names])
 
 
@@ -212,21 +207,16 @@ class StochasticVolatility(ShockFeature):
     def priors(self) -> dict[str, Any]:
         from numpyro import distributions
 
-        defaults = {
-            "vol_rho_": distributions.Beta(12.0, 2.0),
-            "vol_sd_": distributions.Gamma(3.0, 20.0),
-        }
+        persistence, sd = distributions.Beta(12.0, 2.0), distributions.Gamma(3.0, 20.0)
+        defaults = {"vol_rho_": persistence, "vol_sd_": sd}
         return {prefix + name: prior for name in self.names for prefix, prior in defaults.items()}
 
-    def attach(
-        self, law: ShockLaw, shocks: Sequence[str], params: Mapping[str, Array], *, stationary: bool
-    ) -> ShockLaw:
+    def attach(self, law: ShockLaw, shocks: Names, params: Point, *, stationary: bool) -> ShockLaw:
         persistence, sd = self._values("vol_rho_", params), self._values("vol_sd_", params)
         initial_sd = sd / safe_sqrt(1 - persistence**2) if stationary else jnp.zeros_like(sd)
         positions = tuple(shocks.index(name) for name in self.names)
-        return dataclasses.replace(
-            law, volatility=Volatility(positions, persistence, sd, initial_sd)
-        )
+        volatility = Volatility(positions, persistence, sd, initial_sd)
+        return dataclasses.replace(law, volatility=volatility)
 
     def fault(self, params: Mapping[str, float], *, stationary: bool) -> str | None:
         for name in self.names:
@@ -262,15 +252,12 @@ class StudentT(ShockFeature):
     def priors(self) -> dict[str, Any]:
         from numpyro import distributions
 
-        shift = distributions.transforms.AffineTransform(
-            2.0, 1.0, domain=distributions.constraints.positive
-        )
+        positive = distributions.constraints.positive
+        shift = distributions.transforms.AffineTransform(2.0, 1.0, domain=positive)
         prior = distributions.TransformedDistribution(distributions.Gamma(2.0, 0.25), shift)
         return {f"df_{name}": prior for name in self.names}
 
-    def attach(
-        self, law: ShockLaw, shocks: Sequence[str], params: Mapping[str, Array], *, stationary: bool
-    ) -> ShockLaw:
+    def attach(self, law: ShockLaw, shocks: Names, params: Point, *, stationary: bool) -> ShockLaw:
         positions = tuple(shocks.index(name) for name in self.names)
         return dataclasses.replace(law, tails=Tails(positions, self._values("df_", params)))
 
@@ -281,9 +268,12 @@ class StudentT(ShockFeature):
         return None
 
 
-def shock_features(
-    given: ShockFeature | Iterable[ShockFeature] | None, shocks: Sequence[str]
-) -> tuple[ShockFeature, ...]:
+Features = tuple[ShockFeature, ...]
+# What a model takes as `shocks=`.
+GivenFeatures = ShockFeature | Iterable[ShockFeature] | None
+
+
+def shock_features(given: GivenFeatures, shocks: Names) -> Features:
     """Check a user's `shocks=` against the model's shocks, and join the features of each kind."""
     if given is None:
         return ()
@@ -295,28 +285,19 @@ def shock_features(
                 "shocks= takes StochasticVolatility(names), StudentT(names) or a list of them, "
                 f"not {feature!r}."
             )
-        for name in feature.names:
-            if name not in shocks:
-                raise ModelError(
-                    f"{type(feature).__name__}: the model has no shock {name!r}. "
-                    + suggest(name, shocks)
-                )
+        message = f"{type(feature).__name__}: the model has no shock %r."
+        require_known(feature.names, shocks, message)
         names.setdefault(type(feature), []).extend(feature.names)
     return tuple(kind(chosen) for kind, chosen in names.items())
 
 
-def volatile_shocks(features: Iterable[ShockFeature]) -> tuple[str, ...]:
+def volatile_shocks(features: Features) -> tuple[str, ...]:
     """List the shocks with a log-volatility, in the order of the rows of `h`."""
     return tuple(name for feature in features for name in feature.volatile_shocks)
 
 
 def with_features(
-    law: ShockLaw,
-    features: Iterable[ShockFeature],
-    shocks: Sequence[str],
-    params: Mapping[str, Array],
-    *,
-    stationary: bool,
+    law: ShockLaw, features: Features, shocks: Names, params: Point, *, stationary: bool
 ) -> ShockLaw:
     """Attach each feature to `law`. Any feature, a new kind included, makes it non-Gaussian."""
     for feature in features:

@@ -193,11 +193,8 @@ class Affine(eqx.Module):
 
     def __call__(self, state: States, shocks: Shocks, t: Int[Array, ""]) -> Float[Array, "rows N"]:
         now = self.at(t)
-        return (
-            now.constant[:, None]
-            + batched.apply(now.state, state)
-            + batched.apply(now.shocks, shocks)
-        )
+        expected = now.constant[:, None] + batched.apply(now.state, state)
+        return expected + batched.apply(now.shocks, shocks)
 
 
 class LinearSpace(StateSpace):

@@ -34,9 +34,8 @@ class Process(eqx.Module):
     root: Float[Array, "k k"]
 
     def step(self, h: Float[Array, "k N"], zeta: Float[Array, "k N"]) -> Float[Array, "k N"]:
-        return (
-            self.intercept[:, None] + self.persistence[:, None] * h + batched.apply(self.root, zeta)
-        )
+        expected = self.intercept[:, None] + self.persistence[:, None] * h
+        return expected + batched.apply(self.root, zeta)
 
 
 class Scaling(eqx.Module):
@@ -140,13 +139,12 @@ def volatility_space(linear: LinearSpace, process: Process, scaling: Scaling) ->
         jax.scipy.linalg.block_diag(first.root, process.start_root),
         None if first.diffuse is None else jnp.pad(first.diffuse, ((0, k), (0, 0))),
     )
-    law = ShockLaw(jnp.eye(linear.shocks.size + k))
     return VolatilitySpace(
         linear=linear,
         process=process,
         scaling=scaling,
         initial=initial,
-        shocks=law,
+        shocks=ShockLaw(jnp.eye(linear.shocks.size + k)),
         error_cov=linear.error_cov,
         status=linear.status,
     )

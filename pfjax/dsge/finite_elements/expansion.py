@@ -19,7 +19,7 @@ from pfjax.linalg.covariance import stationary_covariance
 _DAMPING = 0.998
 # The least s.d. of a shock and of an axis, since a mesh needs some width even with no shocks.
 _LEAST_SD = 1e-4, 1e-6
-# This ridge lets axes that are collinear share a derivative.
+# This ridge keeps the change of variables solvable when two axes are collinear.
 _RIDGE = 1e-12
 
 
@@ -59,9 +59,7 @@ def expand(
         tensors: The second derivatives of its equations.
     """
     taylor, states = _taylor(problem, first, tensors), problem.system.states
-    axes, unknowns = (
-        _of(problem, taylor, quantities) for quantities in (reduction.axes, reduction.unknowns)
-    )
+    axes, unknowns = _of(problem, taylor, reduction.axes), _of(problem, taylor, reduction.unknowns)
     # Any lags and shocks that lead to a point will do, since the rules depend on the point alone.
     lengths = jnp.linalg.norm(axes.first, axis=1, keepdims=True) + _RIDGE
     unit = axes.first / lengths

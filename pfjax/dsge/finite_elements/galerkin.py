@@ -69,9 +69,8 @@ class Galerkin(eqx.Module):
     def residuals(self) -> Float[Array, "f nodes"]:
         """Integrate the errors against each node's basis function."""
         points, tests = self._quadrature()
-        errors, _ = self._point_errors(
-            points.reshape(len(points), -1), self._anticipated(), 0.0, 0.0
-        )
+        flat = points.reshape(len(points), -1)
+        errors, _ = self._point_errors(flat, self._anticipated(), 0.0, 0.0)
         weighted = _project(errors.T.reshape(*points.shape[1:], -1), tests)
         return weighted.reshape(-1, len(errors)).T
 
@@ -133,16 +132,13 @@ class Galerkin(eqx.Module):
         """
         (count, nodes), size = self.interpolant.values.shape, points.shape[1]
         zeros = jnp.zeros((count, size)), jnp.zeros((count, len(self.weights), size))
-        errors, pull, later = jax.vjp(
-            functools.partial(self._point_errors, points, anticipated), *zeros, has_aux=True
-        )
+        point_errors = functools.partial(self._point_errors, points, anticipated)
+        errors, pull, later = jax.vjp(point_errors, *zeros, has_aux=True)
         now, ahead = jax.vmap(pull)(jnp.eye(count)[:, :, None] * jnp.ones(size))
         derivatives = jnp.concatenate([now[:, :, None], ahead], axis=2).transpose(2, 3, 0, 1)
         visited = jnp.concatenate([points[:, None], later], axis=1)
-        corners, hats = (
-            part.reshape(-1, *visited.shape[1:])
-            for part in self.interpolant.hats(visited.reshape(len(points), -1))
-        )
+        flat = self.interpolant.hats(visited.reshape(len(points), -1))
+        corners, hats = (part.reshape(-1, *visited.shape[1:]) for part in flat)
         blocks = 2 * np.arange(size) + (np.arange(len(derivatives)) > 0)[:, None]
         table = jnp.zeros((2 * size * nodes, count, count))
         table = table.at[corners + nodes * blocks.astype(np.int32)].add(

@@ -58,7 +58,7 @@ def _line(graph: Graph, residual: int, part: int, leaf: int) -> tuple[int, int] 
 def _combined(graph: Graph, operation: str, lines: list[tuple[int, int]]) -> tuple[int, int] | None:
     slopes, intercepts = zip(*lines, strict=True)
     if operation == "sub" and slopes[0] == ZERO:
-        # As a negation the slope shows its factors.
+        # Written as `-x` and not `0 - x`, the slope can be split into its factors.
         return graph("neg", slopes[1]), graph(operation, *intercepts)
     if operation in ("add", "sub", "neg"):
         return graph(operation, *slopes), graph(operation, *intercepts)
@@ -71,6 +71,5 @@ def _combined(graph: Graph, operation: str, lines: list[tuple[int, int]]) -> tup
 
 def _can_divide(signs: Signs, slope: int, parameters: set[int]) -> bool:
     """Refuse a divisor that can vanish, or has a parameter, which may be zero, as a factor."""
-    return factors(signs.graph, slope, divisors=False).isdisjoint(parameters) and signs.nonzero(
-        slope
-    )
+    by_parameter = factors(signs.graph, slope, divisors=False) & parameters
+    return not by_parameter and signs.nonzero(slope)

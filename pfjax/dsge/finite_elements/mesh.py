@@ -18,7 +18,7 @@ from pfjax.linalg import quadrature
 MOST_AXES = 4
 # Newton's method factors a dense matrix of this many rows: at most, and by default.
 _MOST_UNKNOWNS, _USUAL_UNKNOWNS = 5000, 3000
-# Numbers in the largest array of the quadrature.
+# The most numbers that an array of the quadrature may hold.
 _MOST_NUMBERS = 10**8
 # By the number of axes: the elements for a lagged variable, and for an exogenous state. The 2004
 # paper has 14 by 10.

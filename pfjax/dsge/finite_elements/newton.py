@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from pfjax.dsge.finite_elements.galerkin import UNDEFINED, Galerkin
 
-# The last step, which is still taken, as a share of a rule's range. The error is near its square.
+# Newton's method ends with a step below this share of a rule's range. The error left is about
+# its square.
 _TOLERANCE = 1e-6
 _LEAST_DAMPING, _SHORTEST_STRIDE = 0.05, 0.02
-# Jacobians for one stage of the continuation, and for all.
+# The most Jacobians that are computed in one stage of the continuation, and in all of them.
 _EVALUATIONS, _ALL_EVALUATIONS = 20, 120
 
 Factors = tuple[Array, Array]
@@ -128,9 +129,8 @@ def _newton(
 
         def retry() -> _Iterate:
             damping = jnp.where(first, 0.0, last.damping / 2)
-            return last._replace(
-                damping=damping, last_errors=jnp.where(finite, last.last_errors, residuals)
-            )
+            errors = jnp.where(finite, last.last_errors, residuals)
+            return last._replace(damping=damping, last_errors=errors)
 
         new = jax.lax.cond(finite & (first | shorter), keep, retry)
         return new._replace(evaluations=last.evaluations + 1)

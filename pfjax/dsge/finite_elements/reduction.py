@@ -185,15 +185,12 @@ class Blocks:
     def _axes(self) -> list[Quantity]:
         """List the block's lags and shocks, and the exogenous states that it needs now or later."""
         residuals = [self.system.residuals[row] for row in self.simultaneous]
-        needed = self.exogenous.keys() & set().union(
-            *(self._among(leaves, residuals) for leaves in (self.lags, self.now, self.leads))
-        )
+        used = (self._lag[row] | self._now[row] | self._lead[row] for row in self.simultaneous)
+        needed = self.exogenous.keys() & set().union(*used)
         while more := self._among(self.lags, (self.exogenous[j] for j in needed)) - needed:
             needed |= more
-        lags, shocks = (
-            [leaves[j] for j in sorted(self._among(leaves, residuals))]
-            for leaves in (self.lags, self.shocks)
-        )
+        lags = [self.lags[j] for j in sorted(self._among(self.lags, residuals))]
+        shocks = [self.shocks[j] for j in sorted(self._among(self.shocks, residuals))]
         implied = self._on_axes({*lags, *shocks})
         leaves = [*lags, *(self.now[j] for j in sorted(needed - implied.keys())), *shocks]
         # A model with no state still needs one axis to be constant along.

@@ -14,12 +14,11 @@ from jaxtyping import Array
 
 from pfjax.dsge.finite_elements import newton
 from pfjax.dsge.finite_elements.expansion import expand
-from pfjax.dsge.finite_elements.failure import explain_failure
 from pfjax.dsge.finite_elements.galerkin import Galerkin
 from pfjax.dsge.finite_elements.mesh import Mesh, plan_mesh, require_few_states
 from pfjax.dsge.finite_elements.reduction import Blocks
 from pfjax.dsge.finite_elements.rules import Interpolant, Rules
-from pfjax.dsge.finite_elements.space import ElementSpace
+from pfjax.dsge.finite_elements.space import ElementSpace, explain_failure
 from pfjax.dsge.perturbation.first_order import FirstOrder, first_order
 from pfjax.dsge.solver import Problem, Solver
 from pfjax.dsge.steady_state.base import SteadyState

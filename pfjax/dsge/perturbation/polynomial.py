@@ -87,17 +87,19 @@ class InShocks(eqx.Module):
         return jnp.broadcast_to(total, (len(total), *shocks.shape))
 
 
+# Unlike `math.prod`, it does not start with a product by one.
+_multiplied = functools.partial(functools.reduce, operator.mul)
+
+
 def _product(term: Monomial, values: Float[Array, "n N"]) -> Array | float:
-    return functools.reduce(operator.mul, (values[i] for i in term)) if term else 1.0
+    return _multiplied(values[i] for i in term) if term else 1.0
 
 
 def _products(terms: Sequence[Monomial], values: Float[Array, "n N"]) -> Float[Array, "terms N"]:
     parts = []
     for degree, alike in itertools.groupby(terms, len):
         factors = [take(values, column) for column in np.array(list(alike), np.int32).T]
-        parts.append(
-            functools.reduce(operator.mul, factors) if degree else jnp.ones_like(values[:1])
-        )
+        parts.append(_multiplied(factors) if degree else jnp.ones_like(values[:1]))
     return jnp.concatenate(parts)
 
 

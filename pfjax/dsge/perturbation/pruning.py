@@ -56,16 +56,14 @@ class Layout:
         for part in range(2, order + 1) if pruning else ():
             self.slots += [Slot(part, state, z[state]) for state in roles.curved]
         self._volatilities = volatilities if order == 3 else 0
-        self._shocks = [
-            Slot(1, len(system.states) + j, len(z) + j) for j in range(len(system.equations.shocks))
-        ]
-        sizes = len(z) + len(self._shocks), len(system.states) + len(self._shocks)
-        self._z = sizes[0]
+        states, shocks = len(system.states), len(system.equations.shocks)
+        self._shocks = [Slot(1, states + j, len(z) + j) for j in range(shocks)]
+        self._z = len(z) + shocks
         # Where each derivative starts among the columns of `_table`.
-        widths = {"zero": 1, "level": 1, "first": sizes[1], "risk": 1, "second": self._z**2}
+        widths = {"zero": 1, "level": 1, "first": states + shocks, "risk": 1, "second": self._z**2}
         widths |= {"risk_z": self._z, "volatility": volatilities, "third": self._z**3}
         self._start = dict(zip(widths, np.cumsum([0, *widths.values()]).tolist(), strict=False))
-        self._plans: dict[int | None, tuple[Basis, list[tuple[np.ndarray, np.ndarray]]]] = {}
+        self._plan = functools.cache(self._make_plan)
 
     def polynomial(
         self, rule: Rule, rows: np.ndarray, *, part: int | None = None, level: Array | None = None
@@ -92,10 +90,8 @@ class Layout:
         blocks += [(roles.curved, part) for part in range(2, self.order + 1)]
         return tuple(self.polynomial(rule, states[r], part=part) for r, part in blocks if len(r))
 
-    def _plan(self, part: int | None) -> tuple[Basis, list[tuple[np.ndarray, np.ndarray]]]:
+    def _make_plan(self, part: int | None) -> tuple[Basis, list[tuple[np.ndarray, np.ndarray]]]:
         """List the monomials, with the columns of `_table` and the weights of each coefficient."""
-        if part in self._plans:
-            return self._plans[part]
         by_degree, blocks = [], []
         for degree in range((part or self.order) + 1):
             terms = [term for term in self._state_monomials if self._occurs(term, degree, part)]
@@ -107,7 +103,7 @@ class Layout:
                         entries[i, j, k] = entry
             by_degree.append(tuple(terms))
             blocks.append((entries[..., 0].astype(np.int32), entries[..., 1]))
-        return self._plans.setdefault(part, (Basis(tuple(by_degree)), blocks))
+        return Basis(tuple(by_degree)), blocks
 
     @functools.cached_property
     def _state_monomials(self) -> list[Monomial]:
@@ -176,7 +172,6 @@ def _table(rule: Rule, rows: np.ndarray, level: Array) -> Array:
     """Put all the derivatives of some variables side by side."""
     derivatives = [rule.first.states, rule.first.shocks, rule.risk, rule.second]
     derivatives += [rule.risk_z, rule.risk_volatility, rule.third]
-    flat = [
-        d[rows].reshape(len(rows), math.prod(d.shape[1:])) for d in derivatives if d is not None
-    ]
+    present = [d for d in derivatives if d is not None]
+    flat = [d[rows].reshape(len(rows), math.prod(d.shape[1:])) for d in present]
     return jnp.concatenate([jnp.zeros((len(rows), 1)), level[:, None], *flat], axis=1)

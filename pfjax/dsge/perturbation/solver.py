@@ -64,9 +64,7 @@ class Perturbation(Solver):
         if self.order == 1 or not system.groups:
             return self
         width = len(state_roles(system).active) + len(description.shocks)
-        counts = [
-            len(group.equations) * group.arguments.shape[1] ** self.order for group in system.groups
-        ]
+        counts = [len(rows) * columns.shape[1] ** self.order for rows, columns in system.groups]
         if (count := max(len(system.names) * width**self.order, *counts)) > _MOST_DERIVATIVES:
             raise ModelError(
                 f"{description.name}: order {self.order} needs {count:,} derivatives, for "
@@ -127,10 +125,8 @@ def _in_logs(problem: Problem, first: FirstOrder) -> tuple[Problem, FirstOrder]:
     level = problem.steady.values
     unit = jnp.where(level > 0, level, 1.0)
     states = first.states * unit[problem.system.states] / unit[:, None]
-    return (
-        problem._replace(steady=problem.steady._replace(values=jnp.log(unit))),
-        first._replace(states=states, shocks=first.shocks / unit[:, None]),
-    )
+    rule = first._replace(states=states, shocks=first.shocks / unit[:, None])
+    return problem._replace(steady=problem.steady._replace(values=jnp.log(unit))), rule
 
 
 def _polynomial_space(
@@ -138,9 +134,8 @@ def _polynomial_space(
 ) -> PolynomialSpace:
     level, observed = problem.steady.values, problem.observed
     declared = np.arange(len(problem.system.equations.variables))
-    finite = jnp.isfinite(
-        sum(jnp.sum(derivative) for derivative in rule[1:] if derivative is not None)
-    )
+    higher = [derivative for derivative in rule[1:] if derivative is not None]
+    finite = jnp.isfinite(sum(map(jnp.sum, higher)))
     return PolynomialSpace(
         dynamics=layout.transition(rule),
         measurement=layout.polynomial(rule, observed, level=level[observed] + problem.offset),

@@ -1,5 +1,6 @@
 """The deterministic steady state: in closed form, from a user's function, or by search."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from pfjax.dsge.symbolic.graph import ZERO
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
 from pfjax.errors import ModelError, suggest
+from pfjax.statespace.names import require_known
 
 
 class Steady(NamedTuple):
@@ -55,16 +57,15 @@ class SteadyState:
         self.nodes = self._assigned(returned)
         self._given = Program(graph, system.parameters + returned, [self.nodes])
 
-        at_guess = graph.substitute(
-            self.static.residuals, dict(zip(system.inputs, self.nodes, strict=True))
-        )
+        guess = dict(zip(system.inputs, self.nodes, strict=True))
+        at_guess = graph.substitute(self.static.residuals, guess)
         # The guess may solve the equations identically, as zero does in a linear model without
         # constants. Then there is nothing to find or to check.
-        self._identity = bool(np.all(at_guess == ZERO))
+        identity = bool(np.all(at_guess == ZERO))
         closed = equations.steady_state is not None or equations.steady_function is not None
-        self.numerical = not (closed or self._identity)
+        self.numerical = not (closed or identity)
+        self._checked = equations.check_steady_state and closed and not identity
         self._defaults = params
-        self._reference: ReferenceSteadyState | None = None
 
     def _probe_function(self, params: np.ndarray) -> tuple[str, ...]:
         """Check the user's function, and list the names that it returns."""
@@ -79,13 +80,12 @@ class SteadyState:
                 "SciPy or `if` on a parameter. Or give a guess, and the steady state is searched "
                 f"for. JAX says: {str(error).splitlines()[0]}"
             ) from error
-        known = self.system.names + equations.parameters
+        require_known(
+            shapes,
+            self.system.names + equations.parameters,
+            "The steady-state function returns %r, which is neither a variable nor a parameter.",
+        )
         for name, value in shapes.items():
-            if name not in known:
-                raise ModelError(
-                    f"The steady-state function returns {name!r}, which is neither a variable nor "
-                    "a parameter. " + suggest(name, known)
-                )
             if getattr(value, "shape", None) != ():
                 raise ModelError(f"The steady-state function must give one number for {name!r}.")
         return tuple(shapes)
@@ -163,10 +163,6 @@ class SteadyState:
             found &= holds(*self.static.check(jax.lax.stop_gradient(inputs))).all()
         return Steady(inputs, inputs[:size], found)
 
-    @property
-    def _checked(self) -> bool:
-        return self.system.equations.check_steady_state and not (self.numerical or self._identity)
-
     def given(self, params: Float[np.ndarray, " k"]) -> np.ndarray:
         """Compute the system's inputs from the closed form or the guess, in NumPy."""
         with np.errstate(all="ignore"):
@@ -179,23 +175,19 @@ class SteadyState:
         if self.numerical:
             start = self.reference.values
             if np.array_equal(params, self._defaults, equal_nan=True):
-                inputs[:size], found = start, self._reference_found
+                inputs[:size], found = start, self.reference.found
             else:
                 inputs[:size], found = search(self.static, start, inputs[size:])
         if self._checked:
             found &= bool(holds(*self.static.check.on_host(inputs)).all())
         return Steady(inputs, inputs[:size], found)
 
-    @property
+    @functools.cached_property
     def reference(self) -> ReferenceSteadyState:
         """The steady state at the model's own values, from which all others are continued."""
-        if self._reference is None:
-            guess, known = np.split(self.given(self._defaults), [len(self.system.names)])
-            values, self._reference_found = search(self.static, guess, known)
-            pinned = np.zeros(len(values), bool)
-            if self._reference_found:
-                pinned[undetermined(self.static.around_on_host(values, known))] = True
-            self._reference = ReferenceSteadyState(
-                self.static, values, np.nan_to_num(known), pinned
-            )
-        return self._reference
+        guess, known = np.split(self.given(self._defaults), [len(self.system.names)])
+        values, found = search(self.static, guess, known)
+        pinned = np.zeros(len(values), bool)
+        if found:
+            pinned[undetermined(self.static.around_on_host(values, known))] = True
+        return ReferenceSteadyState(self.static, values, found, np.nan_to_num(known), pinned)

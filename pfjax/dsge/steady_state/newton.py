@@ -24,6 +24,7 @@ class ReferenceSteadyState:
     Attributes:
         static: The static equations.
         values: The variables.
+        found: Whether the search for them succeeded. If not, they are its nearest miss.
         known: The shocks' means and the parameters at which it holds.
         pinned: The variables whose levels a unit root leaves free. They keep their values for as
             long as the equations can be solved so.
@@ -31,6 +32,7 @@ class ReferenceSteadyState:
 
     static: StaticModel
     values: Float[np.ndarray, " n"]
+    found: bool
     known: Float[np.ndarray, " k"]
     pinned: Bool[np.ndarray, " n"]
 
@@ -63,15 +65,10 @@ def continue_steady_state(
         # Each stride is tried with the pinned variables fixed, and then with them released.
         keep_pinned = reference.pinned.any() & (stage % 2 == 0)
         found, solved = _newton(reference, values, target, keep_pinned)
-        stride = jnp.where(
-            solved, 2 * stride, jnp.where(keep_pinned, stride, (share - reached) / 4)
-        )
-        return (
-            jnp.where(solved, found, values),
-            jnp.where(solved, share, reached),
-            stride,
-            stage + 1 + (solved & keep_pinned),
-        )
+        retry = jnp.where(keep_pinned, stride, (share - reached) / 4)
+        values, reached = jnp.where(solved, found, values), jnp.where(solved, share, reached)
+        stride = jnp.where(solved, 2 * stride, retry)
+        return values, reached, stride, stage + 1 + (solved & keep_pinned)
 
     start = jnp.asarray(reference.values), jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
     values, reached, _, _ = jax.lax.while_loop(unfinished, advance, start)
@@ -144,6 +141,9 @@ def _newton(
     def length(values: Array, step: Array) -> Array:
         return jnp.max(jnp.abs(step) / (jnp.abs(values) + SMALL))
 
+    def unfinished(it: _Iterate) -> Array:
+        return ~it.finished & (it.evaluations < _EVALUATIONS) & (it.damping > 0.01)
+
     def iterate(last: _Iterate) -> _Iterate:
         values = last.values + last.damping * last.step
         local = reference.static.around(values, known)
@@ -164,9 +164,5 @@ def _newton(
     first = _Iterate(
         start, jnp.zeros(size), jnp.zeros((size, size)), jnp.ones(()), no, no, jnp.zeros((), int)
     )
-    end = jax.lax.while_loop(
-        lambda it: ~it.finished & (it.evaluations < _EVALUATIONS) & (it.damping > 0.01),
-        iterate,
-        first,
-    )
+    end = jax.lax.while_loop(unfinished, iterate, first)
     return end.values + end.step, end.finished & end.solved

@@ -182,7 +182,7 @@ def _starts(guess: np.ndarray) -> Iterator[np.ndarray]:
     fillers = (0.5, -0.5, 1.0, 0.1, 2.0)
     if not guess.all():
         yield from (np.where(guess == 0, filler, guess) for filler in fillers)
-    # For variables in logs, a guess of the wrong sign can lie beyond a pole.
+    # For variables in logs, a singularity can lie between a guess of the wrong sign and the root.
     if guess.any():
         yield -guess
     random = np.random.default_rng(0)

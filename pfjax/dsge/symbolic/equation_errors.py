@@ -61,17 +61,14 @@ class EquationErrors:
         if name not in system.names:
             raise ModelError(f"units={name!r} is not a variable. " + suggest(name, system.names))
         column, jacobian = system.names.index(name), system.split(system.jacobian)
-        rows = np.flatnonzero(
-            (jacobian.now[:, column] != ZERO) & (jacobian.lead != ZERO).any(axis=1)
-        )
+        has_lead = (jacobian.lead != ZERO).any(axis=1)
+        rows = np.flatnonzero((jacobian.now[:, column] != ZERO) & has_lead)
         if not rows.size:
             raise ModelError(f"No equation with expectations holds today's {name!r}: omit units=.")
         leaf = system.inputs[column]
         for row in rows:
-            derivative = int(jacobian.now[row, column])
-            self._sizes[row] = (
-                system.graph("mul", derivative, leaf) if signs.positive(leaf) else derivative
-            )
+            size = int(jacobian.now[row, column])
+            self._sizes[row] = system.graph("mul", size, leaf) if signs.positive(leaf) else size
 
     def __call__(
         self,

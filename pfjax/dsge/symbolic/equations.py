@@ -45,7 +45,6 @@ class Equations:
         guess: Starting values, zero for any left out. An assignment to a shock sets its mean.
         auxiliary_steady_state: The auxiliaries' values. It runs after the guess and the closed
             form.
-        linear: Whether the model is declared linear, as by `model(linear)`.
         check_steady_state: Whether the closed form must solve the equations. Dynare's
             `steady(nocheck)` says not.
     """
@@ -59,5 +58,4 @@ class Equations:
     steady_function: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None
     guess: tuple[Assignment, ...] = ()
     auxiliary_steady_state: tuple[Assignment, ...] = ()
-    linear: bool = False
     check_steady_state: bool = True

@@ -14,6 +14,7 @@ from pfjax.dsge.symbolic.expressions import Call, Expression, Number, Symbol
 from pfjax.dsge.symbolic.operations import ON_HOST
 
 ZERO, ONE, MINUS_ONE = 0, 1, 2
+# These operations are piecewise constant, so their derivatives are zero.
 _STEPS = ("lt", "le", "gt", "ge", "eq", "ne", "sign")
 
 

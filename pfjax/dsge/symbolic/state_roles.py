@@ -4,7 +4,7 @@ The higher orders cost the square or the cube of the number of states, so it pay
 states enter them at all.
 """
 
-import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -12,9 +12,12 @@ from jaxtyping import Bool, Int
 from pfjax.dsge.symbolic.graph import ZERO
 from pfjax.dsge.symbolic.system import System
 
+# Whether each equation holds each variable's lag, its current value and its lead.
+Incidence = Bool[np.ndarray, "3 n n"]
+Mask = Bool[np.ndarray, " n"]
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Roles:
+
+class Roles(NamedTuple):
     """The states by their part in the solution, as positions among the states.
 
     Attributes:
@@ -38,9 +41,7 @@ def state_roles(system: System) -> Roles:
     return Roles(*map(np.flatnonzero, (active, ~active, active & ~exogenous)))
 
 
-def _simultaneous_equations(
-    appears: Bool[np.ndarray, "3 n n"], nonlinear: Bool[np.ndarray, " n"]
-) -> Bool[np.ndarray, " n"]:
+def _simultaneous_equations(appears: Incidence, nonlinear: Mask) -> Mask:
     """Mark the equations left after removing, in turn, each that defines a variable no other uses.
 
     A variable with its own lag stays: an explosive root there, as in the fiscal theory of the
@@ -56,9 +57,7 @@ def _simultaneous_equations(
         simultaneous &= ~now[:, defined].any(axis=1)
 
 
-def _linear_exogenous(
-    appears: Bool[np.ndarray, "3 n n"], linear: Bool[np.ndarray, " n"]
-) -> Bool[np.ndarray, " n"]:
+def _linear_exogenous(appears: Incidence, linear: Mask) -> Mask:
     """Mark the largest set of variables that linear equations give from the set's own past."""
     lag, now, lead = appears
     usable = linear & ~lead.any(axis=1)

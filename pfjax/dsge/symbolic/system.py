@@ -116,9 +116,8 @@ class System:
         """Return the leaf of a symbol, which must be declared."""
         known = self._declared.get(symbol.kind, set())
         if symbol.name not in known:
-            raise ModelError(
-                f"Unknown {symbol.kind} {symbol.name!r}. " + suggest(symbol.name, sorted(known))
-            )
+            hint = suggest(symbol.name, sorted(known))
+            raise ModelError(f"Unknown {symbol.kind} {symbol.name!r}. {hint}")
         shift = symbol.shift if symbol.kind in ("variable", "shock") else 0
         if abs(shift) > (symbol.kind == "variable"):
             raise ModelError(f"{symbol.name}({shift:+d}) needs an auxiliary variable.")

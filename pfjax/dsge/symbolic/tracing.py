@@ -159,10 +159,8 @@ def _contract(
     left: np.ndarray, right: np.ndarray, left_axes: Sequence[int], right_axes: Sequence[int]
 ) -> np.ndarray:
     count = len(left_axes)
-    left, right = (
-        np.moveaxis(array, axes, range(count))
-        for array, axes in ((left, left_axes), (right, right_axes))
-    )
+    left = np.moveaxis(left, left_axes, range(count))
+    right = np.moveaxis(right, right_axes, range(count))
     spread = left.reshape(left.shape + (1,) * (right.ndim - count))
     right = np.expand_dims(right, tuple(range(count, left.ndim)))
     return _reduce("add", _each(functools.partial(_call, "mul"), spread, right), range(count))

@@ -1,6 +1,6 @@
 """`LinearModel`: a user's own linear state space, and the checks of its matrices."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -11,22 +11,15 @@ from jaxtyping import Array, Bool, Float
 
 from pfjax.errors import ModelError, suggest
 from pfjax.linalg.covariance import covariance_root, ldl, safe_sqrt, stationary_covariance
-from pfjax.statespace.custom.declarations import (
-    describe,
-    digest,
-    distinct_names,
-    fingerprinted,
-    finite_numbers,
-)
+from pfjax.statespace.custom.declarations import describe, digest, fingerprinted
 from pfjax.statespace.model import Description, Model
-from pfjax.statespace.shocks import (
-    ShockFeature,
-    ShockLaw,
-    shock_features,
-    with_features,
-)
+from pfjax.statespace.names import Names, Point, distinct_names, finite_numbers, require_known
+from pfjax.statespace.shocks import Features, GivenFeatures, ShockLaw, shock_features, with_features
 from pfjax.statespace.space import Affine, InitialLaw, LinearSpace, at_date
 from pfjax.statespace.status import Status, first_failure
+
+# A user's function from the parameters to the matrices.
+Matrices = Callable[[dict[str, Array]], Mapping[str, Any]]
 
 # The axes of each matrix, after that of the dates if it varies.
 AXES = {
@@ -43,6 +36,7 @@ AXES = {
 }
 _COVARIANCES = ("obs_cov", "state_cov", "initial_state_cov")
 _REQUIRED = ("design", "transition", "state_cov")
+_WITH_DEFAULTS = tuple(name for name in AXES if name != "shock_scale")
 _STARTS = ("stationary", "given", "diffuse")
 # A matrix further than this from a covariance, in the units of a correlation, is not one.
 _COVARIANCE_TOLERANCE = 1e-6
@@ -86,14 +80,14 @@ class LinearModel(Model):
     """
 
     description: Description = eqx.field(static=True)
-    matrices: Callable[[dict[str, Array]], Mapping[str, Any]] = eqx.field(static=True)
+    matrices: Matrices = eqx.field(static=True)
     starts: tuple[str, ...] = eqx.field(static=True)
     timing: str = eqx.field(static=True)
-    features: tuple[ShockFeature, ...]
+    features: Features
 
     def __init__(
         self,
-        matrices: Callable[[dict[str, Array]], Mapping[str, Any]],
+        matrices: Matrices,
         params: Mapping[str, float],
         *,
         observables: Sequence[str],
@@ -101,7 +95,7 @@ class LinearModel(Model):
         disturbances: Sequence[str] | None = None,
         init: str | Mapping[str, str] = "stationary",
         timing: Literal["current", "next"] = "current",
-        shocks: ShockFeature | Iterable[ShockFeature] | None = None,
+        shocks: GivenFeatures = None,
         priors: Mapping[str, Any] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         name: str = "the linear model",
@@ -123,7 +117,7 @@ class LinearModel(Model):
         # A wrong shape is refused here, not at first use.
         jax.eval_shape(lambda point: _shock_law(self._matrices(point)), self.params)
 
-    def state_space(self, params: Mapping[str, Array]) -> LinearSpace:
+    def state_space(self, params: Point) -> LinearSpace:
         m = self._matrices(params)
         law, selection = _shock_law(m)
         law = with_features(law, self.features, self.shocks, params, stationary=True)
@@ -150,7 +144,7 @@ class LinearModel(Model):
             status=status,
         )
 
-    def explain(self, params: Mapping[str, Array], status: Status) -> str:
+    def explain(self, params: Point, status: Status) -> str:
         m, name = self._matrices(params), self.description.name
         if status is Status.NO_STATIONARY_START:
             return f"{name}: " + self._why_not_stationary(np.asarray(self._first(m, "transition")))
@@ -159,7 +153,7 @@ class LinearModel(Model):
                 return f"{name}: {fault} at this point. Bound the parameters that enter it."
         return f"{name}: the shocks need |vol_rho| < 1, vol_sd >= 0 and df > 2."
 
-    def _matrices(self, params: Mapping[str, Array]) -> dict[str, Array]:
+    def _matrices(self, params: Point) -> dict[str, Array]:
         sizes = {
             "states": len(self.variables),
             "disturbances": len(self.shocks),
@@ -245,9 +239,8 @@ def _trace(matrices: Any, values: dict[str, float]) -> tuple[str, dict[str, Any]
             "matrices, pass lambda params: {...}."
         )
     try:
-        program, shapes = jax.make_jaxpr(lambda p: _as_arrays(matrices(p)), return_shape=True)(
-            values
-        )
+        trace = jax.make_jaxpr(lambda p: _as_arrays(matrices(p)), return_shape=True)
+        program, shapes = trace(values)
     except KeyError as error:
         raise ModelError(
             f"The matrices use {error}, which is not in params. " + suggest(error.args[0], values)
@@ -271,9 +264,8 @@ def _names(role: str, given: Any, stem: str, shape: tuple[int, ...]) -> tuple[st
 def _starts(init: Any, states: tuple[str, ...], matrices: Mapping[str, Any]) -> tuple[str, ...]:
     """Read `init` as the kind of start of each state."""
     chosen = init if isinstance(init, Mapping) else dict.fromkeys(states, init)
-    for state, start in chosen.items():
-        if state not in states:
-            raise ModelError(f"init names {state!r}, which is no state. " + suggest(state, states))
+    require_known(chosen, states, "init names %r, which is no state.")
+    for start in chosen.values():
         if not isinstance(start, str) or start not in _STARTS:
             raise ModelError(f"Unknown start {start!r}. " + suggest(start, _STARTS))
     starts = tuple(chosen.get(state, "stationary") for state in states)
@@ -292,13 +284,16 @@ def _as_arrays(given: Any) -> dict[str, Array]:
             "The function of a LinearModel must return a dict from names to matrices, such as "
             f"{{'design': ..., 'transition': ..., 'state_cov': ...}}, not {type(given).__name__}."
         )
-    for name in given:
-        if name not in AXES:
-            raise ModelError(f"A LinearModel has no matrix {name!r}. " + suggest(name, AXES))
-    for name in _REQUIRED:
-        if name not in given:
-            raise ModelError(f"A LinearModel needs the matrix {name!r}. Add it to the dict.")
+    require_matrices("LinearModel", given, AXES, _REQUIRED)
     return {name: float_array(name, value) for name, value in given.items()}
+
+
+def require_matrices(model: str, given: Mapping, known: Collection[str], needed: Names) -> None:
+    """Refuse a dict of matrices that has an unknown name, or lacks one that is needed."""
+    require_known(given, known, f"A {model} has no matrix %r.")
+    for name in needed:
+        if name not in given:
+            raise ModelError(f"A {model} needs the matrix {name!r}. Add it to the dict.")
 
 
 def _completed(arrays: Mapping[str, Array], sizes: Mapping[str, int]) -> dict[str, Array]:
@@ -308,11 +303,7 @@ def _completed(arrays: Mapping[str, Array], sizes: Mapping[str, int]) -> dict[st
             f"With {sizes['states']} states and {sizes['disturbances']} disturbances, give the "
             "matrix 'selection', which says how each disturbance moves each state."
         )
-    full = {
-        name: jnp.zeros([sizes[axis] for axis in axes])
-        for name, axes in AXES.items()
-        if name != "shock_scale"
-    }
+    full = {name: jnp.zeros([sizes[axis] for axis in AXES[name]]) for name in _WITH_DEFAULTS}
     full["selection"] = jnp.eye(sizes["states"], sizes["disturbances"])
     return full | {name: _shaped(name, array, sizes) for name, array in arrays.items()}
 

@@ -1,7 +1,7 @@
 """`NonlinearModel`: a user's own state space, written for one particle and mapped over many."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,22 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pfjax.errors import ModelError, suggest
-from pfjax.statespace.custom.declarations import (
-    Named,
-    describe,
-    digest,
-    distinct_names,
-    fingerprinted,
-    finite_numbers,
-)
+from pfjax.errors import ModelError
+from pfjax.statespace.custom.declarations import describe, digest, fingerprinted
 from pfjax.statespace.model import Description, Model
-from pfjax.statespace.shocks import (
-    ShockFeature,
-    ShockLaw,
-    shock_features,
-    with_features,
-)
+from pfjax.statespace.names import Named, Point, distinct_names, finite_numbers, require_known
+from pfjax.statespace.shocks import Features, GivenFeatures, ShockLaw, shock_features, with_features
 from pfjax.statespace.space import InitialLaw, Now, Shocks, States, StateSpace
 from pfjax.statespace.status import Status, first_failure
 
@@ -86,7 +75,7 @@ class NonlinearModel(Model):
     noisy: tuple[str, ...] = eqx.field(static=True)
     # The states with a random start.
     drawn: tuple[str, ...] = eqx.field(static=True)
-    features: tuple[ShockFeature, ...]
+    features: Features
 
     def __init__(
         self,
@@ -100,7 +89,7 @@ class NonlinearModel(Model):
         measurement_errors: Mapping[str, float] | None = None,
         initial: Callable[[Any], Values] | None = None,
         log_density: Callable[[Any, Any, Any, Any], Any] | None = None,
-        shocks: ShockFeature | Iterable[ShockFeature] | None = None,
+        shocks: GivenFeatures = None,
         priors: Mapping[str, Any] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         name: str = "the nonlinear model",
@@ -113,7 +102,7 @@ class NonlinearModel(Model):
             raise ModelError("A model needs at least one state, one observable and one shock.")
         if errors and log_density is not None:
             raise ModelError("Give measurement_errors or log_density, not both.")
-        _require_known("measurement_errors", errors, observables)
+        require_known(errors, observables, "measurement_errors has the unknown name %r.")
         self.functions = _Functions(transition, observe, initial or (lambda _: {}), log_density)
         self.features, self.noisy = shock_features(shocks, tuple(stderr)), tuple(errors)
         values = finite_numbers("params", params)
@@ -123,13 +112,13 @@ class NonlinearModel(Model):
         self.description = describe(name, series, values | dict(sds), self.features, priors, bounds)
         values = self.params
         start = _by_name("initial", _call(self.functions.initial, Named("parameter", values)))
-        _require_known("initial", start, states)
+        require_known(start, states, "initial has the unknown name %r.")
         self.drawn = tuple(one for one in states if isinstance(start.get(one), tuple | list))
         # Tracing every function finds a mistake here, not at first use.
         program = digest(_call(jax.make_jaxpr(self._one_date), values))
         self.description = fingerprinted(self.description, program, observables, self.features)
 
-    def state_space(self, params: Mapping[str, Array]) -> "_FunctionSpace":
+    def state_space(self, params: Point) -> "_FunctionSpace":
         def sds(names: Sequence[str], known: Sequence[str]) -> Array:
             return jnp.array([params[f"stderr_{n}"] if n in known else 0.0 for n in names], float)
 
@@ -152,13 +141,13 @@ class NonlinearModel(Model):
             status=first_failure((valid, Status.BAD_PARAMETER)),
         )
 
-    def explain(self, params: Mapping[str, Array], status: Status) -> str:
+    def explain(self, params: Point, status: Status) -> str:
         return (
             f"{self.description.name}: at this point an s.d. is negative, the start is not finite, "
             "or the shocks lack |vol_rho| < 1 or df > 2. Bound the parameters that enter them."
         )
 
-    def _one_date(self, params: Mapping[str, Array]) -> list[Array]:
+    def _one_date(self, params: Point) -> list[Array]:
         """Run each of the user's functions once, so that tracing this covers them all."""
         space, now = self.state_space(params), Now(jnp.array(0), jnp.zeros((0, 1)))
         state, shocks = space.rest[:, None], space.shocks.root[:, :1]
@@ -234,14 +223,8 @@ def _by_name(function: str, values: Any) -> Values:
     return values
 
 
-def _require_known(argument: str, given: Iterable[str], known: Sequence[str]) -> None:
-    for name in given:
-        if name not in known:
-            raise ModelError(f"{argument} has the unknown name {name!r}. " + suggest(name, known))
-
-
 def _stacked(function: str, values: Any, names: Sequence[str]) -> Array:
-    _require_known(function, _by_name(function, values), names)
+    require_known(_by_name(function, values), names, f"{function} has the unknown name %r.")
     for name in names:
         if name not in values or jnp.ndim(values[name]):
             raise ModelError(f"{function} must return one number for {name}.")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,26 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from pfjax.errors import ModelError, suggest
+from pfjax.errors import ModelError
 from pfjax.linalg.covariance import covariance_root
-from pfjax.statespace.custom.declarations import digest, distinct_names
-from pfjax.statespace.custom.linear import AXES, LinearModel, float_array
+from pfjax.statespace.custom.declarations import digest
+from pfjax.statespace.custom.linear import (
+    AXES,
+    LinearModel,
+    Matrices,
+    float_array,
+    require_matrices,
+)
 from pfjax.statespace.model import Description, Model
+from pfjax.statespace.names import Point, distinct_names, require_known
 from pfjax.statespace.shocks import ShockLaw
 from pfjax.statespace.space import Affine
 from pfjax.statespace.status import Status, first_failure
 from pfjax.statespace.volatility_space import Process, Scaling, VolatilitySpace, volatility_space
 
-Matrices = Callable[[dict[str, Array]], Mapping[str, Any]]
-
 _LINEAR = tuple(name for name in AXES if name not in ("state_cov", "shock_scale"))
-_VECTORS = {
-    "h_start": 0.0,
-    "h_start_sd": 0.0,
-    "h_intercept": 0.0,
-    "h_persistence": 1.0,
-    "h_sd": 0.0,
-}
+_VECTORS = ("h_start", "h_start_sd", "h_intercept", "h_persistence", "h_sd")
 _KNOWN = (*_LINEAR, "impact", *_VECTORS, "h_corr")
 
 
@@ -105,9 +104,8 @@ class VolatilityModel(Model):
             )
         correlations = {} if correlations is None else correlations
         self.matrices = matrices
-        self.scaling = _read_scaling(
-            distinct_names("disturbances", disturbances), log_variances, correlations
-        )
+        disturbances = distinct_names("disturbances", disturbances)
+        self.scaling = _read_scaling(disturbances, log_variances, correlations)
         self.linear = LinearModel(
             partial(_at_first_volatility, matrices, self.scaling),
             params,
@@ -123,18 +121,14 @@ class VolatilityModel(Model):
         inner, latent = self.linear.description, (*log_variances, *correlations)
         natural = [f"sd_{one.removeprefix('h_')}" for one in log_variances]
         natural += [f"corr_{one.removeprefix('l_')}" for one in correlations]
+        series = (*inner.observables, *inner.variables, *latent, *natural)
+        variables = distinct_names("The series", series)
+        shocks = distinct_names("The shocks", (*inner.shocks, *(f"zeta_{one}" for one in latent)))
         self.description = dataclasses.replace(
-            inner,
-            variables=distinct_names(
-                "The series", (*inner.observables, *inner.variables, *latent, *natural)
-            ),
-            shocks=distinct_names(
-                "The shocks", (*inner.shocks, *(f"zeta_{one}" for one in latent))
-            ),
-            fingerprint=self._fingerprint(),
+            inner, variables=variables, shocks=shocks, fingerprint=self._fingerprint()
         )
 
-    def state_space(self, params: Mapping[str, Array]) -> VolatilitySpace:
+    def state_space(self, params: Point) -> VolatilitySpace:
         given, constant = self.matrices(dict(params)), self.linear.state_space(params)
         process, impact = _process(given, self.scaling), self._impact(given)
         measurement = dataclasses.replace(constant.measurement, shocks=impact)
@@ -149,7 +143,7 @@ class VolatilityModel(Model):
         )
         return volatility_space(linear, process, self.scaling)
 
-    def explain(self, params: Mapping[str, Array], status: Status) -> str:
+    def explain(self, params: Point, status: Status) -> str:
         for fault, passed in self._checks(self.matrices(dict(params))).items():
             if not passed:
                 return f"{self.description.name}: {fault}. Bound the parameters that enter it."
@@ -194,10 +188,7 @@ def _at_first_volatility(
     given = matrices(params)
     if not isinstance(given, Mapping):
         raise ModelError("The function of a VolatilityModel must return a dict of matrices.")
-    for name in [name for name in given if name not in _KNOWN]:
-        raise ModelError(f"A VolatilityModel has no matrix {name!r}. " + suggest(name, _KNOWN))
-    for name in [name for name in ("design", "transition", "h_sd") if name not in given]:
-        raise ModelError(f"A VolatilityModel needs the matrix {name!r}. Add it to the dict.")
+    require_matrices("VolatilityModel", given, _KNOWN, ("design", "transition", "h_sd"))
     start = _law(given, scaling)["h_start"][:, None]
     root = scaling.shocks(jnp.eye(len(scaling.variance_rows)), start)
     return {name: given[name] for name in _LINEAR if name in given} | {"state_cov": root @ root.T}
@@ -206,7 +197,8 @@ def _at_first_volatility(
 def _law(given: Mapping[str, Any], scaling: Scaling) -> dict[str, Array]:
     """Fill in the matrices of the equation of `h`. A number stands for a constant vector."""
     k = scaling.log_variances + len({row for row, _ in scaling.groups})
-    law = {name: float_array(name, given.get(name, default)) for name, default in _VECTORS.items()}
+    defaults = dict.fromkeys(_VECTORS, 0.0) | {"h_persistence": 1.0}
+    law = {name: float_array(name, given.get(name, default)) for name, default in defaults.items()}
     law = {name: jnp.full(k, one) if one.ndim == 0 else one for name, one in law.items()}
     law["h_corr"] = float_array("h_corr", given.get("h_corr", np.eye(k)))
     for name, array in law.items():
@@ -254,11 +246,9 @@ def _read_scaling(disturbances: tuple[str, ...], log_variances: Any, correlation
             raise ModelError(f"The groups of {name!r} need the same size, of at least two.")
         groups += [(row, one) for one in members]
     for role, sets in ("log-variance", scaled), ("correlation", [one for _, one in groups]):
-        taken = [position for one in sets for position in one]
-        for position in [position for position in taken if taken.count(position) > 1]:
-            raise ModelError(
-                f"The disturbance {disturbances[position]!r} has more than one {role}."
-            )
+        taken = [disturbances[position] for one in sets for position in one]
+        if repeated := [name for name in taken if taken.count(name) > 1]:
+            raise ModelError(f"The disturbance {repeated[0]!r} has more than one {role}.")
     row_of = {position: row for row, one in enumerate(scaled) for position in one}
     return Scaling(tuple(map(row_of.get, range(len(disturbances)))), tuple(groups))
 
@@ -270,8 +260,5 @@ def _listed(names: Any) -> tuple[Any, ...]:
 def _positions(name: Any, chosen: Any, disturbances: tuple[str, ...]) -> tuple[int, ...]:
     if not isinstance(name, str) or not _listed(chosen):
         raise ModelError(f"{name!r} must be a name, with at least one disturbance.")
-    for one in [one for one in _listed(chosen) if one not in disturbances]:
-        raise ModelError(
-            f"{name!r} names {one!r}, which is no disturbance. " + suggest(one, disturbances)
-        )
+    require_known(_listed(chosen), disturbances, f"{name!r} names %r, which is no disturbance.")
     return tuple(disturbances.index(one) for one in _listed(chosen))
