@@ -240,10 +240,8 @@ def from_values(density: Density, point: Vector, steps: Matrix) -> Quadratic:
     curvature = np.diag(own)
     cross = np.where(usable, along[size:] - (own[first] + own[second]) / 2, 0.0)
     curvature[first, second] = curvature[second, first] = cross
-    gradient, rounding = (
-        (ahead - behind)[:size] / 2,
-        np.diag(np.full(size, 4 * np.spacing(abs(value)))),
-    )
+    gradient = (ahead - behind)[:size] / 2
+    rounding = np.diag(np.full(size, 4 * np.spacing(abs(value))))
     return Quadratic(np.zeros(size), value, gradient, curvature, rounding, np.zeros(size, bool))
 
 

@@ -58,9 +58,7 @@ _data_for = jax.jit(ArrayLikelihood.data_for)
 
 
 @jax.jit
-def _noise(
-    core: ArrayLikelihood, point: Mapping[str, Array], key: PRNGKeyArray
-) -> dict[str, Array]:
+def _noise(core: ArrayLikelihood, point: dict[str, Array], key: PRNGKeyArray) -> dict[str, Array]:
     return core.filter.noise(core.model.state_space(point), core.y.shape[0], key)
 
 
@@ -120,9 +118,8 @@ class Likelihood:
         y = jnp.asarray(self.data.to_numpy())
         space = model.attempt(None)
         require_data_dates(space, len(y), description.name)
-        chosen = (default_filter(space) if filter is None else filter).prepare(
-            space, y, description
-        )
+        chosen = default_filter(space) if filter is None else filter
+        chosen = chosen.prepare(space, y, description)
         self.core = ArrayLikelihood(model, chosen, y, int(presample), bool(prefilter))
         warn_of_units(space, self.data, description, levels=not prefilter)
 
@@ -204,9 +201,8 @@ class Likelihood:
         if value == -jnp.inf:
             space, y = self.problem(params)
             dates, description = date_labels(self.data.index), self.model.description
-            raise ModelError(
-                self.filter.explain(space, y, self.randomness(key), description, dates)
-            )
+            reason = self.filter.explain(space, y, self.randomness(key), description, dates)
+            raise ModelError(reason)
         return value
 
     def __repr__(self) -> str:

@@ -37,10 +37,7 @@ def observed_table(data: pd.DataFrame, description: Description) -> pd.DataFrame
     if len(data) == 0:
         raise DataError("The data have no rows.")
     _check_dates(data.index)
-    columns = {
-        name: _numbers(data.iloc[:, _find(name, data.columns)], name) for name in observables
-    }
-    table = pd.DataFrame(columns, index=data.index)
+    table = pd.DataFrame({name: _numbers(data, name) for name in observables}, index=data.index)
     if table.isna().all(axis=None):
         raise DataError("Every cell of the observables is missing.")
     if description.sample.take_logs:
@@ -70,7 +67,9 @@ def _find(name: str, columns: Sequence[object]) -> int:
     )
 
 
-def _numbers(column: pd.Series, name: str) -> np.ndarray:
+def _numbers(data: pd.DataFrame, name: str) -> np.ndarray:
+    """Read the column of the observable `name` as floats, each finite or NaN."""
+    column = data.iloc[:, _find(name, data.columns)]
     if column.dtype.kind in "Mmc" or isinstance(column.dtype, pd.PeriodDtype):
         raise DataError(f"The column {name!r} holds {column.dtype}, not real numbers.")
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
@@ -115,27 +114,19 @@ def warn_of_units(
     """
     values = data.to_numpy()[:_DATES]
     diffuse = space.initial.diffuse is not None and space.initial.diffuse.size
-    if (
-        int(space.status) != Status.OK
-        or diffuse
-        or space.has_density
-        or len(values) < _FEWEST_VALUES
-    ):
+    can_simulate = int(space.status) == Status.OK and not (diffuse or space.has_density)
+    if not can_simulate or len(values) < _FEWEST_VALUES:
         return
-    random, sizes = np.random.default_rng(0), (space.shocks.size, space.initial.root.shape[1])
-    shocks = random.standard_normal((len(values), sizes[0], 2 * _PATHS))
-    samples = np.array(_samples(space, random.standard_normal((sizes[1], _PATHS)), shocks))
+    normal = np.random.default_rng(0).standard_normal
+    shocks = normal((len(values), space.shocks.size, 2 * _PATHS))
+    samples = np.array(_samples(space, normal((space.initial.root.shape[1], _PATHS)), shocks))
     errors = np.diagonal(np.asarray(space.error_cov), axis1=-2, axis2=-1)
-    samples += np.sqrt(np.atleast_2d(errors)[: len(values), :, None]) * random.standard_normal(
-        samples.shape
-    )
-    doubts = [
-        f"{name} {doubt}"
-        for name, series, simulated in zip(
-            data.columns, values.T, samples.swapaxes(0, 1), strict=True
-        )
-        if (doubt := _doubt(series[~np.isnan(series)], simulated[~np.isnan(series)], levels))
-    ]
+    samples += np.sqrt(np.atleast_2d(errors)[: len(values), :, None]) * normal(samples.shape)
+    doubts = []
+    for column, name in enumerate(data.columns):
+        seen = ~np.isnan(values[:, column])
+        if doubt := _doubt(values[seen, column], samples[seen, column], levels):
+            doubts.append(f"{name} {doubt}")
     if doubts:
         warnings.warn(
             f"The data may be in other units than {description.name} at its own parameter values: "

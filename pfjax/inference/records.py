@@ -33,13 +33,10 @@ def identity_of(lik: Likelihood) -> dict[str, Any]:
 
 
 def describe_run(lik: Likelihood, priors: Mapping[str, Any]) -> Record:
-    """Write the part of a record that maxima and posteriors share."""
-    described = {"priors": describe_priors(priors, lik.model), "versions": versions()}
-    return describe_likelihood(lik) | described
+    """Write the part of a record that maxima and posteriors share.
 
-
-def describe_likelihood(lik: Likelihood) -> Record:
-    """Record enough to recognise the likelihood, and to rebuild it if its model has a recipe."""
+    It is enough to recognise the likelihood, and to rebuild it if its model has a recipe.
+    """
     settings = {
         field.name: value
         for field in dataclasses.fields(lik.filter)
@@ -54,19 +51,15 @@ def describe_likelihood(lik: Likelihood) -> Record:
         "filter": {"name": type(lik.filter).__name__, "settings": settings},
         "presample": lik.core.presample,
         "prefilter": lik.core.prefilter,
+        "priors": {name: _describe_prior(name, law, lik.model) for name, law in priors.items()},
+        "versions": versions(),
     }
 
 
-def describe_priors(priors: Mapping[str, Any], model: Model) -> Record:
-    """Record each prior's family and arguments, and whether it is the model's own."""
-    return {
-        name: {
-            "family": type(law).__name__,
-            "own": law is model.priors.get(name),
-            "arguments": _arguments(law),
-        }
-        for name, law in priors.items()
-    }
+def _describe_prior(name: str, law: Any, model: Model) -> Record:
+    """Record a prior's family and arguments, and whether it is the model's own."""
+    own = law is model.priors.get(name)
+    return {"family": type(law).__name__, "own": own, "arguments": _arguments(law)}
 
 
 def restore_priors(record: Record, model: Model | None) -> dict[str, Any]:
@@ -75,9 +68,9 @@ def restore_priors(record: Record, model: Model | None) -> dict[str, Any]:
 
     own, found = {} if model is None else model.priors, {}
     for name, entry in record["priors"].items():
-        family = getattr(distributions, entry["family"], None)
+        family: Any = getattr(distributions, entry["family"], None)
         known = isinstance(family, type) and issubclass(family, distributions.Distribution)
-        if known and family is not None and entry["arguments"]:
+        if known and entry["arguments"]:
             found[name] = family(**entry["arguments"])
         elif entry["own"] and name in own:
             found[name] = own[name]

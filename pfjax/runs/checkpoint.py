@@ -8,7 +8,6 @@ import json
 import os
 import time
 import warnings
-import zipfile
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -28,17 +27,6 @@ _FORMAT = "pfjax checkpoint 1"
 _HEADER = "__header__"
 # The time between saves.
 SECONDS_APART = 10.0
-# What reading a damaged or foreign file can raise.
-_UNREADABLE = (
-    OSError,
-    EOFError,
-    ValueError,
-    KeyError,
-    TypeError,
-    MemoryError,
-    RuntimeError,
-    zipfile.BadZipFile,
-)
 
 
 class Checkpoint:
@@ -57,6 +45,11 @@ class Checkpoint:
         self._identity = {"version of pfjax": pfjax.__version__, **identity}
         self._saved_at = time.monotonic()
         self._warned = False
+
+    @property
+    def due(self) -> bool:
+        """Whether enough time has passed since the last save to save again."""
+        return time.monotonic() - self._saved_at >= SECONDS_APART
 
     def run(
         self,
@@ -78,7 +71,7 @@ class Checkpoint:
         try:
             while not finished(state):
                 state, unsaved = advance(state), True
-                if time.monotonic() - self._saved_at >= SECONDS_APART:
+                if self.due:
                     self.save(state)
                     unsaved = False
         finally:
@@ -133,8 +126,7 @@ class Checkpoint:
         if jax.process_count() > 1:
             digests = self._digests()
             seen = from_every_process(np.array([int(x[:8], 16) for x in digests.values()]))
-            other = [name for name, row in zip(digests, seen.T, strict=True) if np.ptp(row)]
-            if other:
+            if other := [name for name, row in zip(digests, seen.T, strict=True) if np.ptp(row)]:
                 raise PfjaxError(
                     f"Every process must make the same call, but they differ in their "
                     f"{', '.join(other)}."
@@ -166,13 +158,12 @@ class Checkpoint:
                 if header["format"] != _FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")
                 saved = dict(header["identity"])
-                leaves = [
-                    jax.random.wrap_key_data(archive[str(n)], impl=impl)
-                    if impl
-                    else archive[str(n)]
-                    for n, impl in enumerate(header["keys"])
-                ]
-        except _UNREADABLE as error:
+                leaves = []
+                for n, impl in enumerate(header["keys"]):
+                    array = archive[str(n)]
+                    leaves.append(jax.random.wrap_key_data(array, impl=impl) if impl else array)
+        # The readers of zip files, arrays and JSON raise many kinds of error on a damaged file.
+        except Exception as error:
             raise PfjaxError(
                 f"{self.path} is damaged, or is not a pfjax checkpoint. It was left as it is: "
                 "remove it to start afresh, or name another file."

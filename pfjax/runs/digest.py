@@ -24,7 +24,7 @@ def digest(value: Any) -> str:
         array = as_numbers(value)
         parts = [str(array.shape), array.astype(np.float64).tobytes().hex()]
     elif hasattr(value, "gather_pytree_data_fields"):
-        # NumPyro lists a law's fields from a set, whose order differs between processes.
+        # NumPyro lists a distribution's fields from a set, whose order differs between processes.
         fields = {name: vars(value).get(name) for name in value.gather_pytree_data_fields()}
         parts = [type(value).__name__, digest(fields)]
     elif jax.tree.structure(value).num_nodes > 1:  # type: ignore[attr-defined]

@@ -34,9 +34,7 @@ def read_draws(group: h5netcdf.Group) -> xr.Dataset:
 def write_table(group: h5netcdf.Group, table: pd.DataFrame) -> None:
     """Write each column as a variable over `date`, and pandas's labels as JSON attributes."""
     group.dimensions = {"date": len(table)}
-    write_variable(
-        group, "date", ("date",), np.array([str(label) for label in table.index], object)
-    )
+    write_variable(group, "date", ("date",), np.array(list(map(str, table.index)), object))
     group.attrs["rows"] = json.dumps(_describe(table.index))
     group.attrs["columns"] = json.dumps(_describe(table.columns))
     for position, name in enumerate(_column_names(table.columns)):

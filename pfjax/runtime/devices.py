@@ -5,12 +5,11 @@ are cut into blocks instead, and one compiled program runs each block. The block
 the hardware, so on CPUs neither do the results, bit for bit.
 """
 
-import dataclasses
 import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,7 +46,6 @@ def spread(
         >>> spread(jnp.multiply, 2.0, np.arange(3.0))
         array([0., 2., 4.])
     """
-    function = _InTurn(function) if in_turn else function
     shared, rows = _pack(shared), jax.tree.map(np.asarray, _pack(rows))
     count = len(jax.tree.leaves(rows)[0])
     size = width * jax.device_count()
@@ -58,14 +56,15 @@ def spread(
     ]
     run = _on_threads if jax.device_count() == 1 else _on_devices
     with _libraries().limit(limits=1, user_api="blas"):
-        results = run(function, shared, groups)
+        results = run(_Block(function, in_turn), shared, groups)
     return _unpack(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results))
 
 
 def row_bytes(function: RowFunction, shared: PyTree, rows: PyTree) -> int:
     """Return the bytes that one row needs, as XLA reports them for the program of `spread`."""
     row = _take(jax.tree.map(np.asarray, _pack(rows)), slice(1))
-    use = _one_block.lower(function, jax.device_put(_pack(shared)), row).compile().memory_analysis()
+    program = _one_block.lower(_Block(function), jax.device_put(_pack(shared)), row)
+    use = program.compile().memory_analysis()
     if use is None:
         return 0
     return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
@@ -98,36 +97,30 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@dataclasses.dataclass(frozen=True)
-class _InTurn:
-    """Marks a row function whose rows are to run one after another within a block."""
+class _Block(NamedTuple):
+    """Applies a row function to one block of rows, inside compiled code."""
 
     function: RowFunction
+    in_turn: bool = False
 
-    def __call__(self, shared: PyTree, row: PyTree) -> PyTree:
-        return self.function(shared, row)
+    def apply(self, shared: PyTree, rows: PyTree) -> PyTree:
+        def one(row: PyTree) -> PyTree:
+            return _pack(self.function(_unpack(shared), _unpack(row)))
 
-
-def _block(function: RowFunction, shared: PyTree, rows: PyTree) -> PyTree:
-    """Apply `function` to one block of rows, inside compiled code."""
-
-    def one(row: PyTree) -> PyTree:
-        return _pack(function(_unpack(shared), _unpack(row)))
-
-    if isinstance(function, _InTurn):
-        return jax.lax.map(one, rows)
-    if len(jax.tree.leaves(rows)[0]) > 1:
-        return jax.vmap(one)(rows)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(_take(rows, 0)))
+        if self.in_turn:
+            return jax.lax.map(one, rows)
+        if len(jax.tree.leaves(rows)[0]) > 1:
+            return jax.vmap(one)(rows)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(_take(rows, 0)))
 
 
-_one_block = jax.jit(_block, static_argnums=0)
+_one_block = jax.jit(_Block.apply, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _block_per_device(function: RowFunction, mesh: Mesh, shared: PyTree, rows: PyTree) -> PyTree:
+def _block_per_device(block: _Block, mesh: Mesh, shared: PyTree, rows: PyTree) -> PyTree:
     return jax.shard_map(
-        functools.partial(_block, function),
+        block.apply,
         mesh=mesh,
         in_specs=(PartitionSpec(), PartitionSpec("rows")),
         out_specs=PartitionSpec("rows"),
@@ -135,23 +128,21 @@ def _block_per_device(function: RowFunction, mesh: Mesh, shared: PyTree, rows: P
     )(shared, rows)
 
 
-def _on_threads(function: RowFunction, shared: PyTree, groups: list[PyTree]) -> list[PyTree]:
+def _on_threads(block: _Block, shared: PyTree, groups: list[PyTree]) -> list[PyTree]:
     """Run the blocks of one device on threads. XLA releases Python's lock while it computes."""
     shared = jax.device_put(shared)
 
     def run(rows: PyTree) -> PyTree:
-        return jax.tree.map(np.asarray, _one_block(function, shared, rows))
+        return jax.tree.map(np.asarray, _one_block(block, shared, rows))
 
     if min(workers(), len(groups)) == 1:
         return [run(rows) for rows in groups]
-    pool = ThreadPoolExecutor(workers())
-    try:
+    # After an error or Ctrl-C, `map` cancels the blocks that have not begun.
+    with ThreadPoolExecutor(workers()) as pool:
         return list(pool.map(run, groups))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
-def _on_devices(function: RowFunction, shared: PyTree, groups: list[PyTree]) -> list[PyTree]:
+def _on_devices(block: _Block, shared: PyTree, groups: list[PyTree]) -> list[PyTree]:
     """Run each group of rows as one block on each device of every process."""
     mesh = Mesh(np.array(jax.devices()), ("rows",))
 
@@ -164,7 +155,7 @@ def _on_devices(function: RowFunction, shared: PyTree, groups: list[PyTree]) -> 
 
     shared = place(shared)
     # All the work is queued before any result is awaited, so no device waits for another.
-    results = [_block_per_device(function, mesh, shared, place(rows, "rows")) for rows in groups]
+    results = [_block_per_device(block, mesh, shared, place(rows, "rows")) for rows in groups]
     if jax.process_count() > 1:
         return multihost_utils.process_allgather(results, tiled=True)
     return jax.tree.map(np.asarray, results)

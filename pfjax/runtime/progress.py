@@ -37,10 +37,11 @@ class Progress(NamedTuple):
 Reporter = Callable[[Progress], object]
 
 
-def require_reporter(progress: object) -> None:
-    """Refuse a `progress=` that is neither None nor a function."""
+def as_reporter(progress: Reporter | None) -> Reporter:
+    """Check a user's `progress=`, and turn None into a function that does nothing."""
     if not (progress is None or callable(progress)):
         raise PfjaxError(f"progress= takes a function, such as print, not {progress!r}.")
+    return (lambda _: None) if progress is None else progress
 
 
 class CallSize:

@@ -15,7 +15,7 @@ from pfjax.inference.estimates import Estimates
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.mcmc.posterior import Posterior, read_posterior
 from pfjax.inference.optimize.maximum import FILE_ATTRIBUTE, Maximum, read_maximum
-from pfjax.inference.records import Record, describe_likelihood
+from pfjax.inference.records import Record, describe_run
 from pfjax.runs import format
 
 # The number of evaluations by which a likelihood is compared with the stored values.
@@ -48,7 +48,7 @@ def load_run(path: str | os.PathLike, *, lik: Likelihood | None = None) -> Poste
         return dataclasses.replace(run, rebuild=functools.cache(lambda: _rebuild(run)))
     if not isinstance(lik, Likelihood):
         raise PfjaxError(f"lik= takes a Likelihood(model, data), not {lik!r}.")
-    if describe_likelihood(lik)["model"]["digest"] == run.record["model"]["digest"]:
+    if describe_run(lik, {})["model"]["digest"] == run.record["model"]["digest"]:
         _require_its_data(path, run, lik)
     else:
         _require_its_values(path, run, lik)

@@ -175,9 +175,7 @@ def compare(
         "probability": special.softmax(values),
         "method": [evidence.method for _, evidence in ranked],
     }
-    problems = tuple(
-        f"{name}: {problem}" for name, evidence in ranked for problem in evidence.problems
-    )
+    problems = tuple(f"{name}: {problem}" for name, one in ranked for problem in one.problems)
     return Comparison(pd.DataFrame(columns, index=[name for name, _ in ranked]), problems)
 
 

@@ -204,9 +204,8 @@ def _terms(lik: Likelihood, fit: Any, keys: PRNGKeyArray) -> tuple[np.ndarray, f
     return pooled[lik.core.presample :], float(np.sqrt(variance))
 
 
-def _one_run(
-    shared: tuple[ArrayLikelihood, dict[str, Array]], key: PRNGKeyArray
-) -> Float[Array, " T"]:
+def _one_run(shared: tuple[ArrayLikelihood, dict[str, Array]], key: PRNGKeyArray) -> Array:
+    """Run the filter once, and return each date's log-likelihood."""
     core, point = shared
     space, y = core.problem(point)
     return core.filter.run(space, y, key if core.filter.random else None).terms

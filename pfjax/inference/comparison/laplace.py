@@ -9,11 +9,10 @@ error, so importance sampling measures that.
 """
 
 import numpy as np
-from jaxtyping import Float
 from scipy import special, stats
 
 from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate
-from pfjax.inference.curvature import GaussianApproximation
+from pfjax.inference.curvature import GaussianApproximation, Matrix
 from pfjax.inference.mcmc.base import LogPosterior
 from pfjax.inference.mcmc.covariance import from_draws
 from pfjax.inference.mcmc.diagnostics import Draws, noise_sd
@@ -45,7 +44,7 @@ def laplace_from_draws(
     seed = seeds(generator, 1)
 
     def under_one_key(points: np.ndarray) -> np.ndarray:
-        return _evaluate(target, points, np.repeat(seed, len(points), axis=0))
+        return _evaluate(target, points, seed)
 
     mode, span = moments, 0.02
     if not target.core.filter.smooth:
@@ -59,7 +58,7 @@ def laplace_from_draws(
 
 
 def laplace_at_mode(
-    target: LogPosterior, root: Float[np.ndarray, "d d"], generator: np.random.Generator
+    target: LogPosterior, root: Matrix, generator: np.random.Generator
 ) -> EvidenceEstimate:
     """Apply Laplace's approximation in the parameters' own units, as Dynare does.
 

@@ -5,10 +5,9 @@ from typing import ClassVar, NoReturn
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from pfjax.errors import ModelError
-from pfjax.inference.curvature import GaussianApproximation
+from pfjax.inference.curvature import GaussianApproximation, Vector
 from pfjax.inference.mcmc import diagnostics
 from pfjax.inference.mcmc.base import Arrays, Run, Sampler, SampleTask
 from pfjax.inference.mcmc.covariance import from_draws, recent
@@ -122,11 +121,11 @@ class ChainSampler(Sampler):
         return Run(trace, measured)
 
     def _evaluate(self, job: SampleTask, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        """Evaluate the log posterior density at each point under its own seed."""
+        """Evaluate the log posterior density at each point, as `evaluate` does."""
         tuning = self.first_tuning(job, GaussianApproximation(points[0], np.eye(points.shape[1])))
         return evaluate(self.kernel(job, tuning), tuning, points, keys)
 
-    def _noise(self, job: SampleTask, point: Float[np.ndarray, " d"]) -> float:
+    def _noise(self, job: SampleTask, point: Vector) -> float:
         """Measure the s.d. of the log-likelihood over keys at `point`."""
         if not job.lik.filter.random:
             return 0.0
@@ -139,7 +138,7 @@ class ChainSampler(Sampler):
         seed, start = seeds(job.generator(_START, 1), 1), np.asarray(job.coordinates.start)
 
         def density(points: np.ndarray) -> np.ndarray:
-            return self._evaluate(job, points, np.repeat(seed, len(points), axis=0))
+            return self._evaluate(job, points, seed)
 
         if not np.isfinite(density(start[None])[0]):
             _explain_start(job, seed[0])

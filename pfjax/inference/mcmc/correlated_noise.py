@@ -66,9 +66,8 @@ def tune(
         chains = kernel.unevaluated(np.tile(point, (job.chains, 1)))
         chains["noise"], keys = draw(job, generator), seeds(generator, job.chains)
         tunings = [tuning | {"correlation": np.float64(value)} for value in (1.0, *candidates)]
-        values.append(
-            [advance(kernel, t, chains, keys, 0, 1)[0]["log_likelihood"] for t in tunings]
-        )
+        ends = [advance(kernel, one, chains, keys, 0, 1)[0] for one in tunings]
+        values.append([end["log_likelihood"] for end in ends])
     table = np.concatenate(values, axis=1)
     table = table[:, np.isfinite(table).all(axis=0)]
     if table.shape[1] < 3 or not np.ptp(table[0]) > 0:

@@ -3,10 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from pfjax.inference.curvature import Matrix
 from pfjax.inference.mcmc.base import Arrays
 from pfjax.inference.mcmc.diagnostics import Draws, effective_size
-
-Factor = Float[np.ndarray, "d d"]
 
 
 def recent(state: Arrays, name: str) -> np.ndarray:
@@ -20,7 +19,7 @@ def window(state: Arrays, since: int) -> Arrays:
     return {name: x[:, since : int(state["step"])] for name, x in state["trace"].items()}
 
 
-def from_draws(draws: Draws, old: Factor, *, effective: float | None = None) -> Factor:
+def from_draws(draws: Draws, old: Matrix, *, effective: float | None = None) -> Matrix:
     """Estimate the covariance of draws, shrunk towards an earlier estimate.
 
     With the sample covariance S, n effective draws and d parameters, the estimate is
@@ -39,7 +38,7 @@ def from_draws(draws: Draws, old: Factor, *, effective: float | None = None) -> 
     return old @ np.linalg.cholesky(_shrunk(standard, effective / len(old)))
 
 
-def from_draws_and_gradients(draws: Draws, gradients: Draws, old: Factor) -> Factor:
+def from_draws_and_gradients(draws: Draws, gradients: Draws, old: Matrix) -> Matrix:
     """Estimate the covariance from draws and from the log-density's gradients at them.
 
     With their sample covariances S and G, the estimate solves Sigma G Sigma = S, which makes it
@@ -60,7 +59,7 @@ def from_draws_and_gradients(draws: Draws, gradients: Draws, old: Factor) -> Fac
     return old @ root @ axes / np.maximum(sizes, 1e-8) ** 0.25
 
 
-def _shrunk(rows: Float[np.ndarray, "d n"], weight: float) -> Factor:
+def _shrunk(rows: Float[np.ndarray, "d n"], weight: float) -> Matrix:
     """Average the rows' covariance, with `weight`, and the identity, with weight one."""
     covariance = np.atleast_2d(np.cov(rows, bias=True))
     return (weight * covariance + np.eye(len(rows))) / (weight + 1)

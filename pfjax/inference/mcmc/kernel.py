@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from pfjax.inference.curvature import Points
 from pfjax.inference.mcmc.base import Arrays, LogPosterior
 from pfjax.runtime.devices import spread
 from pfjax.runtime.keys import key_of
@@ -16,6 +17,8 @@ from pfjax.runtime.keys import key_of
 LONGEST = 512
 # What a trace keeps of a chain at each step, besides the kernel's own record.
 KEPT = ("position", "log_likelihood", "log_prior")
+# The outcome of one step or of several: the new state of the chain, and the record of the steps.
+Step = tuple[Arrays, Arrays]
 
 
 class MarkovKernel(eqx.Module):
@@ -35,7 +38,7 @@ class MarkovKernel(eqx.Module):
     target: eqx.AbstractVar[LogPosterior]
 
     @abc.abstractmethod
-    def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> tuple[Arrays, Arrays]:
+    def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> Step:
         """Take one step of one chain, in pure JAX.
 
         Args:
@@ -48,7 +51,7 @@ class MarkovKernel(eqx.Module):
 
     def accept_or_reject(
         self, chain: Arrays, proposal: Array, key: PRNGKeyArray, correction: ArrayLike = 0.0
-    ) -> tuple[Arrays, Arrays]:
+    ) -> Step:
         """Finish a Metropolis-Hastings step: evaluate the target at `proposal`, and decide.
 
         Args:
@@ -69,15 +72,13 @@ class MarkovKernel(eqx.Module):
         """Make a step's record with zero for every value. A subclass may add entries."""
         return {"acceptance": 0.0, "unsolved": False}
 
-    def unevaluated(self, positions: Float[np.ndarray, "rows d"]) -> Arrays:
+    def unevaluated(self, positions: Points) -> Arrays:
         """Make a new chain at each row of `positions`. A subclass may add entries of its own."""
         unknown = np.full(len(positions), np.nan)
         return {"position": positions, "log_likelihood": unknown, "log_prior": unknown}
 
 
-def metropolis(
-    key: PRNGKeyArray, here: Arrays, there: Arrays, log_ratio: Float[Array, ""]
-) -> tuple[Arrays, Arrays]:
+def metropolis(key: PRNGKeyArray, here: Arrays, there: Arrays, log_ratio: Float[Array, ""]) -> Step:
     """Move from the state `here` to `there` with probability min(1, exp(`log_ratio`)).
 
     A ratio of NaN rejects, and a new chain always accepts. The ratio must use the likelihood that
@@ -119,7 +120,7 @@ def advance(
     *,
     room: int = LONGEST,
     width: int = 1,
-) -> tuple[Arrays, Arrays]:
+) -> Step:
     """Take `steps` steps of every chain, on all cores and devices.
 
     A step's random numbers depend on its chain's seed and its own number alone, so the draws do
@@ -136,7 +137,7 @@ def advance(
     Returns:
         The chains' last states, and the steps' records over (chain, step).
     """
-    # Only the length of the last array is read: it fixes the room for records.
+    # Only the length of the last array is read. It sets the length of the compiled trace.
     shared = kernel, tuning, np.int64(first), np.int64(steps), np.zeros(room, bool)
     # On a CPU the width is the same for any number of chains, and so is the compiled program. An
     # accelerator takes its whole share of the chains at once.
@@ -148,29 +149,27 @@ def advance(
     return chains, {name: values[:, :steps] for name, values in trace.items()}
 
 
-def evaluate(
-    kernel: MarkovKernel, tuning: Arrays, points: Float[np.ndarray, "rows d"], seeds: np.ndarray
-) -> Float[np.ndarray, " rows"]:
-    """Evaluate the log posterior density at each point under its own seed.
+def evaluate(kernel: MarkovKernel, tuning: Arrays, points: Points, seeds: np.ndarray) -> np.ndarray:
+    """Evaluate the log posterior density at each point, under its own seed or under one for all.
 
     Each point is the first step of a new chain, so this uses the kernel's compiled program.
     """
     # The points go in batches, since every row comes back with room for a long call's records.
-    densities = []
+    densities, seeds = [], np.broadcast_to(seeds, (len(points), 2))
     for rows in (slice(first, first + 256) for first in range(0, len(points), 256)):
         chains, _ = advance(kernel, tuning, kernel.unevaluated(points[rows]), seeds[rows], 0, 1)
         densities.append(log_density(chains))
     return np.concatenate(densities)
 
 
-def _run_chain(shared: tuple, row: tuple[Arrays, Array]) -> tuple[Arrays, Arrays]:
+def _run_chain(shared: tuple, row: tuple[Arrays, Array]) -> Step:
     """Repeat the kernel's step for one chain, and record each step. This is the compiled loop."""
     (kernel, tuning, first, steps, room), (chain, seed) = shared, row
 
     def kept(chain: Arrays, record: Arrays) -> Arrays:
         return record | {name: chain[name] for name in KEPT}
 
-    def one(index: Int[Array, ""], carry: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
+    def one(index: Int[Array, ""], carry: Step) -> Step:
         chain, trace = carry
         chain, record = kernel.step(chain, tuning, jax.random.fold_in(key_of(seed), first + index))
         return chain, jax.tree.map(lambda a, x: a.at[index].set(x), trace, kept(chain, record))

@@ -12,7 +12,7 @@ from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.covariance import window
-from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, metropolis
+from pfjax.inference.mcmc.kernel import MarkovKernel, Step, is_new, metropolis
 from pfjax.inference.mcmc.proposals import best_size
 
 # Each step's length is the tuned one times one of these, at random.
@@ -61,7 +61,7 @@ class LangevinKernel(MarkovKernel):
     def blank(self) -> Arrays:
         return super().blank() | {"move": 0, "jump": 0.0}
 
-    def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> tuple[Arrays, Arrays]:
+    def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> Step:
         """Propose z + L offset, where the offset is one Euler step of a Langevin diffusion."""
         from blackjax.mcmc.diffusions import DiffusionState, overdamped_langevin
 

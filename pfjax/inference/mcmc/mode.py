@@ -29,8 +29,7 @@ def find_mode(
         The mode, and a root of the inverse of the negative Hessian there.
     """
     span = span_for(noise)
-    bounded = np.isfinite(coordinates.lower) | np.isfinite(coordinates.upper)
-    widest = np.where(bounded, _WIDEST, np.inf)
+    widest = np.where(coordinates.bounds.bounded, _WIDEST, np.inf)
     current = GaussianApproximation(start, np.diag(_conditional_sd(density, start, span, widest)))
     steps = budget // (len(start) * (len(start) + 1) + 10)
     for _ in range(int(np.clip(steps, 0 if noise else 3, _MOST_STEPS))):

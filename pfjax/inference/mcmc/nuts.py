@@ -175,9 +175,8 @@ class NUTSKernel(MarkovKernel):
             entries = self.target.describe(state.position, state.logdensity)
             return entries | {"gradient": state.logdensity_grad}
 
-        step_size = jnp.where(
-            tuning["adapting"], jnp.exp(chain["averaging"][0]), tuning["step_size"]
-        )
+        adapted = jnp.exp(chain["averaging"][0])
+        step_size = jnp.where(tuning["adapting"], adapted, tuning["step_size"])
         density = jnp.where(probing, _ABOVE_ALL, log_density(chain))
         state, info = nuts.build_kernel()(
             key,

@@ -20,7 +20,7 @@ from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc import correlated_noise
 from pfjax.inference.mcmc.base import Arrays, LogPosterior
 from pfjax.inference.mcmc.flow import gaussian_flow, restore, standardise
-from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, log_density, metropolis
+from pfjax.inference.mcmc.kernel import MarkovKernel, Step, is_new, log_density, metropolis
 from pfjax.runtime.keys import key_of
 
 # The first three are the walks' multiples of the tuned scale, and the rest are values of s.
@@ -43,7 +43,7 @@ class MixtureKernel(MarkovKernel):
         proposal = {"proposal": np.zeros(len(self.target.coordinates.names)), "density": 0.0}
         return super().blank() | {"move": 0, "jump": 0.0} | proposal
 
-    def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> tuple[Arrays, Arrays]:
+    def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> Step:
         move_key, noise_key, accept_key = jax.random.split(key, 3)
         position, correction, record = _propose(chain["position"], tuning, move_key)
         z = jnp.where(is_new(chain), chain["position"], position)
@@ -76,9 +76,8 @@ def _propose(
     move = jax.random.choice(choice_key, len(_SIZES), p=tuning["shares"])
     size = jnp.asarray(_SIZES)[move]
     # The squares of the other normal draws add up to the chi-squared variable.
-    normal, others = jnp.split(
-        jax.random.normal(normal_key, (2 * dimension + degrees,)), [dimension]
-    )
+    draws = jax.random.normal(normal_key, (2 * dimension + degrees,))
+    normal, others = jnp.split(draws, [dimension])
 
     def with_t_density(z: Array) -> tuple[Array, Array]:
         x, log_jacobian = standardise(flow, z)

@@ -19,7 +19,7 @@ from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.mcmc.random_walk import RandomWalk
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.keys import Key, key_or_zero
-from pfjax.runtime.progress import Reporter, require_reporter
+from pfjax.runtime.progress import Reporter, as_reporter
 from pfjax.statespace.model import Params
 
 # The whole trace is kept in memory, and may take up to 8 GB.
@@ -94,10 +94,9 @@ def sample(
         raise PfjaxError(
             f"method must be a Sampler, such as NUTS() or RandomWalk(), not {method!r}."
         )
-    require_reporter(progress)
-    coordinates = choose_coordinates(
-        lik.model, priors=priors, start=getattr(start, "params", start)
-    )
+    report = as_reporter(progress)
+    start = getattr(start, "params", start)
+    coordinates = choose_coordinates(lik.model, priors=priors, start=start)
     for name in {"chain", "draw"} & set(coordinates.names):
         raise PfjaxError(f"Rename the parameter {name!r}: the draws have a dimension of that name.")
     method, notes = _choose(lik) if method is None else (method, [])
@@ -113,7 +112,7 @@ def sample(
         "warmup": warmup,
         "chains": chains,
     }
-    saved, report = Checkpoint(checkpoint, identity), progress or (lambda _: None)
+    saved = Checkpoint(checkpoint, identity)
     job = SampleTask(lik, coordinates, key, draws, most, warmup, chains, saved, report)
     posterior = _collect(job, method, method.run(job), notes)
     if not posterior.converged:
@@ -172,9 +171,7 @@ def _collect(job: SampleTask, method: Sampler, run: Run, notes: list[str]) -> Po
     reasons = _approximations(lik, method)
     met_unsolved = run.measured["unsolved_before"] or run.trace["unsolved"].any()
     bounds = zip(coordinates.names, coordinates.lower, coordinates.upper, strict=True)
-    record = {
-        **records.describe_likelihood(lik),
-        "priors": records.describe_priors(coordinates.priors, lik.model),
+    record = records.describe_run(lik, coordinates.priors) | {
         "method": repr(method),
         "draws": values.shape[1],
         "warmup": job.warmup,
@@ -187,7 +184,6 @@ def _collect(job: SampleTask, method: Sampler, run: Run, notes: list[str]) -> Po
         "exact": not reasons,
         "notes": notes + reasons,
         "measured": run.measured | (job.support(run.trace["position"]) if met_unsolved else {}),
-        "versions": records.versions(),
     }
     draws = dict(zip(coordinates.names, np.moveaxis(values, -1, 0), strict=True))
     return Posterior(

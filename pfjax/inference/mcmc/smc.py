@@ -22,7 +22,7 @@ from pfjax.inference.mcmc.base import Arrays, Run, Sampler, SampleTask, require_
 from pfjax.inference.mcmc.covariance import from_draws
 from pfjax.inference.mcmc.diagnostics import noise_sd
 from pfjax.inference.mcmc.flow import gaussian_flow
-from pfjax.inference.mcmc.kernel import advance, log_density
+from pfjax.inference.mcmc.kernel import Step, advance, log_density
 from pfjax.runtime.devices import workers
 from pfjax.runtime.keys import key_of, seeds
 from pfjax.runtime.progress import CallSize, Progress
@@ -32,6 +32,8 @@ _SWEEP, _BLOCK = 4, 32
 # Once its squared jumps, in s.d., add up to this, a particle's autocorrelation is about 0.2.
 _FAR_ENOUGH = 3.0
 _MOST_STAGES = 2000
+# What is kept of each step of a sweep, to tune the moves, and its type.
+_RECORDS = {"acceptance": float, "jump": float, "move": int}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,13 +72,10 @@ class SMC(Sampler):
         state = job.checkpoint.run(
             lambda: _start(job), lambda s: self._advance(job, s, calls), lambda s: s["done"]
         )
-        last = {
-            "acceptance": state["records"]["acceptance"].mean(axis=1),
-            "unsolved": np.zeros(job.chains * job.draws, bool),
-        }
-        trace = jax.tree.map(
-            lambda x: x.reshape(job.chains, job.draws, *x.shape[1:]), state["particles"] | last
-        )
+        acceptance = state["records"]["acceptance"].mean(axis=1)
+        last = {"acceptance": acceptance, "unsolved": np.zeros(len(acceptance), bool)}
+        shape = job.chains, job.draws
+        trace = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), state["particles"] | last)
         measured = {
             "temperatures": state["temperatures"].tolist(),
             "log_evidences": state["log_evidences"].tolist(),
@@ -132,9 +131,8 @@ class SMC(Sampler):
         values = np.where(alive, particles["log_likelihood"], -np.inf).reshape(job.chains, -1)
         _check_stage(values, len(state["temperatures"]))
         key = key_of(seeds(job.generator(2, int(state["sweep"])), 1)[0])
-        rise, gains, variance, parents = jax.device_get(
-            _reweight(values, 1 - temperature, np.float64(self.ess), key)
-        )
+        reweighted = _reweight(values, 1 - temperature, np.float64(self.ess), key)
+        rise, gains, variance, parents = jax.device_get(reweighted)
         temperature = np.float64(1.0 if rise >= 1 - temperature else temperature + rise)
         rows = (parents + job.draws * np.arange(job.chains)[:, None]).ravel()
         particles = {name: x[rows] for name, x in particles.items()}
@@ -155,21 +153,18 @@ class SMC(Sampler):
 def _start(job: SampleTask) -> Arrays:
     """Draw the particles from the prior, and make the run's state at temperature zero."""
     job.report(Progress("start", 0, 100))
-    count, dimension = job.chains * job.draws, len(job.coordinates.names)
+    count = job.chains * job.draws
     key = key_of(seeds(job.generator(0), 1)[0])
     positions, inside = jax.device_get(_from_prior(job.coordinates, key, np.zeros(count, bool)))
     particles = proposals.MixtureKernel(job.target).unevaluated(positions)
     # The widths come from quartiles, since a prior may have no variance.
     low, middle, high = np.quantile(positions, [0.25, 0.5, 0.75], axis=0)
-    widths = np.where(high > low, (high - low) / 1.35, np.ones(dimension))
+    widths = np.where(high > low, (high - low) / 1.35, 1.0)
     return {
         "particles": particles,
         "inside": inside,
         "tuning": proposals.first_tuning(GaussianApproximation(middle, np.diag(widths))),
-        "records": {
-            name: np.zeros((count, _SWEEP), kind)
-            for name, kind in {"acceptance": float, "jump": float, "move": int}.items()
-        },
+        "records": {name: np.zeros((count, _SWEEP), kind) for name, kind in _RECORDS.items()},
         "temperatures": np.zeros(1),
         "log_evidences": np.zeros(job.chains),
         "weight_variance": np.float64(0),
@@ -198,9 +193,7 @@ def _from_prior(coordinates: Coordinates, key: PRNGKeyArray, rows: Array) -> tup
     return jnp.where(jnp.isfinite(z), z, 0.0), jnp.isfinite(z).all(axis=1)
 
 
-def _move(
-    job: SampleTask, tuning: Arrays, particles: Arrays, keys: np.ndarray, steps: int
-) -> tuple[Arrays, Arrays]:
+def _move(job: SampleTask, tuning: Arrays, particles: Arrays, keys: np.ndarray, steps: int) -> Step:
     """Take `steps` Metropolis-Hastings steps with each particle."""
     kernel = proposals.MixtureKernel(job.target)
     return advance(kernel, tuning, particles, keys, 0, steps, room=_SWEEP, width=_BLOCK)

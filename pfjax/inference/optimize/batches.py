@@ -18,7 +18,7 @@ from pfjax.inference.optimize.maximize import MaximizeTask, Starts
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.results import Result
 from pfjax.runs.checkpoint import Checkpoint
-from pfjax.runtime.keys import Key, as_key
+from pfjax.runtime.keys import Key, as_key, key_or_zero
 from pfjax.runtime.progress import Reporter
 from pfjax.statespace.model import Model, Params
 
@@ -117,7 +117,7 @@ def maximize_many(
     """
     require_likelihood(lik, "maximize_many")
     labels, liks = _on_each(lik, datasets)
-    keys = _keys(0 if key is None else key)
+    keys = _keys(key)
     _common_length({"data sets": len(liks), "keys": len(keys)}, fixed=len(liks))
     task = MaximizeTask(
         lik, method, start, free, priors, posterior, stderr, checkpoint, memory, progress
@@ -178,19 +178,14 @@ def evaluate_many(
     labels, liks = (pd.RangeIndex(1), [lik]) if datasets is None else _on_each(lik, datasets)
     if key is None and lik.filter.random:
         raise PfjaxError(f"{type(lik.filter).__name__} draws random numbers: pass key=.")
-    keys = _keys(0 if key is None else key)
+    keys = _keys(key)
     count = _common_length({"points": len(table), "data sets": len(liks), "keys": len(keys)})
-    parts = (
-        list(table.to_numpy()),
-        objective.padded_data(liks),
-        [np.asarray(jax.random.key_data(one)) for one in keys],
-    )
+    key_data = [np.asarray(jax.random.key_data(one)) for one in keys]
+    parts = list(table.to_numpy()), objective.padded_data(liks), key_data
     rows = [objective.Row(*(part[n % len(part)] for part in parts)) for n in range(count)]
-    target = objective.SearchTarget(
-        lik.core, tuple(table), parts[0][0], None, jax.random.key_impl(keys[0])
-    )
-    log = objective.EvaluationLog(Checkpoint(None, {}))
-    evaluator = objective.BatchEvaluator(target, log, count, memory, progress)
+    kind = jax.random.key_impl(keys[0])
+    target = objective.SearchTarget(lik.core, tuple(table), rows[0].values, None, kind)
+    evaluator = objective.BatchEvaluator(target, Checkpoint(None, {}), count, memory, progress)
     evaluator.begin("evaluating", count)
     indexes = [labels, table.index] if len(table) == 1 else [table.index]
     index = next((one for one in indexes if len(one) == count), None)
@@ -204,9 +199,9 @@ def _points(model: Model, points: Any) -> pd.DataFrame:
             points = pd.DataFrame({name: np.asarray(values) for name, values in points.items()})
         except ValueError as error:
             raise PfjaxError("The arrays of points must be vectors of one length.") from error
-    index = points.index if isinstance(points, pd.DataFrame) else None
+    index = None
     if isinstance(points, pd.DataFrame):
-        points = points.to_dict("records")
+        index, points = points.index, points.to_dict("records")
     given = points if isinstance(points, list | tuple) else [points]
     if not given:
         raise PfjaxError("There are no points to evaluate.")
@@ -234,13 +229,14 @@ def _on_each(lik: Likelihood, datasets: DataSets) -> tuple[pd.Index, list[Likeli
 
 
 def _keys(key: Any) -> list[jax.Array]:
-    """Turn one key, or an array or a list of them, into a list."""
+    """Turn one key, or an array or a list of them, into a list. None is the seed 0."""
     raw = getattr(key, "dtype", None) == np.uint32
     several = isinstance(key, list | tuple | range) or getattr(key, "ndim", 0) > raw
-    return [as_key(one) for one in (key if several else [key])]
+    return [as_key(one) for one in key] if several else [key_or_zero(key)]
 
 
 def _common_length(counts: Mapping[str, int], *, fixed: int | None = None) -> int:
+    """Return `fixed` or the largest count, and refuse any count that is neither that nor one."""
     length = fixed or max(counts.values())
     if not set(counts.values()) <= {1, length}:
         listed = ", ".join(f"{count} {name}" for name, count in counts.items())

@@ -39,6 +39,8 @@ class _Iterate(NamedTuple):
 
 Reply = tuple[float, Vector]
 LocalSearch = Generator[Vector, Reply, LocalMaximum]
+# A part of a local search, which ends at an iterate.
+_Stage = Generator[Vector, Reply, _Iterate]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -167,7 +169,7 @@ def _run_together(searches: Sequence[tuple[Objective, LocalSearch]]) -> list[Loc
     return [ends[index] for index in range(len(searches))]
 
 
-def _evaluate(bounds: Bounds, z: Vector) -> Generator[Vector, Reply, _Iterate]:
+def _evaluate(bounds: Bounds, z: Vector) -> _Stage:
     """Ask for the value at `z`, and carry the gradient over to unconstrained coordinates."""
     z = np.where(bounds.bounded, np.clip(z, -_FARTHEST, _FARTHEST), z)
     value, gradient = yield bounds.constrain(z)
@@ -185,9 +187,7 @@ def _direction(gradient: Vector, history: Sequence[tuple[Vector, Vector]], scale
     return inverse.matvec(gradient * scale * unit) * scale * unit
 
 
-def _line_search(
-    bounds: Bounds, here: _Iterate, direction: Vector
-) -> Generator[Vector, Reply, _Iterate]:
+def _line_search(bounds: Bounds, here: _Iterate, direction: Vector) -> _Stage:
     """Find a step that meets the weak Wolfe conditions, by bracketing, which tolerates `-inf`.
 
     The value must rise by 1e-4 of what the gradient predicts, and the directional derivative must

@@ -15,24 +15,13 @@ from pfjax.inference import records
 from pfjax.inference.coordinates import Coordinates, choose_coordinates, usual_names
 from pfjax.inference.curvature import Points
 from pfjax.inference.likelihood import Likelihood, require_likelihood
+from pfjax.inference.optimize import termination
 from pfjax.inference.optimize.annealing import Annealing
 from pfjax.inference.optimize.base import Optimizer
 from pfjax.inference.optimize.lbfgs import LBFGS
 from pfjax.inference.optimize.maximum import Maximum
-from pfjax.inference.optimize.objective import (
-    BatchEvaluator,
-    EvaluationLog,
-    Objective,
-    SearchTarget,
-    padded_data,
-)
+from pfjax.inference.optimize.objective import BatchEvaluator, Objective, SearchTarget, padded_data
 from pfjax.inference.optimize.surrogate import SurrogateSearch
-from pfjax.inference.optimize.termination import (
-    SearchResult,
-    conclude,
-    finish_with_hessian,
-    finish_with_regression,
-)
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.keys import Key, key_or_zero
 from pfjax.runtime.progress import Reporter
@@ -136,13 +125,14 @@ class MaximizeTask:
             "priors": priors,
         }
         record = records.describe_run(self.lik, priors)
-        with EvaluationLog(Checkpoint(self.checkpoint, identity)) as log:
-            target, usual = self._target(coordinates, keys[0], rounds), method.batch_size(len(liks))
-            evaluator = BatchEvaluator(target, log, usual, self.memory, self.progress)
-            objectives = [
-                Objective(evaluator, coordinates.bounds, y, key)
-                for y, key in zip(padded_data(liks), keys, strict=True)
-            ]
+        saved, usual = Checkpoint(self.checkpoint, identity), method.batch_size(len(liks))
+        target = self._target(coordinates, keys[0], rounds)
+        evaluator = BatchEvaluator(target, saved, usual, self.memory, self.progress)
+        objectives = [
+            Objective(evaluator, coordinates.bounds, y, key)
+            for y, key in zip(padded_data(liks), keys, strict=True)
+        ]
+        try:
             if rounds:
                 rounds.refit(objectives, [starts[0]] * len(objectives))
             pairs = list(zip(liks, objectives, strict=True))
@@ -155,18 +145,20 @@ class MaximizeTask:
                 results = self._search(method, chosen, starts)
             for index in started:
                 lik, objective = pairs[index]
-                fit = conclude(objective, coordinates, next(results), label)
+                fit = termination.conclude(objective, coordinates, next(results), label)
                 if rounds and rounds.surrogate.bound:
                     fit = rounds.with_own_value(fit, objective)
                 own = record | {"key": objective.key_data.tolist()}
                 fits[index] = dataclasses.replace(
                     fit, data=lik.data, record=own, lik=lik, given_priors=priors
                 )
+        finally:
+            evaluator.log.save()
         return fits
 
     def _search(
         self, method: Optimizer, objectives: Sequence[Objective], starts: Points
-    ) -> Iterator[SearchResult]:
+    ) -> Iterator[termination.SearchResult]:
         """Run the method on each objective, and finish by the Hessian wherever there is one."""
         found = method.search_many(objectives, np.tile(starts, (len(objectives), 1, 1)))
         for objective in objectives:
@@ -174,12 +166,12 @@ class MaximizeTask:
             ends = next(found)
             best = max(ends, key=lambda end: end.value)
             if method.needs_gradient:
-                yield finish_with_hessian(objective, method, ends, stderr=self.stderr)
+                yield termination.finish_with_hessian(objective, method, ends, stderr=self.stderr)
             elif objective.smooth and objective.gradients([best.point])[0][0] > -np.inf:
                 refining = LBFGS(starts=1, hessian=method.hessian)
                 yield from self._search(refining, [objective], best.point[None])
             else:
-                yield finish_with_regression(objective, best, stderr=self.stderr)
+                yield termination.finish_with_regression(objective, best, stderr=self.stderr)
 
     def _method(self, starts: Points) -> tuple[Optimizer, str, SurrogateSearch | None]:
         """Return the method with its defaults, its description, and its surrogate search if any."""
@@ -243,10 +235,8 @@ def _refusal(
             f"data, and needs at least {description.fewest_dates}. Give a longer series."
         )
     start = coordinates.start_values
-    (value,) = (
-        objective.gradients([start])[0] if method.needs_gradient else objective.values([start])
-    )
-    if value > -np.inf:
+    values = objective.gradients([start])[0] if method.needs_gradient else objective.values([start])
+    if values[0] > -np.inf:
         return None
     try:
         lik.require_finite(coordinates.point_at(start), objective.key)

@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import math
 import re
-import time
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -24,9 +23,9 @@ from pfjax.errors import PfjaxError
 from pfjax.inference.coordinates import Bounds, Coordinates
 from pfjax.inference.curvature import Matrix, Points, Vector
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
-from pfjax.runs.checkpoint import SECONDS_APART, Checkpoint
+from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.devices import RowFunction, row_bytes, spread, workers
-from pfjax.runtime.progress import Progress, Reporter, require_reporter
+from pfjax.runtime.progress import Progress, Reporter, as_reporter
 
 _UNITS = {"": 1, "K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
 # The number of keys over which the Monte Carlo error is measured.
@@ -110,23 +109,17 @@ class EvaluationLog:
 
     A search is a deterministic function of those results, and all its cost is in them. So any
     method resumes at any stage by running again, with the saved results in place of the
-    likelihood. Use the log in a `with` block, which saves it on the way out, even after an error.
+    likelihood. Call `save` at the end of the search, even after an error.
     """
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint
         # For each evaluation, a checksum of its inputs, and its result.
         self._entries: list[tuple[int, np.ndarray]] = []
-        self._position, self._unsaved, self._saved_at = 0, False, time.monotonic()
+        self._position, self._unsaved = 0, False
         if (saved := checkpoint.load()) is not None:
             results = np.split(saved["results"], np.cumsum(saved["sizes"])[:-1])
             self._entries = list(zip(saved["checksums"].tolist(), results, strict=True))
-
-    def __enter__(self) -> "EvaluationLog":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._save()
 
     def recall(self, inputs: Iterable[bytes], compute: Callable[[], np.ndarray]) -> np.ndarray:
         """Return the next batch's saved results if they are for `inputs`, and else `compute()`."""
@@ -138,19 +131,19 @@ class EvaluationLog:
             # Another machine may round differently, and then the search takes another path.
             self._entries[self._position :] = zip(checksums, compute(), strict=True)
             self._unsaved = True
-            if time.monotonic() - self._saved_at >= SECONDS_APART:
-                self._save()
+            if self._checkpoint.due:
+                self.save()
         self._position = batch.stop
         return np.stack([result for _, result in self._entries[batch]])
 
-    def _save(self) -> None:
+    def save(self) -> None:
+        """Write the log to the checkpoint, if it has new results."""
         if self._unsaved:
             checksums, results = zip(*self._entries, strict=True)
-            sizes, flat = np.array([len(result) for result in results]), np.concatenate(results)
-            self._checkpoint.save(
-                {"checksums": np.array(checksums), "sizes": sizes, "results": flat}
-            )
-        self._unsaved, self._saved_at = False, time.monotonic()
+            sizes = np.array([len(result) for result in results])
+            state = {"checksums": np.array(checksums), "sizes": sizes}
+            self._checkpoint.save(state | {"results": np.concatenate(results)})
+            self._unsaved = False
 
 
 class BatchEvaluator:
@@ -158,7 +151,7 @@ class BatchEvaluator:
 
     Args:
         target: What all rows share.
-        log: Where results are recorded, and recalled from.
+        checkpoint: The file of its `log`, which records and recalls the results.
         usual: The number of rows in a usual batch.
         memory: The most that the rows at work on one device may take, in bytes or as text.
         progress: It is called with a `Progress` after each batch.
@@ -167,15 +160,15 @@ class BatchEvaluator:
     def __init__(
         self,
         target: SearchTarget,
-        log: EvaluationLog,
+        checkpoint: Checkpoint,
         usual: int,
         memory: float | str | None,
         progress: Reporter | None,
     ) -> None:
-        self.target, self._log, self._usual = jax.device_put(target), log, usual
+        self.target, self._usual = jax.device_put(target), usual
+        self.log = EvaluationLog(checkpoint)
         self._memory = None if memory is None else _as_bytes(memory)
-        require_reporter(progress)
-        self._report, self._now = progress, Progress("start", 0, None)
+        self._report, self._now = as_reporter(progress), Progress("start", 0, None)
         self._sizes: dict[RowFunction, tuple[int, int]] = {}
 
     def begin(self, stage: str, total: int | None = None) -> None:
@@ -193,11 +186,10 @@ class BatchEvaluator:
             compute = functools.partial(spread, program, self.target, batch, width=width)
             asked = np.hstack([batch.values, batch.key])
             inputs = (program.__name__.encode() + row.tobytes() for row in asked)
-            results.append(self._log.recall(inputs, compute))
+            results.append(self.log.recall(inputs, compute))
             best = max(self._now.best, float(results[-1][:, 0].max()) if scored else -np.inf)
             self._now = self._now._replace(done=self._now.done + len(batch.values), best=best)
-            if self._report is not None:
-                self._report(self._now)
+            self._report(self._now)
         return np.concatenate(results)
 
     def _batch_sizes(self, program: RowFunction, row: Row) -> tuple[int, int]:

@@ -9,17 +9,9 @@ import dataclasses
 import numpy as np
 from scipy import linalg, optimize, special
 
+from pfjax.inference import curvature
 from pfjax.inference.coordinates import Bounds
-from pfjax.inference.curvature import (
-    Mask,
-    Matrix,
-    Points,
-    Quadratic,
-    Vector,
-    by_regression,
-    from_gradients,
-    inverse,
-)
+from pfjax.inference.curvature import Mask, Matrix, Points, Quadratic, Vector, inverse
 from pfjax.inference.optimize.base import LocalMaximum
 from pfjax.inference.optimize.objective import Objective
 
@@ -28,7 +20,7 @@ MOST_PARAMETERS = 60
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 7
 
 
-def quadratic_by_hessian(
+def by_hessian(
     objective: Objective, point: Vector, active_bounds: Mask, *, autodiff: bool
 ) -> Quadratic:
     """Refine a smooth maximum by Newton's method, and return the quadratic where that ends.
@@ -40,10 +32,10 @@ def quadratic_by_hessian(
         autodiff: Whether to differentiate twice, in place of differencing the gradient. That gives
             all digits and not seven, but its compilation takes longer than most searches.
     """
+    bounds, exact = objective.bounds, objective.hessian if autodiff else None
 
     def measure(point: Vector) -> Quadratic:
-        exact = objective.hessian if autodiff else None
-        return from_gradients(objective.gradients, objective.bounds, point, active_bounds, exact)
+        return curvature.from_gradients(objective.gradients, bounds, point, active_bounds, exact)
 
     local = measure(point)
     local = dataclasses.replace(local, value=objective.few_values([point])[0])
@@ -70,7 +62,7 @@ def _newton_steps(objective: Objective, local: Quadratic) -> Quadratic:
     return local
 
 
-def quadratic_by_regression(
+def by_regression(
     objective: Objective, end: LocalMaximum, noise: float
 ) -> tuple[Quadratic, float, bool]:
     """Locate a noisy maximum by fitting a response surface, and return the quadratic there.
@@ -103,7 +95,7 @@ def quadratic_by_regression(
         values = np.append(values, objective.fresh_values(drawn))
         # Bounds make the drawn points narrower than was asked, and move their mean.
         achieved = inverse(np.atleast_2d(np.cov(drawn.T)))
-        local = by_regression(drawn.mean(axis=0), achieved, points, values).about(point)
+        local = curvature.by_regression(drawn.mean(axis=0), achieved, points, values).about(point)
         clipped = _clipped(local.curvature / temperature, precision)
         step = _best_step(bounds, local, (clipped + np.diag(least)) * temperature, precision)
         gain = local.gradient @ step - step @ local.curvature @ step / 2
@@ -147,17 +139,17 @@ def _draw(objective: Objective, point: Vector, precision: Matrix, count: int) ->
     return points
 
 
-def _clipped(curvature: Matrix, precision: Matrix) -> Matrix:
-    """Clip a curvature so that the next points spread at most 3 times wider or 5 times narrower."""
-    sizes, directions = linalg.eigh(curvature, precision)
+def _clipped(fitted: Matrix, precision: Matrix) -> Matrix:
+    """Clip a fitted curvature, so the next points are at most 3 times wider or 5 times narrower."""
+    sizes, directions = linalg.eigh(fitted, precision)
     back = precision @ directions
     return back * np.clip(sizes, 1 / 9, 25) @ back.T
 
 
-def _best_step(bounds: Bounds, local: Quadratic, curvature: Matrix, precision: Matrix) -> Vector:
+def _best_step(bounds: Bounds, local: Quadratic, clipped: Matrix, precision: Matrix) -> Vector:
     """Solve for the Newton step within the bounds, shortened to stay among the drawn points."""
-    scale = np.diag(curvature) ** -0.5
-    root = linalg.cholesky(curvature * np.outer(scale, scale))
+    scale = np.diag(clipped) ** -0.5
+    root = linalg.cholesky(clipped * np.outer(scale, scale))
     goal = linalg.solve_triangular(root, local.gradient * scale, trans="T")
     # A bound itself may have no likelihood, so it is approached by stages.
     room = [0.95 * (bound - local.point) / scale for bound in bounds]

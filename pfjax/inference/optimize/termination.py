@@ -13,14 +13,10 @@ import pandas as pd
 
 from pfjax.inference.coordinates import Coordinates
 from pfjax.inference.curvature import Mask, Quadratic, Vector, conditional_sd, named
+from pfjax.inference.optimize import standard_errors
 from pfjax.inference.optimize.base import LocalMaximum, Optimizer
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.inference.optimize.objective import Objective
-from pfjax.inference.optimize.standard_errors import (
-    MOST_PARAMETERS,
-    quadratic_by_hessian,
-    quadratic_by_regression,
-)
 
 # Log-likelihoods closer than this count as equal.
 _SAME = 1e-6
@@ -73,13 +69,12 @@ def finish_with_hessian(
         best = method.local_maximum(objective, higher[None])
         active, higher = _probe_bounds(objective, best.point, best.value)
     active |= _in_cusp(objective, best.point, best.value, active)
-    result = SearchResult(
-        best.point, best.value, active, starts=tuple(float(e.value) for e in ends)
-    )
+    starts = tuple(float(end.value) for end in ends)
+    result = SearchResult(best.point, best.value, active, starts=starts)
     if stderr:
         objective.evaluator.begin("standard errors")
         autodiff = method.hessian == "autodiff"
-        local = quadratic_by_hessian(objective, best.point, active, autodiff=autodiff)
+        local = standard_errors.by_hessian(objective, best.point, active, autodiff=autodiff)
         result.point, result.value, result.quadratic = local.point, local.value, local
     result.doubts = _doubts(objective, result, method, finished=best.finished)
     _move_onto_bounds(objective, result, slack=_SAME)
@@ -100,13 +95,13 @@ def finish_with_regression(
         return result
     objective.evaluator.begin("standard errors")
     noise = objective.noise(end.point)
-    if len(end.point) > MOST_PARAMETERS or noise == np.inf:
+    if len(end.point) > standard_errors.MOST_PARAMETERS or noise == np.inf:
         result.remarks.append(
             "No standard errors: with a particle filter they need a finite value under every key, "
-            f"and at most {MOST_PARAMETERS} parameters."
+            f"and at most {standard_errors.MOST_PARAMETERS} parameters."
         )
         return result
-    local, value, settled = quadratic_by_regression(objective, end, noise)
+    local, value, settled = standard_errors.by_regression(objective, end, noise)
     result = SearchResult(local.point, value, local.active_bounds, local)
     _move_onto_bounds(objective, result, slack=3 * noise + _SAME)
     if not settled:
@@ -263,10 +258,8 @@ def _at_bound(
     objective: Objective, result: SearchResult, stderr: Vector
 ) -> tuple[dict[str, float], list[str]]:
     """Map the parameters on or very near a bound to that bound, and write a note on each."""
-    nearest, typical = (
-        objective.bounds.nearest(result.point)[0],
-        objective.bounds.typical(result.point),
-    )
+    nearest, _ = objective.bounds.nearest(result.point)
+    typical = objective.bounds.typical(result.point)
     distance = np.abs(result.point - nearest)
     near = distance < np.minimum(_NEAR_ERRORS * stderr, _NEAR_MOVES * typical)
     at_bound, notes = {}, []
@@ -283,18 +276,16 @@ def _at_bound(
         else:
             notes.append(f"{name} is on its bound, {bound:.8g}.")
     if result.active_bounds.any() and np.isfinite(stderr).any():
-        notes.append(
-            f"The standard errors take {_listed(objective, result.active_bounds)} as known."
-        )
+        fixed = _listed(objective, result.active_bounds)
+        notes.append(f"The standard errors take {fixed} as known.")
     return at_bound, notes
 
 
 def _flat_note(group: Sequence[str]) -> str:
+    names = ", ".join(group)
     if len(group) == 1:
-        return f"The data do not determine {group[0]}: the maximum is flat in it."
-    return (
-        f"The data do not tell {', '.join(group)} apart: the maximum is flat along a mix of them."
-    )
+        return f"The data do not determine {names}: the maximum is flat in it."
+    return f"The data do not tell {names} apart: the maximum is flat along a mix of them."
 
 
 def _listed(objective: Objective, mask: Mask) -> str:

@@ -70,7 +70,7 @@ def saved_and_loaded(lik, params, free, path):
         starts=(),
         evaluations=0,
         data=lik.data,
-        record=records.describe_likelihood(lik) | {"versions": records.versions()},
+        record=records.describe_run(lik, {}),
     )
     return pj.load_run(fit.save(path))
 
