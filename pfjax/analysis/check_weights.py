@@ -1,7 +1,6 @@
 """`check_weights`: whether an importance sampler's weights can be trusted."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,8 @@ from jaxtyping import Float
 from scipy import optimize, special
 
 from pfjax.analysis.common import arguments
-from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
+from pfjax.analysis.common.warning import warn
+from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key
@@ -91,7 +91,7 @@ def check_weights(
         raise ModelError("No draw of the volatilities gives the data a density at this point.")
     check = describe_weights(np.where(np.isnan(log_weights), -np.inf, log_weights))
     if check.problems:
-        warnings.warn(" ".join(check.problems), PfjaxWarning, stacklevel=2)
+        warn(" ".join(check.problems))
     return check
 
 

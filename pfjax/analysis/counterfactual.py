@@ -1,7 +1,6 @@
 """`counterfactual`: the past as it would have been with a shock, volatility or variable fixed."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,7 +13,8 @@ from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers
 from pfjax.analysis.common.holding import Held, HoldPlan, Names
 from pfjax.analysis.common.labels import row_of
 from pfjax.analysis.common.series import Series
-from pfjax.errors import ModelError, PfjaxError, PfjaxWarning
+from pfjax.analysis.common.warning import warn
+from pfjax.errors import ModelError, PfjaxError
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key
 
@@ -155,10 +155,8 @@ def _surviving(both: np.ndarray) -> np.ndarray:
             "do not exist: try other shocks in using=, a later start= or freeze=."
         ) from None
     if np.abs(changed[..., kept]).max() > 1e3 * np.abs(baseline[..., kept]).max():
-        warnings.warn(
+        warn(
             "The counterfactual strays over 1,000 times as far as the baseline. Holding a variable "
-            "through a shock can make a model unstable: try other shocks in using=, or freeze=.",
-            PfjaxWarning,
-            stacklevel=3,
+            "through a shock can make a model unstable: try other shocks in using=, or freeze=."
         )
     return both[..., kept]

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,11 +16,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.labels import counted
+from pfjax.analysis.common.warning import warn
 from pfjax.dsge.model import DSGE
 from pfjax.dsge.model_structure import ModelStructure
 from pfjax.dsge.solve import require_dsge
 from pfjax.dsge.symbolic.equation_errors import EquationErrors
-from pfjax.errors import ModelError, PfjaxError, PfjaxWarning
+from pfjax.errors import ModelError, PfjaxError
 from pfjax.linalg import quadrature
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key
@@ -152,8 +152,7 @@ def euler_errors(
     problems = domain.departures(space, visited, "The simulation" if grid is None else "The grid")
     table = pd.DataFrame(errors.T, index, measure.labels)
     problems += _undefined(table)
-    for problem in problems:
-        warnings.warn(problem, PfjaxWarning, stacklevel=2)
+    warn(*problems)
     return EulerErrors(table, lags.iloc[:, : len(system.lagged)].join(shocks), tuple(problems))
 
 

@@ -1,7 +1,6 @@
 """`filter`: one forward pass through the data, with warnings of where the filter struggled."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfjax.analysis.common import arguments, domain, spaces
-from pfjax.errors import PfjaxWarning
+from pfjax.analysis.common.warning import warn
 from pfjax.filters.base import Filtered, MeanAndSd, run_filter
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.observations import date_labels
@@ -96,8 +95,7 @@ def filter(lik: Likelihood, params: Any = None, *, key: Key | None = None) -> Fi
         [0.0, 0.5, 1.0]
     """
     result = filter_quietly(lik, params, key)
-    for problem in result.problems:
-        warnings.warn(problem, PfjaxWarning, stacklevel=2)
+    warn(*result.problems)
     return result
 
 

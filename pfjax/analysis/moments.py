@@ -5,7 +5,6 @@ for any other. Both return arrays, which `_tables` labels.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,7 +19,8 @@ from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.labels import counted
 from pfjax.analysis.common.linearised import UNIT_ROOT, LinearisedAtRest, linearise, settling_time
 from pfjax.analysis.common.series import Series, track
-from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
+from pfjax.analysis.common.warning import warn
+from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.linalg.sylvester import lyapunov
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key
@@ -488,9 +488,7 @@ def _divisor(variance: Float[np.ndarray, "*H v"], level: Float[np.ndarray, " v"]
 
 def _report_missing(second: Covariances, names: pd.Index) -> None:
     if not second.finite.all():
-        warnings.warn(
+        warn(
             f"A root on or outside the unit circle drives {', '.join(names[~second.finite])}, "
-            "whose moments do not exist and are NaN. Look at growth rates, or pass hp=1600.",
-            PfjaxWarning,
-            stacklevel=4,
+            "whose moments do not exist and are NaN. Look at growth rates, or pass hp=1600."
         )

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-import warnings
 from typing import Any
 
 import jax
@@ -13,8 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from pfjax.analysis.common import arguments
+from pfjax.analysis.common.warning import warn
 from pfjax.analysis.filter import filter_quietly
-from pfjax.errors import PfjaxError, PfjaxWarning, require_count
+from pfjax.errors import PfjaxError, require_count
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.devices import spread
@@ -73,11 +73,9 @@ class MonteCarloError(Result):
         if math.isinf(self.sd):
             raise PfjaxError("Some runs lost all their particles. Measure again with more.")
         if self.sd > _DEGENERATE:
-            warnings.warn(
+            warn(
                 f"An s.d. of {self.sd:.1f} falls more slowly than the rule assumes, so this number "
-                "is too low. Measure again with it.",
-                PfjaxWarning,
-                stacklevel=2,
+                "is too low. Measure again with it."
             )
         return max(2, math.ceil(particles_needed(self.particles, self.sd, sd)))
 
@@ -136,8 +134,7 @@ def monte_carlo_error(
     if result.sd <= _DOUBTFUL:
         return result
     problems = filter_quietly(lik, point, keys[int(np.argmin(result.values))]).problems
-    for problem in problems:
-        warnings.warn(problem, PfjaxWarning, stacklevel=2)
+    warn(*problems)
     return dataclasses.replace(result, problems=problems)
 
 

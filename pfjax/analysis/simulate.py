@@ -1,6 +1,5 @@
 """`simulate`: one path of a model, under random shocks or the user's own."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.labels import counted, following
-from pfjax.errors import PfjaxError, PfjaxWarning, require_count
+from pfjax.analysis.common.warning import warn
+from pfjax.errors import PfjaxError, require_count
 from pfjax.inference.observations import date_labels
 from pfjax.runtime.keys import Key, required_key
 from pfjax.statespace.model import Description, Model
@@ -85,8 +85,7 @@ def simulate(
     if space.domain():
         values = np.hstack([history.variables[..., 0], paths.shocks[..., 0]])
         visited = pd.DataFrame(values, index, [*model.variables, *model.shocks])
-        for problem in domain.departures(space, visited, "The simulated path"):
-            warnings.warn(problem, PfjaxWarning, stacklevel=2)
+        warn(*domain.departures(space, visited, "The simulated path"))
     return table
 
 
@@ -133,9 +132,7 @@ def _measured(
 
 def _report_explosion(table: pd.DataFrame) -> None:
     for row, column in np.argwhere(spaces.exploded(table.to_numpy()))[:1]:
-        warnings.warn(
+        warn(
             f"The simulated path explodes: {table.columns[column]!r} is "
-            f"{table.iat[row, column]:.3g} at {date_labels(table.index)[row]}. {spaces.REMEDY}",
-            PfjaxWarning,
-            stacklevel=3,
+            f"{table.iat[row, column]:.3g} at {date_labels(table.index)[row]}. {spaces.REMEDY}"
         )

@@ -1,7 +1,6 @@
 """`smooth`: the variables, shocks, errors and volatilities given the whole sample."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.common.histories import smoothers
-from pfjax.errors import ModelError, PfjaxWarning, require_count
+from pfjax.analysis.common.warning import warn
+from pfjax.errors import ModelError, require_count
 from pfjax.filters.base import Filter, MeanAndSd
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key, required_key
@@ -134,11 +134,9 @@ def smooth(
         raise ModelError("No history explains the data at this point. See filter(lik, params).")
     distinct = sum(np.inf if count is None else float(count) for _, _, count in results)
     if distinct < min(_FEW, _FEW_SHARE * (draws or 0)):
-        warnings.warn(
+        warn(
             f"The {draws:,} smoothed histories amount to only {distinct:.0f} different ones at the "
-            "first date, so their bands are too narrow. Use more particles.",
-            PfjaxWarning,
-            stacklevel=2,
+            "first date, so their bands are too narrow. Use more particles."
         )
     volatilities = spaces.volatility_names(model.description)
     parts = enumerate([model.variables, model.shocks, model.observables, volatilities])

@@ -270,3 +270,11 @@ def test_time_varying_matrices_are_read_at_the_right_dates():
 def test_mistakes_are_named(ar1_lik, verb, options, message):
     with pytest.raises(pj.PfjaxError, match=message):
         getattr(pj, verb)(ar1_lik, **options)
+
+
+def test_a_warning_points_at_the_users_call():
+    matrices = {"transition": 1.0, "design": 1.0, "state_cov": 1.0}
+    walk = pj.LinearModel(lambda params: matrices, {}, observables=["y"], init="diffuse")
+    with pytest.warns(pj.PfjaxWarning, match="unit circle") as caught:
+        pj.moments(walk)
+    assert {warning.filename for warning in caught} == {__file__}

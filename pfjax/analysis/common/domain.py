@@ -3,14 +3,13 @@
 A perturbation or a linear model has no mesh, so its `domain()` is empty and nothing is reported.
 """
 
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from pfjax.errors import PfjaxWarning
+from pfjax.analysis.common.warning import warn
 from pfjax.inference.observations import date_labels
 from pfjax.statespace.space import StateSpace
 
@@ -54,9 +53,7 @@ def outside_mesh(
 def warn_of_mesh(names: Iterable[str]) -> None:
     """Warn of the series that `outside_mesh` named, if there are any."""
     if listed := ", ".join(map(repr, sorted(names))):
-        warnings.warn(
+        warn(
             f"The paths leave the mesh: in over {_TOLERATED:.0%} of their periods it does not "
-            f"cover {listed}. {_REMEDY}",
-            PfjaxWarning,
-            stacklevel=3,
+            f"cover {listed}. {_REMEDY}"
         )

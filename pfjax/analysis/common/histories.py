@@ -7,7 +7,6 @@ data. Replaying it through the state space gives every variable. The verbs about
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +17,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, spaces
 from pfjax.analysis.common.series import Series
-from pfjax.errors import ModelError, PfjaxWarning
+from pfjax.analysis.common.warning import warn
+from pfjax.errors import ModelError
 from pfjax.filters.base import Filter
 from pfjax.filters.kalman import Kalman
 from pfjax.inference.likelihood import Likelihood
@@ -61,11 +61,9 @@ class Smoother:
         if np.isnan(paths.shocks).any():
             raise ModelError("No history explains the data at this point. See filter(lik, params).")
         if distinct is not None and float(distinct) < _FEW_DISTINCT * min(count, SMOOTHED_DRAWS):
-            warnings.warn(
+            warn(
                 f"The {count:,} smoothed histories amount to only {float(distinct):.0f} different "
-                "ones at the first date, so the result is noisy. Use more particles.",
-                PfjaxWarning,
-                stacklevel=2,
+                "ones at the first date, so the result is noisy. Use more particles."
             )
         return paths
 

@@ -1,7 +1,6 @@
 """Operations on a state space that several verbs need: solving, burning in and drawing errors."""
 
 import dataclasses
-import warnings
 
 import equinox as eqx
 import jax
@@ -9,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pfjax.errors import ModelError, PfjaxWarning
+from pfjax.analysis.common.warning import warn
+from pfjax.errors import ModelError
 from pfjax.filters.particles.loop import EXPLODED
 from pfjax.linalg.covariance import covariance_root
 from pfjax.statespace.model import Description, Model, Params
@@ -31,7 +31,7 @@ def survivors(values: Float[np.ndarray, "T v N"]) -> Bool[np.ndarray, " N"]:
         message = f"{np.sum(~kept):,} of {len(kept):,} simulated paths explode"
         if kept.mean() < 0.9:
             raise ModelError(f"{message}. {REMEDY}")
-        warnings.warn(f"{message}, and are left out. {REMEDY}", PfjaxWarning, stacklevel=3)
+        warn(f"{message}, and are left out. {REMEDY}")
     return kept
 
 

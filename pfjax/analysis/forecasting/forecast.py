@@ -1,7 +1,6 @@
 """`forecast`: density forecasts from the end of the sample, unconditional or given a path."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -20,9 +19,10 @@ from pfjax.analysis.common.histories import (
 )
 from pfjax.analysis.common.labels import following
 from pfjax.analysis.common.series import Series
+from pfjax.analysis.common.warning import warn
 from pfjax.analysis.forecasting.conditions import Conditions, draw_future, read_conditions
 from pfjax.analysis.forecasting.gaussian import GaussianForecast, gaussian_forecast
-from pfjax.errors import PfjaxWarning, require_count
+from pfjax.errors import require_count
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key
 
@@ -185,11 +185,7 @@ def _gaussian_draws(smoother: Smoother, task: _Task) -> _Drawn:
     law = _law(smoother, task)
     if law.diffuse.any():
         names = np.array(task.series.names)[law.diffuse[:, : len(task.series.names)].any(axis=0)]
-        warnings.warn(
-            f"The data leave the level of {', '.join(names)} diffuse. Its bands leave that out.",
-            PfjaxWarning,
-            stacklevel=3,
-        )
+        warn(f"The data leave the level of {', '.join(names)} diffuse. Its bands leave that out.")
     normals = jax.random.normal(smoother.subkey(1), (law.loadings.shape[-1], smoother.draws))
     return law.mean[..., None] + law.loadings @ np.asarray(normals), None
 
@@ -239,11 +235,9 @@ def _effective_draws(weights: list[Any], draws: int) -> float:
     table = np.array(weights)
     ess, unmet = float(np.sum(1 / np.nansum(table**2, axis=1))), np.isnan(table).mean()
     if ess < _LOW_ESS_SHARE * table.size or unmet > _LOW_ESS_SHARE:
-        warnings.warn(
+        warn(
             f"The model finds the path in given= hard to reach: {unmet:.0%} of {table.size:,} "
             f"draws cannot meet it, and the rest are worth {ess:,.0f}. Raise draws=, or set a "
-            "milder path.",
-            PfjaxWarning,
-            stacklevel=3,
+            "milder path."
         )
     return min(ess, float(draws))
