@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfjax.analysis.common import arguments, domain, holding, spaces
+from pfjax.analysis.common import arguments, domain, holding, labels, spaces
 from pfjax.analysis.common.bands import Bands, long_table
 from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers
 from pfjax.analysis.common.holding import Held, HoldPlan, Names
-from pfjax.analysis.common.labels import row_of
 from pfjax.analysis.common.series import Series
 from pfjax.analysis.common.warning import warn
 from pfjax.errors import ModelError, PfjaxError
@@ -98,7 +97,7 @@ def counterfactual(
         raise PfjaxError("Name what the counterfactual keeps fixed, with hold= or freeze=.")
     for name in held.keys() & frozen.keys():
         raise PfjaxError(f"{name!r} is in both hold= and freeze=. Keep one.")
-    first = 0 if start is None else row_of(start, index, "start")
+    first = 0 if start is None else labels.row_of(start, index, "start")
 
     parts, outside = [], set()
     for smoother in smoothers(lik, params, key, draws=count, points=points):
@@ -108,13 +107,9 @@ def counterfactual(
         outside |= domain.outside_mesh(smoother.space, series.names, np.asarray(both[1]))
     domain.warn_of_mesh(outside)
     baseline, changed = _surviving(np.concatenate(parts, axis=-1))
-    labels = index, list(series.names)
-    return Counterfactual.from_draws(
-        changed,
-        *labels,
-        baseline=Bands.from_draws(baseline, *labels),
-        effect=Bands.from_draws(changed - baseline, *labels),
-    )
+    axes = index, list(series.names)
+    unchanged, effect = (Bands.from_draws(part, *axes) for part in (baseline, changed - baseline))
+    return Counterfactual.from_draws(changed, *axes, baseline=unchanged, effect=effect)
 
 
 def _plan(

@@ -47,10 +47,9 @@ class Diagnostics(Result):
         return self.fit.join(self.tests)
 
     def __repr__(self) -> str:
-        return (
-            f"Fit of the smoothed observables:\n{self.fit.to_string(float_format='{:.4g}'.format)}"
-            f"\n\nStandardised residuals:\n{self.tests.to_string(float_format='{:.3g}'.format)}"
-        )
+        fit = self.fit.to_string(float_format="{:.4g}".format)
+        tests = self.tests.to_string(float_format="{:.3g}".format)
+        return f"Fit of the smoothed observables:\n{fit}\n\nStandardised residuals:\n{tests}"
 
 
 def diagnose(
@@ -94,9 +93,8 @@ def diagnose(
     model, data = lik.model, lik.data
     series = Series.of(model).only(model.observables)
     arguments.require_room(dates=len(data), series=len(Series.of(model).names), draws=draws)
-    (smoother,) = smoothers(
-        lik, arguments.one_point(model, params, "diagnose"), key, draws=draws, points=2
-    )
+    point = arguments.one_point(model, params, "diagnose")
+    (smoother,) = smoothers(lik, point, key, draws=draws, points=2)
     signal = np.asarray(track(smoother.space, series, smoother.paths_for_means()))
     fitted = series.table(np.mean(signal + smoother.shift(series), axis=-1), data.index)
 

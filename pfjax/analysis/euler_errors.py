@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.analysis.common import arguments, domain, spaces
-from pfjax.analysis.common.labels import counted
+from pfjax.analysis.common import arguments, domain, labels, spaces
 from pfjax.analysis.common.warning import warn
 from pfjax.dsge.model import DSGE
 from pfjax.dsge.model_structure import ModelStructure
@@ -125,11 +124,10 @@ def euler_errors(
     steady = model.structure.steady_on_host(point)
     measure = EquationErrors(system, steady.inputs, units)
     size = space.shocks.size + len(space.shocks.volatility.positions)
-    nodes, weights = (
-        quadrature.gauss_hermite(size, _HERMITE[size])
-        if size in _HERMITE
-        else quadrature.fifth_degree(size)
-    )
+    if size in _HERMITE:
+        nodes, weights = quadrature.gauss_hermite(size, _HERMITE[size])
+    else:
+        nodes, weights = quadrature.fifth_degree(size)
     room = {"nodes": len(weights), "variables": len(system.names)}
     levels = np.exp if model.structure.loglinear else np.asarray
     rest = steady.values[system.states, None]
@@ -145,13 +143,18 @@ def euler_errors(
     now, ahead = map(levels, _visit(space, points, jax.device_put(nodes), forward))
     errors = measure(np.asarray(points.lags), now, ahead, np.asarray(points.shocks), weights)
 
-    index = counted(now.shape[1], "period" if grid is None else "point")
+    index = labels.counted(now.shape[1], "period" if grid is None else "point")
     lags = pd.DataFrame(points.lags.T, index, [f"{system.names[j]}(-1)" for j in system.states])
     shocks = pd.DataFrame(np.asarray(points.shocks).T, index, list(model.shocks))
     visited = pd.DataFrame(now.T, index, list(system.names)).join(shocks)
     problems = domain.departures(space, visited, "The simulation" if grid is None else "The grid")
     table = pd.DataFrame(errors.T, index, measure.labels)
-    problems += _undefined(table)
+    if (undefined := table.isna().sum()).any():
+        problems.append(
+            f"The solution takes {undefined.idxmax()} to where it has no value at "
+            f"{undefined.max():,} of {len(table):,} points, as with a negative consumption. The "
+            "means leave those out, and so understate the error."
+        )
     warn(*problems)
     return EulerErrors(table, lags.iloc[:, : len(system.lagged)].join(shocks), tuple(problems))
 
@@ -231,15 +234,3 @@ def _visit(
         return space.variables(later, drawn, Now(now.t, volatility))[np.array(forward, int)]
 
     return space.variables(state, shocks, now), jax.lax.map(after, nodes.T).swapaxes(0, 1)
-
-
-def _undefined(errors: pd.DataFrame) -> list[str]:
-    """Describe the equation that is NaN at the most points, in one sentence or none."""
-    counts = errors.isna().sum()
-    if not counts.any():
-        return []
-    return [
-        f"The solution takes {counts.idxmax()} to where it has no value at {counts.max():,} of "
-        f"{len(errors):,} points, as with a negative consumption. The means leave those out, and "
-        "so understate the error."
-    ]

@@ -109,7 +109,7 @@ def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
         lik.require_finite(point)
     space, y = lik.problem(point)
     run = jax.device_get(run_filter(lik.filter, space, y, lik.randomness(key)))
-    index, model = lik.data.index, lik.model
+    index, dates, model = lik.data.index, date_labels(lik.data.index), lik.model
     alive = np.logical_and.accumulate(np.isfinite(run.terms))
 
     def tables(moments: MeanAndSd | None, names: Any) -> list[pd.DataFrame]:
@@ -122,9 +122,9 @@ def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
 
     terms = pd.Series(np.where(alive, run.terms, -np.inf), index, name="log_likelihood")
     forecast, forecast_sd = tables(run.forecast, model.observables)
-    problems = _collapses(lik, run, np.asarray(y), alive) + _roots(lik, run, alive)
+    no_root, second_root = series(run.no_root, "no_root"), series(run.second_root, "second_root")
+    problems = _collapses(lik, run, np.asarray(y), alive) + _roots(no_root, second_root, dates)
     if not alive.all():
-        dates = date_labels(index)
         problems.insert(0, lik.filter.explain(space, y, key, model.description, dates))
     filtered, predicted = (tables(m, model.variables) for m in (run.filtered, run.predicted))
     problems += domain.departures(space, filtered[0], "The filtered path")
@@ -140,8 +140,8 @@ def filter_quietly(lik: Likelihood, params: Any, key: Any) -> Filtering:
         forecast_sd=forecast_sd,
         volatility=tables(run.volatility, spaces.volatility_names(model.description))[0],
         ess=series(run.ess, "ess"),
-        no_root=series(run.no_root, "no_root"),
-        second_root=series(run.second_root, "second_root"),
+        no_root=no_root,
+        second_root=second_root,
         problems=tuple(problems),
     )
 
@@ -151,12 +151,11 @@ def _collapses(lik: Likelihood, run: Filtered, y: np.ndarray, alive: np.ndarray)
     count = lik.filter.size or 0
     surprises = np.nan_to_num(np.abs(y - run.forecast.mean) / np.maximum(run.forecast.sd, 1e-300))
     dates = date_labels(lik.data.index)
-    problems: list[str] = []
     for ess, doubted in (
         (run.ess, "The likelihood is noisy and probably too low"),
         (run.filter_ess, "The likelihood is sound, but the filtered moments there are rough"),
     ):
-        if ess is None or problems:
+        if ess is None:
             continue
         rows = np.flatnonzero(alive & (np.asarray(ess) < min(_FEW, _FEW_SHARE * count)))
         worst = sorted(sorted(rows, key=lambda row: ess[row])[:_DATES_NAMED])
@@ -168,33 +167,26 @@ def _collapses(lik: Likelihood, run: Filtered, y: np.ndarray, alive: np.ndarray)
         ]
         if places:
             more = f", and at {len(rows) - len(worst)} other dates" * (len(rows) > len(worst))
-            problems.append(
+            return [
                 f"The weights collapsed at {', '.join(places)}{more}. {doubted}. Use more "
                 "particles or a better filter, or allow for outliers with StudentT shocks."
-            )
-    return problems
+            ]
+    return []
 
 
-def _roots(lik: Likelihood, run: Filtered, alive: np.ndarray) -> list[str]:
+def _roots(no_root: pd.Series | None, second_root: pd.Series | None, dates: Any) -> list[str]:
     """Describe the dates at which the series without measurement error had no root, or two."""
-    dates = date_labels(lik.data.index)
-    problems: list[str] = []
-    for shares, least, text in (
-        (
-            run.no_root,
-            _NO_ROOT,
+    problems = []
+    if no_root is not None and (count := np.sum(no_root > _NO_ROOT)):
+        problems.append(
             "Some particles had no shocks that give the exact series their values, and got weight "
-            "zero, at {count} dates: most at {date}, where they were {share:.1%}.",
-        ),
-        (
-            run.second_root,
-            _SECOND_ROOT,
-            "The exact series have a second root at {count} dates, which the likelihood leaves "
-            "out. At {date} it would add {share:.1%}. Give those series a measurement error.",
-        ),
-    ):
-        values = np.where(alive, 0.0 if shares is None else shares, 0.0)
-        if count := int(np.sum(values > least)):
-            worst = int(np.nanargmax(values))
-            problems.append(text.format(count=count, date=dates[worst], share=values[worst]))
+            f"zero, at {count} dates: most at {dates[no_root.argmax()]}, where they were "
+            f"{no_root.max():.1%}."
+        )
+    if second_root is not None and (count := np.sum(second_root > _SECOND_ROOT)):
+        problems.append(
+            f"The exact series have a second root at {count} dates, which the likelihood leaves "
+            f"out. At {dates[second_root.argmax()]} it would add {second_root.max():.1%}. Give "
+            "those series a measurement error."
+        )
     return problems

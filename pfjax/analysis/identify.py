@@ -89,10 +89,8 @@ class Identification(Result):
         ] or ["They are locally identified."]
         if self.approximate and self.unidentified:
             lines.append("That holds for the linear Gaussian part. Higher moments may say more.")
-        if self.unchecked:
-            lines.append(
-                f"Not checked, as they act on higher moments: {', '.join(self.unchecked)}."
-            )
+        if unchecked := ", ".join(self.unchecked):
+            lines.append(f"Not checked, as they act on higher moments: {unchecked}.")
         return lines
 
     def __repr__(self) -> str:
@@ -159,9 +157,8 @@ def identify(
         raise ModelError(f"The model has no derivative in {name} at this point. Move it a little.")
     sizes = np.maximum(1.0, np.abs([point[name] for name in names]))
     approximate = not spaces.is_linear_gaussian(space)
-    return _verdict(
-        jacobian * sizes, names, unchecked=unchecked, periods=periods, approximate=approximate
-    )
+    fields = {"unchecked": unchecked, "periods": periods, "approximate": approximate}
+    return _verdict(jacobian * sizes, names, **fields)
 
 
 def _periods(periods: int | None, space: StateSpace, series: int) -> int:
@@ -232,9 +229,8 @@ def standardised_jacobian(
     columns = []
     for index in range(tangents.mean.shape[-1]):
         # `_stack` is a polynomial, so a complex step gives its derivative to full precision.
-        moved = LinearisedPath(
-            *(x + 1e-30j * dx[..., index] for x, dx in zip(system, tangents, strict=True))
-        )
+        pairs = zip(system, tangents, strict=True)
+        moved = LinearisedPath(*(x + 1e-30j * dx[..., index] for x, dx in pairs))
         change = whiten @ _stack(moved)[0].imag[np.ix_(cells, cells)] @ whiten.T * 1e30
         shift = whiten @ tangents.mean[..., index].ravel()[cells] * means
         off_diagonal = change[np.triu_indices_from(change, 1)]
@@ -280,9 +276,8 @@ def _derivatives(
         space = model.state_space({**point, **dict(zip(names, values, strict=True))})
         return (system := linearise(space, periods)), system
 
-    tangents, system = jax.jacfwd(linearised, has_aux=True)(
-        jnp.stack([point[name] for name in names])
-    )
+    values = jnp.stack([point[name] for name in names])
+    tangents, system = jax.jacfwd(linearised, has_aux=True)(values)
     return system, tangents
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
-from pfjax.analysis.common import arguments, holding, spaces
+from pfjax.analysis.common import arguments, holding, labels, spaces
 from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers
 from pfjax.analysis.common.holding import Held, Names
-from pfjax.analysis.common.labels import row_of
 from pfjax.analysis.common.linearised import LinearisedAtRest, linearise
 from pfjax.analysis.common.series import Series
+from pfjax.analysis.common.spaces import Logs, Scales
 from pfjax.errors import ModelError, require_count
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.linalg.sylvester import lyapunov
@@ -65,7 +65,7 @@ def instantaneous_sd(
     names = spaces.volatility_names(model.description)
     arguments.require_room(dates=len(index), series=len(Series.of(model).names), draws=draws)
     held = Held.among(holding.read_held(hold, names, "volatility", "hold"), names)
-    first = np.asarray(0 if start is None else row_of(start, index, "start"))
+    first = np.asarray(0 if start is None else labels.row_of(start, index, "start"))
     parts = [
         _variances(smoother, series, held, first, periods)
         for smoother in smoothers(lik, params, key, draws=draws, points=points)
@@ -98,7 +98,7 @@ def _variances(
     variances = np.einsum("pij,tin,tjn->tpn", weights, multiples, multiples, optimize=True)
     if not simulated:
         return variances
-    runs = _run(space, series, system, logs, multiples, smoother.subkey(1), np.asarray(periods))
+    runs = _run(space, system, logs, multiples, smoother.subkey(1), np.asarray(periods))
     own, linear = map(np.asarray, runs)
     # The linear run is a control variate: it has the same shocks, and its error is known. Where
     # the model's variance is the smaller, the correction is scaled down so that it stays positive.
@@ -129,9 +129,7 @@ def _shock_cov(law: ShockLaw) -> Float[np.ndarray, "m m"]:
 
 
 @eqx.filter_jit
-def _multiples(
-    space: StateSpace, logs: Float[Array, "T k N"], held: Held, first: Any
-) -> tuple[Float[Array, "T k N"], Float[Array, "T m N"]]:
+def _multiples(space: StateSpace, logs: Logs, held: Held, first: Any) -> tuple[Logs, Scales]:
     """Impose the held log-volatilities, and return them with each shock's total scale by date."""
     logs = held.impose(logs, first)
     multiples = spaces.volatility_multiples(space, logs)
@@ -143,13 +141,7 @@ def _multiples(
 
 @eqx.filter_jit
 def _run(
-    space: StateSpace,
-    series: Series,
-    system: Any,
-    logs: Float[Array, "T k N"],
-    multiples: Float[Array, "T m N"],
-    key: PRNGKeyArray,
-    periods: Any,
+    space: StateSpace, system: Any, logs: Logs, multiples: Scales, key: PRNGKeyArray, periods: Any
 ) -> tuple[Float[Array, "T p N"], Float[Array, "T p N"]]:
     """Simulate the model and its linearisation at each date's volatility, for their variances.
 
@@ -173,7 +165,7 @@ def _run(
         state, gap = space.transition(state, shocks, now), system.A @ gap + system.B @ shocks
         return state, gap, total + both, squares + both**2
 
-    sums = jnp.zeros((2, len(series.names), dates * draws))
+    sums = jnp.zeros((2, len(system.C), dates * draws))
     begin = spaces.at_rest(space, dates * draws)[0], jnp.zeros((len(system.A), dates * draws))
     _, _, total, squares = jax.lax.fori_loop(0, periods, step, (*begin, sums, sums))
     variances = squares / periods - (total / periods) ** 2

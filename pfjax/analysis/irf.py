@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.analysis.common import arguments, domain, spaces
+from pfjax.analysis.common import arguments, domain, labels, spaces
 from pfjax.analysis.common.bands import Bands, long_table
 from pfjax.analysis.common.histories import smoothers, state_after
-from pfjax.analysis.common.labels import counted, row_of
 from pfjax.analysis.common.linearised import linearise, settling_time
 from pfjax.analysis.common.series import Series, effects, track
 from pfjax.errors import ModelError, PfjaxError, require_count
@@ -141,7 +140,7 @@ def irf(
         np.stack(part, axis=-1).swapaxes(1, 2).reshape(periods, -1, len(results))
         for part in zip(*results, strict=True)
     )
-    index = counted(periods)
+    index = labels.counted(periods)
     columns = pd.MultiIndex.from_product([names, series.names], names=["shock", "series"])
     stderr = pd.DataFrame(np.sqrt(variances.sum(axis=-1)) / len(results), index, columns)
     responses = Responses.from_draws(means, index, columns, stderr=stderr)
@@ -167,19 +166,15 @@ def _cases(
             start_key, path_key = jax.random.split(jax.random.fold_in(key, number))
             stationary = start != "steady_state"
             burn_in = settling_time(space, linearise(space, series)) if stationary else 0
-            yield (
-                space,
-                0,
-                _antithetic_starts(space, start_key, draws, np.asarray(burn_in)),
-                path_key,
-            )
+            starts = _antithetic_starts(space, start_key, draws, np.asarray(burn_in))
+            yield space, 0, starts, path_key
         return
     if not isinstance(given, Likelihood):
         raise PfjaxError(
             f"start= is 'stationary' or 'steady_state', not {start!r}. "
             "To start from a date, pass Likelihood(model, data) in place of the model."
         )
-    first = row_of(start, given.data.index, "start") + 1
+    first = labels.row_of(start, given.data.index, "start") + 1
     for smoother in smoothers(given, params, key, draws=draws, points=points):
         if smoother.space.as_linear() is not None:
             yield smoother.space, first, None, None
@@ -259,7 +254,6 @@ def _differences(
         jnp.concatenate([growth * shocks + change.shocks, shocks], axis=-1),
         jnp.concatenate([volatility + change.volatility, volatility], axis=-1),
     )
-    hit, mirror_hit, control, mirror_control = jnp.split(
-        track(space, series, both, first), 4, axis=-1
-    )
+    values = track(space, series, both, first)
+    hit, mirror_hit, control, mirror_control = jnp.split(values, 4, axis=-1)
     return ((hit - control) + (mirror_hit - mirror_control)) / 2

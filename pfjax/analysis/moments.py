@@ -15,8 +15,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scipy import linalg
 
-from pfjax.analysis.common import arguments, domain, spaces
-from pfjax.analysis.common.labels import counted
+from pfjax.analysis.common import arguments, domain, labels, spaces
 from pfjax.analysis.common.linearised import UNIT_ROOT, LinearisedAtRest, linearise, settling_time
 from pfjax.analysis.common.series import Series, track
 from pfjax.analysis.common.warning import warn
@@ -143,14 +142,11 @@ def moments(
     """
     model = arguments.as_model(model)
     require_count("lags", lags, least=0)
-    ahead = list(horizons) if isinstance(horizons, Iterable) else [horizons]
-    for horizon in ahead:
-        require_count("A horizon", horizon)
+    ahead = arguments.horizons(horizons)
     if hp is not None and not 0 < (hp := arguments.number("hp", hp)) <= 1e10:
         raise PfjaxError(f"hp must be positive and at most 1e10, such as 1600, not {hp:g}.")
-    space = spaces.without_known_scales(
-        spaces.law_of_motion(model, arguments.one_point(model, params, "moments"))
-    )
+    point = arguments.one_point(model, params, "moments")
+    space = spaces.without_known_scales(spaces.law_of_motion(model, point))
     _require_constant_laws(space, model)
     series = Series.of(model, measured=False)
     if max(lags, *ahead, 0) > _FURTHEST:
@@ -165,7 +161,7 @@ def moments(
         runs = arguments.count("draws", draws, 500, least=2)
         design = Design(runs, periods, burn_in, lags, ahead, hp)
         found = simulated_moments(space, series, system, design, key)
-    return _tables(found, series.names, model.shocks, ahead, hp)
+    return _tables(found, pd.Index(series.names), model.shocks, ahead, hp)
 
 
 def _require_constant_laws(space: StateSpace, model: Model) -> None:
@@ -343,7 +339,6 @@ def simulated_moments(
     variances. The spread over runs gives the Monte Carlo errors. The runs with one shock alone use
     the same key. The linearisation `system` serves only to find unit roots.
     """
-
     length, lags = design.periods + 2 * design.margin, design.lags
     longest = max(length, _RUNS_PER_HORIZON * max(design.horizons, default=0))
     arguments.require_room(periods=longest, series=len(series.names), draws=design.runs)
@@ -440,15 +435,15 @@ def _cycle(values: Float[np.ndarray, "T v N"], smoothing: float) -> Float[np.nda
 
 
 def _tables(
-    found: Stationary,
-    names: Sequence[str],
-    shocks: Sequence[str],
-    horizons: Sequence[int],
-    hp: float | None,
+    found: Stationary, index: pd.Index, shocks: Sequence[str], horizons: list[int], hp: float | None
 ) -> Moments:
     """Label the moments, and turn covariances into correlations and variances into shares."""
-    index, second, simulated = pd.Index(names), found.second, found.stderr is not None
-    _report_missing(second, index)
+    second, simulated = found.second, found.stderr is not None
+    if not second.finite.all():
+        warn(
+            f"A root on or outside the unit circle drives {', '.join(index[~second.finite])}, "
+            "whose moments do not exist and are NaN. Look at growth rates, or pass hp=1600."
+        )
     variance = np.where(second.finite, np.diagonal(second.cov), np.nan)
     divisor = _divisor(variance, found.mean)
     moving, sd = divisor / divisor, np.sqrt(np.where(np.isnan(divisor), 0 * variance, variance))
@@ -461,8 +456,8 @@ def _tables(
         return table
 
     parts = found.by_horizon
-    by_horizon = pd.MultiIndex.from_product([horizons, names], names=["horizon", "series"])
-    lags = counted(len(second.lagged), "lag")
+    by_horizon = pd.MultiIndex.from_product([horizons, index], names=["horizon", "series"])
+    lags = labels.counted(len(second.lagged), "lag")
     correlation = second.cov / np.sqrt(np.outer(divisor, divisor))
     errors = None if found.stderr is None else found.stderr.T + 0 * np.c_[found.mean, sd]
     return Moments(
@@ -484,11 +479,3 @@ def _divisor(variance: Float[np.ndarray, "*H v"], level: Float[np.ndarray, " v"]
     """Replace by NaN the variances that are zero up to rounding, so that their ratios are NaN."""
     largest = np.nanmax(variance, axis=-1, keepdims=True, initial=0.0)
     return np.where(variance > _CONSTANT**2 * np.fmax(largest, level**2), variance, np.nan)
-
-
-def _report_missing(second: Covariances, names: pd.Index) -> None:
-    if not second.finite.all():
-        warn(
-            f"A root on or outside the unit circle drives {', '.join(names[~second.finite])}, "
-            "whose moments do not exist and are NaN. Look at growth rates, or pass hp=1600."
-        )

@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pfjax.analysis.common import arguments, spaces
+from pfjax.analysis.common import arguments, labels, spaces
 from pfjax.analysis.common.bands import Bands
-from pfjax.analysis.common.labels import counted
 from pfjax.errors import ModelError, PfjaxError, require_count
 from pfjax.inference.likelihood import Likelihood
 from pfjax.runtime.keys import Key, required_key
@@ -105,7 +104,7 @@ def predictive(
         raise PfjaxError("priors= gives the prior predictive, which takes no params or posterior.")
     size = len(lik.data) if lik is not None else periods or 0
     arguments.require_room(periods=size, observables=len(model.observables), draws=draws)
-    index = counted(size) if lik is None else lik.data.index
+    index = labels.counted(size) if lik is None else lik.data.index
     space = model.attempt(None)
     spaces.require_gaussian_errors(space, "predictive")
     spaces.require_dates(space, size)

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.analysis.common import arguments, domain, spaces
-from pfjax.analysis.common.labels import counted, following
+from pfjax.analysis.common import arguments, domain, labels, spaces
 from pfjax.analysis.common.warning import warn
 from pfjax.errors import PfjaxError, require_count
 from pfjax.inference.observations import date_labels
@@ -70,7 +69,7 @@ def simulate(
     space = spaces.law_of_motion(model, arguments.as_point(params))
     if shocks is None:
         key = required_key(key, "With no shocks= given, simulate draws them")
-        index = counted(periods or 0)
+        index = labels.counted(periods or 0)
         paths = _random_path(space, key, len(index), jnp.asarray(burn_in))
     else:
         index, paths = _given_path(space, description, shocks, periods)
@@ -81,7 +80,11 @@ def simulate(
     else:
         values, names = np.asarray(history.variables)[..., 0], model.variables
     table = pd.DataFrame(values, index=index, columns=list(names), copy=True)
-    _report_explosion(table)
+    for row, column in np.argwhere(spaces.exploded(values))[:1]:
+        warn(
+            f"The simulated path explodes: {names[column]!r} is {values[row, column]:.3g} at "
+            f"{date_labels(index)[row]}. {spaces.REMEDY}"
+        )
     if space.domain():
         values = np.hstack([history.variables[..., 0], paths.shocks[..., 0]])
         visited = pd.DataFrame(values, index, [*model.variables, *model.shocks])
@@ -108,10 +111,10 @@ def _given_path(
     extra = 0 if periods is None else periods - len(table)
     if extra < 0:
         raise PfjaxError(f"periods={periods} is fewer than the {len(table)} rows of shocks=.")
-    index = table.index.append(following(table.index, extra)) if extra else table.index
+    index = table.index.append(labels.following(table.index, extra)) if extra else table.index
     levels, logs = (
-        np.pad(arguments.filled(table, names, 0.0), ((0, extra), (0, 0)))[..., None]
-        for names in (description.shocks, volatilities)
+        np.pad(table.reindex(columns=names, fill_value=0.0), ((0, extra), (0, 0)))[..., None]
+        for names in (list(description.shocks), volatilities)
     )
     return index, Paths(space.rest[:, None], jnp.asarray(levels), jnp.asarray(logs))
 
@@ -128,11 +131,3 @@ def _measured(
         signal = signal + spaces.draw_errors(space, jax.random.fold_in(key, 2), len(signal), 1)
     values = np.asarray(signal)[..., 0]
     return np.exp(values) if description.sample.take_logs else values
-
-
-def _report_explosion(table: pd.DataFrame) -> None:
-    for row, column in np.argwhere(spaces.exploded(table.to_numpy()))[:1]:
-        warn(
-            f"The simulated path explodes: {table.columns[column]!r} is "
-            f"{table.iat[row, column]:.3g} at {date_labels(table.index)[row]}. {spaces.REMEDY}"
-        )

@@ -112,9 +112,8 @@ def smooth(
         [1.5, 3.0]
     """
     require_likelihood(lik, "smooth")
-    if draws is None and (
-        lik.filter.random or (arguments.is_posterior(params) and key is not None)
-    ):
+    keyed_posterior = arguments.is_posterior(params) and key is not None
+    if draws is None and (lik.filter.random or keyed_posterior):
         draws = _DRAWS
     if draws is not None:
         require_count("draws", draws)
@@ -124,9 +123,8 @@ def smooth(
     results, outside = [], set()
     for smoother in smoothers(lik, params, key, draws=draws or 1, points=points):
         own = smoother.draws if draws else 0
-        results.append(
-            jax.device_get(_smooth(lik.filter, smoother.space, smoother.y, smoother.key, own))
-        )
+        found = _smooth(lik.filter, smoother.space, smoother.y, smoother.key, own)
+        results.append(jax.device_get(found))
         means = np.hstack([part.mean for part in results[-1][0][:2]])[..., None]
         outside |= domain.outside_mesh(smoother.space, [*model.variables, *model.shocks], means)
     domain.warn_of_mesh(outside)
@@ -164,10 +162,8 @@ def _smooth(
 
 def _pooled(results: list, part: int, index: pd.Index, names: list, draws: int | None) -> Bands:
     """Mix one part over the parameter points, by the law of total variance."""
-    means, sds = (
-        np.stack([getattr(moments[part], name) for moments, _, _ in results])
-        for name in ("mean", "sd")
-    )
+    means = np.stack([moments[part].mean for moments, _, _ in results])
+    sds = np.stack([moments[part].sd for moments, _, _ in results])
     sd = np.sqrt(np.mean(sds**2, axis=0) + means.var(axis=0))
     drawn = [paths[part] for _, paths, _ in results if paths[part] is not None]
     joint = np.moveaxis(np.concatenate(drawn, axis=-1), -1, 0) if drawn else None

@@ -61,7 +61,6 @@ class Bootstrap(Resampled, ShockFilter):
     """
 
     unbiased: ClassVar[bool] = True
-    smooth: ClassVar[bool] = False
 
     def kernel(self, space: StateSpace, y: Data, search: bool) -> BootstrapKernel:
         return self.bootstrap_kernel(BootstrapKernel, space, y, search)
@@ -82,7 +81,6 @@ class Auxiliary(Resampled, ShockFilter):
     """
 
     unbiased: ClassVar[bool] = True
-    smooth: ClassVar[bool] = False
 
     def kernel(self, space: StateSpace, y: Data, search: bool) -> BootstrapKernel:
         return self.bootstrap_kernel(AuxiliaryKernel, space, y, search)
@@ -106,7 +104,6 @@ class Tempered(Resampled, ShockFilter):
     """
 
     unbiased: ClassVar[bool] = False
-    smooth: ClassVar[bool] = False
 
     inefficiency: float = eqx.field(static=True, default=2.0, kw_only=True)
     mutations: int = eqx.field(static=True, default=2, kw_only=True)
@@ -199,7 +196,6 @@ class Guided(Resampled, _GuidedFilter):
     """
 
     unbiased: ClassVar[bool] = True
-    smooth: ClassVar[bool] = False
     tunable: ClassVar[bool] = True
 
     threshold: float = eqx.field(static=True, default=0.7, kw_only=True)

@@ -5,9 +5,9 @@ then the plots as embedded images, and last the run's settings.
 """
 
 import base64
-import functools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,14 +35,16 @@ _OFTEN_UNSOLVED = 0.1
 # The browser may load nothing but the page's own images and styles.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _DPI = 130
-
-
-class _Section(NamedTuple):
-    """A section of the page, with one figure that `draw` makes."""
-
-    title: str
-    caption: str
-    draw: Callable[[PanelGrid], None]
+# The sentence above each figure, by its title.
+_CAPTIONS = {
+    "Priors and posteriors": "Where the two differ, the data are informative.",
+    "Traces": "Chains that have converged overlap, and neither drift nor stay flat.",
+    "Intervals": "The intervals are asymptotic, and do not hold near a bound.",
+    "Data and fit": "They differ by the smoothed measurement error.",
+    "Data": "As the likelihood scored them.",
+} | dict.fromkeys(stored.TITLES.values(), "Given all the data.")
+# A figure's title, and the function that draws it.
+_Section = tuple[str, Callable[[PanelGrid], None]]
 
 
 class _Summary(NamedTuple):
@@ -80,7 +82,7 @@ def page(run: Posterior | Maximum, tables: Mapping[str, pd.DataFrame] = {}) -> s
         _verdict(summary),
         f'<div class="wide" id="estimates">{html_table(summary.table, digits=5)}</div>',
         f'<p class="about">{html_text(" ".join(summary.remarks))}</p>',
-        *map(_section, [*summary.sections, *_histories(data, tables)]),
+        *(_section(*section) for section in [*summary.sections, *_histories(data, tables)]),
         _settings(record, data, summary.fixed),
     ]
     head = [
@@ -116,16 +118,8 @@ def _of_posterior(posterior: Posterior) -> _Summary:
             *remarks[: -1 - len(posterior.problems)],
         ],
         [
-            _Section(
-                "Priors and posteriors",
-                "Where the two differ, the data are informative.",
-                functools.partial(estimates.posteriors, posterior, laws=priors),
-            ),
-            _Section(
-                "Traces",
-                "Chains that have converged overlap, and neither drift nor stay flat.",
-                functools.partial(estimates.traces, posterior),
-            ),
+            ("Priors and posteriors", partial(estimates.posteriors, posterior, laws=priors)),
+            ("Traces", partial(estimates.traces, posterior)),
         ],
         posterior.fixed,
     )
@@ -177,14 +171,13 @@ def _of_maximum(fit: Maximum) -> _Summary:
     if fit.log_likelihood_sd:
         remarks.append(f"Monte Carlo error (s.d. over keys): {fit.log_likelihood_sd:.2g}.")
     kind = "Maximum likelihood" if fit.log_posterior is None else "Posterior mode"
-    caption = "The intervals are asymptotic, and do not hold near a bound."
     return _Summary(
         f"{kind} by {fit.method}, in {fit.evaluations:,} evaluations",
         failures or ([] if fit.converged else ["Not converged."]),
         [note for note in notes if note not in failures],
         fit.to_frame(),
         remarks,
-        [_Section("Intervals", caption, functools.partial(estimates.intervals, fit))],
+        [("Intervals", partial(estimates.intervals, fit))],
         {name: value for name, value in fit.params.items() if name not in fit.free},
     )
 
@@ -205,26 +198,23 @@ def _histories(data: pd.DataFrame | None, tables: Mapping[str, pd.DataFrame]) ->
     """Yield the sections by date: the data, with the fit if it differs, and the smoothed tables."""
     errors = tables.get("errors", pd.DataFrame())
     if data is not None and errors.abs().gt(1e-9 * data.std()).any(axis=None):
-        draw = functools.partial(histories.fitted_and_data, data - errors, data)
-        yield _Section("Data and fit", "They differ by the smoothed measurement error.", draw)
+        yield "Data and fit", partial(histories.fitted_and_data, data - errors, data)
     elif data is not None:
-        caption = "As the likelihood scored them."
-        yield _Section("Data", caption, functools.partial(histories.table, data))
+        yield "Data", partial(histories.table, data)
     for name, title in stored.TITLES.items():
         if name in tables and not tables[name].empty:
-            draw = functools.partial(histories.stored_part, name, tables)
-            yield _Section(title, "Given all the data.", draw)
+            yield title, partial(histories.stored_part, name, tables)
 
 
-def _section(section: _Section) -> str:
+def _section(title: str, draw: Callable[[PanelGrid], None]) -> str:
     # Matplotlib warns of each letter that its font lacks. The table shows those names correctly.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        section.draw(grid := PanelGrid())
+        draw(grid := PanelGrid())
         image = base64.b64encode(as_png(grid.finish(), dpi=_DPI)).decode()
     return (
-        f'<section><h2>{section.title}</h2><p class="about">{section.caption}</p>'
-        f'<img alt="{section.title}" src="data:image/png;base64,{image}"></section>'
+        f'<section><h2>{title}</h2><p class="about">{_CAPTIONS[title]}</p>'
+        f'<img alt="{title}" src="data:image/png;base64,{image}"></section>'
     )
 
 

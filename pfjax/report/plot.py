@@ -91,7 +91,7 @@ KINDS: dict[type, dict[str, PlotKind]] = {
     },
     Maxima: {
         "estimates": PlotKind("Estimates by data set", estimates.by_data_set),
-        "histograms": PlotKind("Estimates over the data sets", estimates.over_data_sets),
+        "histograms": PlotKind("Estimates over the data sets", marks.histograms, "params"),
     },
     Model: {"priors": PlotKind("Priors", estimates.priors)},
     Likelihood: {

@@ -34,7 +34,7 @@ INSPECTOR = """<!DOCTYPE html><iframe src="run.html" width="1100" height="800"><
 @pytest.fixture
 def verdict(monkeypatch):
     """The style and the text of a run's verdict. The plots are skipped."""
-    monkeypatch.setattr(page, "_section", lambda _: "")
+    monkeypatch.setattr(page, "_section", lambda *_: "")
 
     def read(run):
         style, text = re.search(r'class="(\w+)" id="verdict">(.*?)</div>', page.page(run)).groups()
@@ -116,7 +116,7 @@ def test_a_maximum_saved_in_format_1_is_reported_with_its_own_tables(tmp_path, m
 
 
 def test_a_smoothing_that_is_given_replaces_all_the_stored_tables(fit, smoothed, monkeypatch):
-    monkeypatch.setattr(page, "_section", lambda section: section.title)
+    monkeypatch.setattr(page, "_section", lambda title, _: title)
     run = dataclasses.replace(fit, tables={"volatility": smoothed.mean})
     assert "log-volatilities" in page.page(run)
     text = page.page(run, {"shocks": smoothed.shocks})

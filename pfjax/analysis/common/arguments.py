@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from pfjax.errors import DataError, ModelError, PfjaxError, require_count, suggest
 from pfjax.inference.estimates import Estimates
@@ -78,6 +77,14 @@ def count(name: str, value: int | None, default: int, *, least: int = 1) -> int:
     return int(value)
 
 
+def horizons(given: Any) -> list[int]:
+    """Return one horizon or several as a list, and refuse all but whole numbers from 1."""
+    listed = list(given) if isinstance(given, Iterable) else [given]
+    for horizon in listed:
+        require_count("Each horizon", horizon)
+    return listed
+
+
 def require_room(**sizes: int) -> None:
     """Refuse a simulation whose arrays, with axes of these sizes, would exhaust the memory."""
     total = np.prod([float(size) for size in sizes.values()])
@@ -118,8 +125,3 @@ def numeric_table(given: Any, argument: str, *, gaps: bool) -> pd.DataFrame:
             f"{values[row, column]} is not a finite number."
         )
     return table
-
-
-def filled(table: pd.DataFrame, names: Sequence[str], fill: float) -> Float[np.ndarray, "T k"]:
-    """Return the columns `names` as an array, with `fill` in those that the table lacks."""
-    return table.reindex(columns=list(names), fill_value=fill).to_numpy(dtype=float)

@@ -37,9 +37,8 @@ class Bands(Result):
         cls, values: Float[np.ndarray, "T v N"], index: pd.Index, columns: Iterable, **fields: Any
     ) -> Self:
         """Summarise an array of dates by series by draws. `fields` are those of a subclass."""
-        labels = {"index": index, "columns": columns}
-        mean = pd.DataFrame(values.mean(axis=-1), **labels)
-        sd = pd.DataFrame(values.std(axis=-1), **labels)
+        mean = pd.DataFrame(values.mean(axis=-1), index, columns)
+        sd = pd.DataFrame(values.std(axis=-1), index, columns)
         return cls(mean, sd, np.moveaxis(values, -1, 0), **fields)
 
     def quantile(self, probability: float) -> pd.DataFrame:
@@ -80,26 +79,23 @@ class Bands(Result):
             The probabilities, for the dates and series that `outcomes` shares with `mean`. They are
             NaN where the outcome is.
         """
-        mean = self.mean
-        if isinstance(outcomes, pd.DataFrame):
-            rows = mean.index.intersection(outcomes.index)
-            columns = mean.columns.intersection(outcomes.columns)
-            if rows.empty or columns.empty:
-                raise DataError(
-                    f"The outcomes share no cell with these series, whose dates are "
-                    f"{mean.index[0]} to {mean.index[-1]}."
-                )
-            thresholds = outcomes.reindex(index=mean.index, columns=mean.columns).to_numpy(float)
-        else:
-            rows, columns = mean.index, mean.columns
-            thresholds = np.full(mean.shape, arguments.number("outcomes", outcomes))
+        dates, names = self.mean.index, self.mean.columns
+        if not isinstance(outcomes, pd.DataFrame):
+            outcomes = pd.DataFrame(arguments.number("outcomes", outcomes), dates, names)
+        rows, columns = dates.intersection(outcomes.index), names.intersection(outcomes.columns)
+        if rows.empty or columns.empty:
+            raise DataError(
+                f"The outcomes share no cell with these series, whose dates are {dates[0]} to "
+                f"{dates[-1]}."
+            )
+        thresholds = outcomes.reindex(index=dates, columns=names).to_numpy(float)
         if self.draws is None:
-            gaps, sd = thresholds - mean.to_numpy(), self.sd.to_numpy()
+            gaps, sd = thresholds - self.mean.to_numpy(), self.sd.to_numpy()
             values = np.where(sd > 0, special.ndtr(gaps / np.where(sd > 0, sd, 1)), gaps >= 0)
         else:
             values = np.mean(self.draws <= thresholds, axis=0)
         values = np.where(np.isnan(thresholds), np.nan, values)
-        return pd.DataFrame(values, index=mean.index, columns=mean.columns).loc[rows, columns]
+        return pd.DataFrame(values, dates, names).loc[rows, columns]
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """Tabulate the mean, the s.d. and the ends of a band, with a row for each series and date.
@@ -122,11 +118,8 @@ class Bands(Result):
 def long_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Stack each table of dates by series into one column, with a row for each series and date."""
     first = next(iter(tables.values()))
-    cells = [
-        (*(column if isinstance(column, tuple) else (column,)), date)
-        for column in first.columns
-        for date in first.index
-    ]
+    columns = first.columns.to_frame().to_numpy()
+    cells = [(*column, date) for column in columns for date in first.index]
     levels = [name or "series" for name in first.columns.names]
     index = pd.MultiIndex.from_tuples(cells, names=[*levels, first.index.name or "date"])
     return pd.DataFrame({name: t.to_numpy().T.ravel() for name, t in tables.items()}, index=index)

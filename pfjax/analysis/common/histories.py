@@ -112,9 +112,7 @@ def smoothers(
 
 
 @eqx.filter_jit
-def state_after(
-    space: StateSpace, paths: Paths, rows: int
-) -> tuple[Float[Array, "n N"], Float[Array, "k N"]]:
+def state_after(space: StateSpace, paths: Paths, rows: int) -> spaces.Start:
     """Replay the paths, and return the state and the log-volatilities after `rows` dates."""
     early = Paths(paths.start, paths.shocks[:rows], paths.volatility[:rows])
     return replay(space, early).end, early.volatility[-1]

@@ -172,10 +172,8 @@ def held_history(
         active = now.t >= plan.first
 
         values = functools.partial(series.at, space, state, now=now)
-        if len(plan.offset.rows):
-            moved = _offset(
-                lambda u: values(u)[plan.offset.rows] - targets, shocks, plan.instruments
-            )
+        if len(rows := plan.offset.rows):
+            moved = _offset(lambda u: values(u)[rows] - targets, shocks, plan.instruments)
             shocks = jnp.where(active, moved, shocks)
         current = values(shocks)
         reset = jnp.where(active, stocks - current[plan.frozen.rows], 0.0)
@@ -199,9 +197,8 @@ def _offset(residual: Any, shocks: Float[Array, "m N"], instruments: Any) -> Flo
         along = jax.vmap(lambda row: jvp(jnp.broadcast_to(row[:, None], shocks.shape)))
         jacobian = along(jnp.diag(instruments))
         normal = jnp.einsum("iqn,irn->nqr", jacobian, jacobian)
-        step = jnp.einsum(
-            "iqn,nq->in", jacobian, jnp.linalg.solve(normal, value.T[..., None])[..., 0]
-        )
+        multipliers = jnp.linalg.solve(normal, value.T[..., None])[..., 0]
+        step = jnp.einsum("iqn,nq->in", jacobian, multipliers)
         return shocks - instruments[:, None] * step, step
 
     shocks, last = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (shocks, shocks))

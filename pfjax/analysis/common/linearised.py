@@ -54,14 +54,8 @@ class LinearisedAtRest(NamedTuple):
         stable = basis[:, lasting:]
         size = np.abs(np.hstack([self.C, self.D])).max(axis=1)
         loading = np.abs(self.C @ basis[:, :lasting]).max(axis=1, initial=0.0)
-        part = LinearisedAtRest(
-            triangle[lasting:, lasting:],
-            stable.T @ self.B,
-            self.C @ stable,
-            self.D,
-            stable.T @ self.drift,
-            self.level,
-        )
+        A, B, C = triangle[lasting:, lasting:], stable.T @ self.B, self.C @ stable
+        part = self._replace(A=A, B=B, C=C, drift=stable.T @ self.drift)
         return part, loading <= _NO_LOADING * size
 
 

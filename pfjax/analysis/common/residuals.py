@@ -7,6 +7,8 @@ from scipy import special
 
 # The tests are asymptotic, and mean nothing on fewer residuals.
 _FEWEST_RESIDUALS = 8
+_COLUMNS = ["count", "mean", "sd", "skewness", "kurtosis", "jarque_bera", "p_normal"]
+_COLUMNS += ["ljung_box", "p_uncorrelated", "variance_ratio", "p_homoskedastic"]
 
 
 def residual_tests(residuals: pd.DataFrame, lags: int | None = None) -> pd.DataFrame:
@@ -26,15 +28,14 @@ def residual_tests(residuals: pd.DataFrame, lags: int | None = None) -> pd.DataF
         but the count are NaN for a constant series or fewer than 8 residuals.
     """
     rows = {name: _tests(residuals[name].dropna().to_numpy(), lags) for name in residuals}
-    return pd.DataFrame.from_dict(rows, orient="index")
+    return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
 
 
-def _tests(residuals: Float[np.ndarray, " n"], lags: int | None) -> dict[str, float]:
+def _tests(residuals: Float[np.ndarray, " n"], lags: int | None) -> list[float]:
+    """Compute one series' row of the table, in the order of `_COLUMNS`."""
     count = len(residuals)
-    names = ["mean", "sd", "skewness", "kurtosis", "jarque_bera", "p_normal", "ljung_box"]
-    names += ["p_uncorrelated", "variance_ratio", "p_homoskedastic"]
     if count < _FEWEST_RESIDUALS or not np.ptp(residuals):
-        return {"count": count} | dict.fromkeys(names, np.nan)
+        return [count] + [np.nan] * (len(_COLUMNS) - 1)
     scores = (residuals - residuals.mean()) / residuals.std()
     skewness, kurtosis = np.mean(scores**3), np.mean(scores**4)
     jarque_bera = count * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24)
@@ -46,10 +47,6 @@ def _tests(residuals: Float[np.ndarray, " n"], lags: int | None) -> dict[str, fl
     third = round(count / 3)
     ratio = np.sum(residuals[-third:] ** 2) / np.sum(residuals[:third] ** 2)
     tail = min(special.fdtr(third, third, ratio), special.fdtrc(third, third, ratio))
-    values = (
-        *(residuals.mean(), residuals.std(), skewness, kurtosis),
-        *(jarque_bera, special.chdtrc(2, jarque_bera)),
-        *(ljung_box, special.chdtrc(len(steps), ljung_box)),
-        *(ratio, 2 * tail),
-    )
-    return {"count": count} | dict(zip(names, values, strict=True))
+    moments = [count, residuals.mean(), residuals.std(), skewness, kurtosis]
+    p_normal, p_uncorrelated = special.chdtrc(2, jarque_bera), special.chdtrc(len(steps), ljung_box)
+    return [*moments, jarque_bera, p_normal, ljung_box, p_uncorrelated, ratio, 2 * tail]

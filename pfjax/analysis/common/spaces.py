@@ -16,6 +16,12 @@ from pfjax.statespace.model import Description, Model, Params
 from pfjax.statespace.space import Now, StateSpace
 from pfjax.statespace.status import Status
 
+# The state and the log-volatilities from which each of `N` paths begins.
+Start = tuple[Float[Array, "n N"], Float[Array, "k N"]]
+# By date and draw, the log-volatilities and the factors that multiply the shocks.
+Logs = Float[Array, "T k N"]
+Scales = Float[Array, "T m N"]
+
 REMEDY = "If the solution is of order 2 or 3, use Perturbation(order, pruning=True)."
 
 
@@ -61,13 +67,13 @@ def volatility_names(description: Description) -> list[str]:
     return [f"vol_{name}" for name in description.volatilities]
 
 
-def at_rest(space: StateSpace, count: int) -> tuple[Float[Array, "n N"], Float[Array, "k N"]]:
+def at_rest(space: StateSpace, count: int) -> Start:
     """Return `count` copies of the deterministic steady state, and log-volatilities of zero."""
     state = jnp.broadcast_to(space.rest[:, None], (space.rest.shape[0], count))
     return state, jnp.zeros((len(space.shocks.volatility.positions), count))
 
 
-def volatility_multiples(space: StateSpace, logs: Float[Array, "T k N"]) -> Float[Array, "T m N"]:
+def volatility_multiples(space: StateSpace, logs: Logs) -> Scales:
     """Compute the factor `exp(h)` that scales each shock. It is one for a shock with no `h`."""
     no_tails = jnp.zeros((len(logs), len(space.shocks.tails.positions), logs.shape[-1]))
     return jnp.exp(jax.vmap(space.shocks.log_scales)(logs, no_tails))
@@ -82,7 +88,7 @@ def without_known_scales(space: StateSpace) -> StateSpace:
 
 def burnt_in(
     space: StateSpace, key: PRNGKeyArray, count: int, periods: int | Array, sign: float | Array = 1
-) -> tuple[Float[Array, "n N"], Float[Array, "k N"]]:
+) -> Start:
     """Draw `count` states and log-volatilities by simulating `periods` from the steady state.
 
     The date stays at the first, so no trend accumulates. `sign=-1` negates every shock, which gives

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pfjax.analysis.common import arguments
-from pfjax.analysis.common.labels import row_of
+from pfjax.analysis.common import arguments, labels, spaces
 from pfjax.analysis.common.series import Series, track
 from pfjax.errors import DataError, ModelError, PfjaxError
 from pfjax.statespace.model import Model
@@ -22,6 +21,8 @@ FURTHEST_SHOCKS = 1e6
 _NEWTON_STEPS = 30
 # A condition counts as met within this many of the series' forecast s.d.
 _TOLERANCE = 1e-8
+# By date and draw, the root of the shocks' covariance given their scales.
+_Roots = Float[Array, "H m m N"]
 
 
 class Conditions(NamedTuple):
@@ -61,13 +62,11 @@ def read_conditions(
     table = arguments.numeric_table(given, "given", gaps=True)
     names = arguments.chosen(table.columns, [*model.variables, *model.observables], "variable")
     if table.index.equals(pd.RangeIndex(len(table))):
-        if len(table) > len(index):
-            raise DataError(
-                f"given= has {len(table)} rows, which is more than periods={len(index)}."
-            )
-        dates = np.arange(len(table))
+        if (length := len(table)) > len(index):
+            raise DataError(f"given= has {length} rows, which is more than periods={len(index)}.")
+        dates = np.arange(length)
     else:
-        dates = np.array([row_of(date, index, "given") for date in table.index])
+        dates = np.array([labels.row_of(date, index, "given") for date in table.index])
     if len(set(dates)) < len(dates):
         raise DataError("given= has two rows for one date.")
     rows, columns = np.nonzero(table.notna().to_numpy())
@@ -111,8 +110,8 @@ def draw_future(
 
 
 def _draw(
-    space: StateSpace, start: tuple[Array, Array], key: PRNGKeyArray, dates: Int[Array, " H"]
-) -> tuple[Paths, Float[Array, "H m m N"]]:
+    space: StateSpace, start: spaces.Start, key: PRNGKeyArray, dates: Array
+) -> tuple[Paths, _Roots]:
     """Draw the shocks, and return also the root of their covariance given each path's scales."""
     law, count = space.shocks, start[0].shape[1]
 
@@ -130,12 +129,7 @@ def _draw(
 
 
 def _meet(
-    space: StateSpace,
-    series: Series,
-    paths: Paths,
-    roots: Float[Array, "H m m N"],
-    first: Int[Array, ""],
-    conditions: Conditions,
+    space: StateSpace, series: Series, paths: Paths, roots: _Roots, first: Any, given: Conditions
 ) -> tuple[Paths, Float[Array, " N"]]:
     """Move each path's shocks until it meets the conditions, and weight it for importance sampling.
 
@@ -145,13 +139,13 @@ def _meet(
     that `w` over the Jacobian, which is the density of the conditions given the rest. With `using`,
     only those shocks move, and the weights are equal.
     """
-    if conditions.using is not None:
-        roots = roots * conditions.using[:, None, None]
-    cells = jnp.eye(len(conditions.values))
+    if given.using is not None:
+        roots = roots * given.using[:, None, None]
+    cells = jnp.eye(len(given.values))
 
     def gaps(shocks: Array) -> Float[Array, "N q"]:
         values = track(space, series, Paths(paths.start, shocks, paths.volatility), first)
-        return values[conditions.dates, conditions.rows].T - conditions.values
+        return values[given.dates, given.rows].T - given.values
 
     misses, vjp = jax.vjp(gaps, jnp.zeros_like(paths.shocks))
     gradients = jax.vmap(lambda cell: vjp(jnp.broadcast_to(cell, misses.shape))[0])(cells)
@@ -172,7 +166,7 @@ def _meet(
         miss, jvp = jax.linearize(lambda steps: gaps(moved(steps)), steps)
         along = jax.vmap(lambda cell: jvp(jnp.broadcast_to(cell, steps.shape)), out_axes=2)
         jacobian = along(cells)
-        error = jnp.max(jnp.abs(miss) / (sd + 1e-6 * jnp.abs(conditions.values)), axis=1)
+        error = jnp.max(jnp.abs(miss) / (sd + 1e-6 * jnp.abs(given.values)), axis=1)
         steps -= jnp.linalg.solve(jacobian, miss[..., None])[..., 0]
         return steps, jacobian, error, count + 1
 
@@ -186,5 +180,5 @@ def _meet(
     distinct = jnp.all(jnp.diagonal(factor, axis1=1, axis2=2) > sd / FURTHEST_SHOCKS, axis=1)
     met = (error <= _TOLERANCE) & distinct & jnp.all(jnp.abs(steps) < FURTHEST_SHOCKS, axis=1)
     density = -jnp.sum((drawn + steps) ** 2, axis=1) / 2 - jnp.linalg.slogdet(jacobian)[1]
-    log_weights = jnp.where(met, density if conditions.using is None else 0.0, -jnp.inf)
+    log_weights = jnp.where(met, density if given.using is None else 0.0, -jnp.inf)
     return Paths(paths.start, moved(steps), paths.volatility), log_weights

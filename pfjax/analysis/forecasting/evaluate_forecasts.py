@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from pfjax.analysis.common import arguments
-from pfjax.analysis.common.labels import row_of
+from pfjax.analysis.common import arguments, labels
 from pfjax.analysis.components import conditional_filter
 from pfjax.errors import DataError, PfjaxError, require_count
 from pfjax.filters.conditional import predictive
@@ -112,16 +111,13 @@ def evaluate_forecasts(
     if lik.core.prefilter:
         raise PfjaxError("prefilter demeans with the later data. Use prefilter=False.")
     key = required_key(key, "The volatilities are drawn at random")
-    steps = sorted(set(horizons) if isinstance(horizons, Iterable) else {horizons}, key=str)
+    steps = sorted(set(arguments.horizons(horizons)))
     if not steps:
         raise PfjaxError("horizons= is empty. Give at least one.")
-    for step in steps:
-        require_count("Each horizon", step)
-    steps.sort()
     if steps[-1] > _FARTHEST:
         raise PfjaxError(f"The horizon {steps[-1]} is over the limit of {_FARTHEST}.")
     data = lik.data
-    origins = np.arange(row_of(first, data.index, "first") - 1, len(data) - 1)
+    origins = np.arange(labels.row_of(first, data.index, "first") - 1, len(data) - 1)
     if origins[0] < 1:
         raise DataError(f"first={first!r} leaves too few earlier dates to forecast from.")
     start = arguments.as_point(params)

@@ -9,15 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from pfjax.analysis.common import arguments, domain, spaces
+from pfjax.analysis.common import arguments, domain, labels, spaces
 from pfjax.analysis.common.bands import Bands
-from pfjax.analysis.common.histories import (
-    SMOOTHED_DRAWS,
-    Smoother,
-    smoothers,
-    state_after,
-)
-from pfjax.analysis.common.labels import following
+from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers, state_after
 from pfjax.analysis.common.series import Series
 from pfjax.analysis.common.warning import warn
 from pfjax.analysis.forecasting.conditions import Conditions, draw_future, read_conditions
@@ -114,7 +108,7 @@ def forecast(
     series = Series.of(lik.model)
     count = arguments.count("draws", draws, _PATHS_PER_HISTORY * SMOOTHED_DRAWS, least=2)
     arguments.require_room(periods=periods, series=len(series.names), draws=count)
-    index, shocks = following(lik.data.index, periods), list(lik.model.shocks)
+    index, shocks = labels.following(lik.data.index, periods), list(lik.model.shocks)
     task = _Task(series, periods, read_conditions(given, using, lik.model, series, index), errors)
     size, parts, weights = len(series.names), [], []
     outside: set[str] = set()
@@ -136,9 +130,8 @@ def forecast(
     values = values[..., spaces.survivors(values)]
     means = pd.DataFrame(values[:, size:].mean(axis=-1), index, shocks)
     ess = None if weights[0] is None else _effective_draws(weights, values.shape[-1])
-    return Forecast.from_draws(
-        values[:, :size], index, list(series.names), shocks=means, data=lik.data, ess=ess
-    )
+    fields = {"shocks": means, "data": lik.data, "ess": ess}
+    return Forecast.from_draws(values[:, :size], index, list(series.names), **fields)
 
 
 def _shift(smoother: Smoother, task: _Task) -> Float[np.ndarray, "H v 1"]:
@@ -219,11 +212,9 @@ def _draws(smoother: Smoother, task: _Task) -> _Drawn:
 
 
 def _errors(smoother: Smoother, task: _Task) -> Float[np.ndarray, "H p N"]:
-    spaces.require_gaussian_errors(smoother.space, "Unless errors=False, a forecast")
-    first = len(smoother.y)
-    drawn = spaces.draw_errors(
-        smoother.space, smoother.subkey(2), task.periods, smoother.draws, first
-    )
+    space, first = smoother.space, len(smoother.y)
+    spaces.require_gaussian_errors(space, "Unless errors=False, a forecast")
+    drawn = spaces.draw_errors(space, smoother.subkey(2), task.periods, smoother.draws, first)
     return np.asarray(drawn) * _free_observables(smoother, task)[..., None]
 
 

@@ -11,6 +11,7 @@ from pfjax.analysis.common import arguments
 from pfjax.analysis.common.series import Series, effects, track
 from pfjax.analysis.forecasting.conditions import FURTHEST_SHOCKS, Conditions
 from pfjax.errors import ModelError
+from pfjax.filters.base import Data
 from pfjax.filters.kalman import forward, update
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import LinearSpace
@@ -31,11 +32,7 @@ class GaussianForecast(NamedTuple):
 
 
 def gaussian_forecast(
-    space: LinearSpace,
-    y: Float[Array, "T p"],
-    series: Series,
-    periods: int,
-    conditions: Conditions | None,
+    space: LinearSpace, y: Data, series: Series, periods: int, conditions: Conditions | None
 ) -> GaussianForecast:
     """Compute the joint distribution of the next `periods` of the series and the shocks.
 
@@ -44,39 +41,30 @@ def gaussian_forecast(
     covariance, and of each future date's shocks. Measurement errors are left out.
     """
     first, size = np.asarray(len(y)), space.shocks.size
-    mean, root, diffuse_root, shock_roots = jax.device_get(
-        _origin(space, y, len(y) + np.arange(periods))
-    )
-    states = len(mean)
-    arguments.require_room(
-        periods=periods, series=len(series.names) + size, sources=2 * states + periods * size
-    )
+    origin = _origin(space, y, len(y) + np.arange(periods))
+    mean, root, diffuse_root, shock_roots = jax.device_get(origin)
+    sources = 2 * len(mean) + periods * size
+    arguments.require_room(periods=periods, series=len(series.names) + size, sources=sources)
 
     def moved(start: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        """The effects of the start's columns, and then of those of each date's root."""
+        """Compute the effects of the start's columns, and then of those of each date's root."""
         shocks = np.einsum("tij,ts->tisj", roots, np.eye(periods)).reshape(periods, size, -1)
-        changes = _paths(
-            np.pad(start, ((0, 0), (0, shocks.shape[-1]))),
-            np.pad(shocks, ((0, 0), (0, 0), (start.shape[1], 0))),
-        )
+        start, before = np.pad(start, ((0, 0), (0, shocks.shape[-1]))), start.shape[1]
+        changes = _paths(start, np.pad(shocks, ((0, 0), (0, 0), (before, 0))))
         return np.concatenate([effects(space, series, changes, first), changes.shocks], axis=1)
 
     no_shocks = _paths(mean[:, None], np.zeros((periods, size, 1)))
-    centre = np.concatenate([track(space, series, no_shocks, first), no_shocks.shocks], axis=1)[
-        ..., 0
-    ]
-    unbounded, loadings = np.split(
-        moved(np.hstack([diffuse_root, root]), shock_roots), [diffuse_root.shape[1]], -1
-    )
-    diffuse = np.abs(unbounded).max(axis=-1, initial=0.0) > 1e-8 * np.abs(diffuse_root).max(
-        initial=0.0
-    )
+    centre = np.concatenate([track(space, series, no_shocks, first), no_shocks.shocks], axis=1)
+    responses = moved(np.hstack([diffuse_root, root]), shock_roots)
+    unbounded, loadings = np.split(responses, [diffuse_root.shape[1]], -1)
+    rounding = 1e-8 * np.abs(diffuse_root).max(initial=0.0)
+    diffuse = np.abs(unbounded).max(axis=-1, initial=0.0) > rounding
+    law = GaussianForecast(centre[..., 0], loadings, diffuse)
     if conditions is None:
-        return GaussianForecast(centre, loadings, diffuse)
-    instruments = loadings
+        return law
     if conditions.using is not None:
-        instruments = moved(np.zeros((states, 0)), shock_roots * conditions.using[:, None])
-    return _condition(GaussianForecast(centre, loadings, diffuse), instruments, conditions)
+        loadings = moved(np.zeros((len(mean), 0)), shock_roots * conditions.using[:, None])
+    return _condition(law, loadings, conditions)
 
 
 def _paths(start: np.ndarray, shocks: np.ndarray) -> Paths:
@@ -113,7 +101,7 @@ def _condition(
 
 @jax.jit
 def _origin(
-    space: LinearSpace, y: Float[Array, "T p"], dates: Array
+    space: LinearSpace, y: Data, dates: Array
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "n d"], Float[Array, "H m m"]]:
     """Return the filtered last state's mean, root and diffuse part, and later shocks' roots."""
     states = slice(y.shape[1], None)

@@ -3,8 +3,7 @@
 These particles follow the law of `h` itself, since guided ones depend on the later data.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from pfjax.filters.conditional import kalman, kernel
 from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.kalman.update import Map
 from pfjax.filters.particles import loop
+from pfjax.filters.particles.loop import Keep, LoopSettings
 from pfjax.filters.particles.resampling import systematic
 from pfjax.linalg import batched
 from pfjax.linalg.batched import total
@@ -86,11 +86,7 @@ def updated(form: ConditionallyLinear, step: loop.Step) -> Mixture:
 
 
 def sweep(
-    form: ConditionallyLinear,
-    y: Data,
-    plan: loop.LoopSettings,
-    randomness: Randomness,
-    keep: Callable[[loop.Step], Any],
+    form: ConditionallyLinear, y: Data, plan: LoopSettings, randomness: Randomness, keep: Keep
 ) -> loop.Pass:
     """Run the filter without looking ahead, and stack what `keep` takes from each date."""
     sample = kalman.dates(form, y, report=True)
@@ -98,7 +94,7 @@ def sweep(
 
 
 def filtered(
-    form: ConditionallyLinear, y: Data, plan: loop.LoopSettings, randomness: Randomness
+    form: ConditionallyLinear, y: Data, plan: LoopSettings, randomness: Randomness
 ) -> Filtered:
     """Run the filter, and return each date's likelihood term and moments."""
 

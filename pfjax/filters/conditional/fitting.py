@@ -231,9 +231,8 @@ def fit_by_quadrature(
         return jax.tree.map(lambda old, new: (old + new) / 2, factors, fitted), None
 
     own = density.prior_law(form.process, sample.t.shape[0])
-    return jax.lax.scan(
-        step, ImportanceParameters(_moments(own)[0], own.spread), length=_QUADRATURE_STEPS
-    )[0]
+    initial = ImportanceParameters(_moments(own)[0], own.spread)
+    return jax.lax.scan(step, initial, length=_QUADRATURE_STEPS)[0]
 
 
 def _moments(chain: Density) -> tuple[Float[Array, "T k"], Float[Array, "T k k"]]:

@@ -17,6 +17,7 @@ from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, form_of
 from pfjax.filters.conditional.rao_blackwellised import RaoBlackwellised
 from pfjax.filters.kalman import singularity
 from pfjax.filters.particles import loop
+from pfjax.filters.particles.settings import require_particles
 from pfjax.statespace.model import Description
 from pfjax.statespace.space import StateSpace
 
@@ -69,10 +70,8 @@ class NAIS(ConditionalFilter):
     has_log_weights: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        require_count("draws", self.draws, least=2)
+        require_particles("draws", self.draws, least=2, most=_MOST_DRAWS)
         require_count("nodes", self.nodes, least=3)
-        if self.draws > _MOST_DRAWS:
-            raise PfjaxError(f"draws={self.draws:,} is over the limit of {_MOST_DRAWS:,}.")
         if self.density not in _DENSITIES:
             raise PfjaxError(
                 f"NAIS has no density {self.density!r}. " + suggest(self.density, _DENSITIES)

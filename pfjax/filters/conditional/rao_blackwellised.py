@@ -50,7 +50,6 @@ class RaoBlackwellised(Resampled, ConditionalFilter):
     guided: bool = eqx.field(static=True, default=True, kw_only=True)
 
     unbiased: ClassVar[bool] = True
-    smooth: ClassVar[bool] = False
 
     def prepare(self, space: StateSpace, y: Data, description: Description) -> Self:
         form = form_of(space, len(y), "RaoBlackwellised", description.name)

@@ -119,6 +119,10 @@ class Step(NamedTuple):
     record: Any
 
 
+# A function that takes from each date's `Step` what its caller wants stored.
+Keep = Callable[[Step], Any]
+
+
 class Pass(NamedTuple):
     """The result of `run`.
 
@@ -226,10 +230,7 @@ def _resample(
 
 
 def run(
-    kernel: ParticleKernel,
-    plan: LoopSettings,
-    randomness: Randomness,
-    keep: Callable[[Step], Any] = lambda _: None,
+    kernel: ParticleKernel, plan: LoopSettings, randomness: Randomness, keep: Keep = lambda _: None
 ) -> Pass:
     """Run a particle filter over all dates.
 

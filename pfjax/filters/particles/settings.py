@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 
@@ -31,6 +31,9 @@ class Resampled(Filter):
     threshold: float = eqx.field(static=True, default=1.0, kw_only=True)
     sort: bool = eqx.field(static=True, default=False, kw_only=True)
 
+    # Resampling makes the likelihood jump as the parameters change.
+    smooth: ClassVar[bool] = False
+
     def __check_init__(self) -> None:
         require_particles("particles", self.particles)
         if self.resampling not in SCHEMES:
@@ -49,7 +52,8 @@ class Resampled(Filter):
         return LoopSettings(int(self.particles), start_draws, date_draws, *resampling)
 
 
-def require_particles(name: str, count: int) -> None:
-    require_count(name, count)
-    if count > MOST_PARTICLES:
-        raise PfjaxError(f"{name}={count:,} is over the limit of {MOST_PARTICLES:,}.")
+def require_particles(name: str, count: int, *, least: int = 1, most: int = MOST_PARTICLES) -> None:
+    """Refuse a number of particles or draws that is not a whole number from `least` to `most`."""
+    require_count(name, count, least=least)
+    if count > most:
+        raise PfjaxError(f"{name}={count:,} is over the limit of {most:,}.")

@@ -6,14 +6,13 @@ independent filters are run, and weighted by their likelihood estimates, which g
 importance sample (Andrieu, Doucet and Holenstein, 2010).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from pfjax.filters.particles.loop import LoopSettings, ParticleKernel, Step, run, scaled, take
+from pfjax.filters.particles.loop import Keep, LoopSettings, ParticleKernel, run, scaled, take
 from pfjax.filters.particles.resampling import systematic
 
 _DRAWS_A_FILTER, _MOST_FILTERS = 8, 128
@@ -29,11 +28,7 @@ class Histories(NamedTuple):
 
 
 def histories(
-    kernel: ParticleKernel,
-    plan: LoopSettings,
-    key: PRNGKeyArray,
-    draws: int,
-    keep: Callable[[Step], PyTree],
+    kernel: ParticleKernel, plan: LoopSettings, key: PRNGKeyArray, draws: int, keep: Keep
 ) -> Histories:
     """Draw equally weighted histories given all the data.
 

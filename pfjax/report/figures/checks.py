@@ -85,9 +85,7 @@ def euler_points(result: EulerErrors, grid: PanelGrid, *, against: str | None = 
 
 
 def euler_histograms(result: EulerErrors, grid: PanelGrid) -> None:
-    sizes = _log_sizes(result)
-    for name, ax in grid.panels(sizes.columns, height=1.6):
-        marks.histogram(ax, sizes[name].to_numpy())
+    marks.histograms(_log_sizes(result), grid, columns=3)
 
 
 def _log_sizes(result: EulerErrors) -> pd.DataFrame:

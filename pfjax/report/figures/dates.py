@@ -17,8 +17,9 @@ _TICKS = 5
 def date_axis(ax: Axes, index: pd.Index) -> np.ndarray:
     """Label the axis, and return each row's position on it."""
     ax.margins(x=0)
-    if isinstance(index, pd.PeriodIndex) and (per_year := _per_year(index)):
-        positions = 1970 + index.asi8 / per_year
+    # "Q-DEC" is quarterly. "2Q-DEC" and "min" are not among the frequencies of `_PER_YEAR`.
+    if isinstance(index, pd.PeriodIndex) and (unit := index.freqstr.partition("-")[0]) in _PER_YEAR:
+        positions = 1970 + index.asi8 / _PER_YEAR[unit]
         if np.ptp(positions) < 4:
             _name_some(ax, positions, index)
         else:
@@ -37,11 +38,6 @@ def date_axis(ax: Axes, index: pd.Index) -> np.ndarray:
     positions = np.arange(len(index), dtype=float)
     _name_some(ax, positions, index)
     return positions
-
-
-def _per_year(index: pd.PeriodIndex) -> int | None:
-    # "Q-DEC" is quarterly; "2Q-DEC" and "min" are none of these.
-    return _PER_YEAR.get(index.freqstr.partition("-")[0])
 
 
 def _whole_numbers(ax: Axes) -> None:

@@ -143,10 +143,3 @@ def by_data_set(fits: Maxima, grid: PanelGrid) -> None:
     """Draw each estimate and its interval against the data sets' labels."""
     ribbon = marks.Ribbon.of(Bands(fits.params, fits.stderr, None), grid.level)
     histories.ribbons(ribbon, grid, text="estimate")
-
-
-def over_data_sets(fits: Maxima, grid: PanelGrid) -> None:
-    """Draw a histogram of each estimate over the data sets."""
-    estimates = fits.params
-    for name, ax in grid.panels(estimates.columns, columns=4, height=1.6):
-        marks.histogram(ax, estimates[name].to_numpy())

@@ -95,6 +95,12 @@ def histogram(ax: Axes, values: np.ndarray, ends: tuple[float, float] | None = N
     return ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5)
 
 
+def histograms(table: pd.DataFrame, grid: PanelGrid, columns: int = 4) -> None:
+    """Draw a histogram of each column of a table, with `columns` panels in a row."""
+    for name, ax in grid.panels(table.columns, columns=columns, height=1.6):
+        histogram(ax, table[name].to_numpy())
+
+
 def named_rows(grid: PanelGrid, names: Sequence) -> tuple[Axes, np.ndarray]:
     """Make one panel for horizontal bars, named from the top down. Return it and their heights."""
     ax, rows = grid.single(height=0.6 + 0.28 * len(names)), np.arange(len(names))

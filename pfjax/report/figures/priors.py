@@ -28,8 +28,8 @@ class Priors:
 
     def support(self, name: str) -> tuple[float, float]:
         support = self.laws[name].support
-        lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-        return -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
+        lower = getattr(support, "lower_bound", -np.inf)
+        return float(lower), float(getattr(support, "upper_bound", np.inf))
 
     def densities(self, grids: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Evaluate each density on its own grid of `POINTS` values. It is zero off the support."""

@@ -49,11 +49,9 @@ def slices(
     at_centre = lik.require_finite(centre, key)
     usual = list(errors or usual_names(lik.model) or centre)
     panels = grid.panels(usual if grid.names is None else centre, columns=4, height=1.7)
-    coordinates = choose_coordinates(lik.model, free=[name for name, _ in panels], start=centre)
+    free = choose_coordinates(lik.model, free=[name for name, _ in panels], start=centre)
     xs = {}
-    for name, lower, upper in zip(
-        coordinates.names, coordinates.lower, coordinates.upper, strict=True
-    ):
+    for name, lower, upper in zip(free.names, free.lower, free.upper, strict=True):
         reach = _ERRORS * errors.get(name, np.nan)
         reach = span * (reach if reach > 0 else _SHARE * (abs(centre[name]) or 1.0))
         ends = max(centre[name] - reach, lower), min(centre[name] + reach, upper)

@@ -26,6 +26,7 @@ from pfjax.filters.particles.loop import only_derivative
 from pfjax.linalg.batched import apply_each, fused_product, invert, solve, total
 
 Steps = Float[Array, "rows N"]
+_OfSteps = Callable[[Steps], Array]
 
 _ITERATIONS = 30
 # Newton stops at this share of a series' s.d., or at the rounding error of its level.
@@ -130,12 +131,7 @@ def solve_exact(
 
 
 def _newton(
-    equations: Callable[[Steps], Steps],
-    jacobian: Callable[[Steps], Array],
-    start: Steps,
-    tolerance: Steps,
-    *,
-    oriented: bool,
+    equations: _OfSteps, jacobian: _OfSteps, start: Steps, tolerance: Steps, *, oriented: bool
 ) -> tuple[Steps, Float[Array, " N"]]:
     """Solve each particle's equations by Newton's method.
 
