@@ -1,6 +1,8 @@
 """What a user's mistake raises. A message gives the cause, the place and what to try."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -40,6 +42,15 @@ class PfjaxWarning(UserWarning):
 
     `warnings.simplefilter("error", pj.PfjaxWarning)` makes a script stop at the first such doubt.
     """
+
+
+def warn(*messages: str) -> None:
+    """Give one `PfjaxWarning` for each message, attributed to the nearest caller outside pfjax."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pfjax."):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, PfjaxWarning, stacklevel=level)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

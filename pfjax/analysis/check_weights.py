@@ -10,8 +10,7 @@ from jaxtyping import Float
 from scipy import optimize, special
 
 from pfjax.analysis.common import arguments
-from pfjax.analysis.common.warning import warn
-from pfjax.errors import ModelError, PfjaxError, require_count
+from pfjax.errors import ModelError, PfjaxError, require_count, warn
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key

@@ -12,8 +12,7 @@ from pfjax.analysis.common.bands import Bands, long_table
 from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers
 from pfjax.analysis.common.holding import Held, HoldPlan, Names
 from pfjax.analysis.common.series import Series
-from pfjax.analysis.common.warning import warn
-from pfjax.errors import ModelError, PfjaxError
+from pfjax.errors import ModelError, PfjaxError, warn
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key
 

@@ -15,12 +15,11 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, domain, labels, spaces
-from pfjax.analysis.common.warning import warn
 from pfjax.dsge.model import DSGE
 from pfjax.dsge.model_structure import ModelStructure
 from pfjax.dsge.solve import require_dsge
 from pfjax.dsge.symbolic.equation_errors import EquationErrors
-from pfjax.errors import ModelError, PfjaxError
+from pfjax.errors import ModelError, PfjaxError, warn
 from pfjax.linalg import quadrature
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key

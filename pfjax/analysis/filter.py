@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfjax.analysis.common import arguments, domain, spaces
-from pfjax.analysis.common.warning import warn
+from pfjax.errors import warn
 from pfjax.filters.base import Filtered, MeanAndSd, run_filter
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.observations import date_labels

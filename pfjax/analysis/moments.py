@@ -18,8 +18,7 @@ from scipy import linalg
 from pfjax.analysis.common import arguments, domain, labels, spaces
 from pfjax.analysis.common.linearised import UNIT_ROOT, LinearisedAtRest, linearise, settling_time
 from pfjax.analysis.common.series import Series, track
-from pfjax.analysis.common.warning import warn
-from pfjax.errors import ModelError, PfjaxError, require_count
+from pfjax.errors import ModelError, PfjaxError, require_count, warn
 from pfjax.linalg.sylvester import lyapunov
 from pfjax.results import Result
 from pfjax.runtime.keys import Key, required_key

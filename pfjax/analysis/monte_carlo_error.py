@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from pfjax.analysis.common import arguments
-from pfjax.analysis.common.warning import warn
 from pfjax.analysis.filter import filter_quietly
-from pfjax.errors import PfjaxError, require_count
+from pfjax.errors import PfjaxError, require_count, warn
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood, require_likelihood
 from pfjax.results import Result
 from pfjax.runtime.devices import spread

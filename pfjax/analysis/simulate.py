@@ -10,8 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, domain, labels, spaces
-from pfjax.analysis.common.warning import warn
-from pfjax.errors import PfjaxError, require_count
+from pfjax.errors import PfjaxError, require_count, warn
 from pfjax.inference.observations import date_labels
 from pfjax.runtime.keys import Key, required_key
 from pfjax.statespace.model import Description, Model

@@ -12,8 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from pfjax.analysis.common import arguments, domain, spaces
 from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.common.histories import smoothers
-from pfjax.analysis.common.warning import warn
-from pfjax.errors import ModelError, require_count
+from pfjax.errors import ModelError, require_count, warn
 from pfjax.filters.base import Filter, MeanAndSd
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key, required_key

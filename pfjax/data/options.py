@@ -1,11 +1,10 @@
 """The options of `read_data`, and two helpers for matching names and quoting cells."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Literal
 
-from pfjax.errors import DataError, PfjaxWarning, require_count
+from pfjax.errors import DataError, require_count, warn
 
 FREQUENCIES = {"Y": "annual", "Q": "quarterly", "M": "monthly", "W": "weekly", "D": "daily"}
 
@@ -40,7 +39,7 @@ class Options:
             require_count("header", self.header, least=0)
 
     def warn(self, message: str) -> None:
-        warnings.warn(f"{self.file}: {message}", PfjaxWarning, stacklevel=2)
+        warn(f"{self.file}: {message}")
 
 
 def fold(name: object) -> str:

@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,7 +21,7 @@ from pfjax.dsge.symbolic.equations import Equations
 from pfjax.dsge.symbolic.expressions import Number
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
-from pfjax.errors import ModelError, PfjaxWarning, suggest
+from pfjax.errors import ModelError, suggest, warn
 from pfjax.statespace.custom.declarations import fingerprinted
 from pfjax.statespace.model import CarriedStates, Description, Model, Sample
 from pfjax.statespace.names import Point, require_known
@@ -255,9 +254,7 @@ def _check_estimated(description: Description, overwritten: set[str]) -> None:
     message = "%r is to be estimated, but is not a parameter with a value."
     require_known(estimated, description.params, message)
     if idle := sorted(overwritten & {*description.priors, *description.bounds}):
-        warnings.warn(
+        warn(
             f"{description.name}: the steady state sets {', '.join(idle)}, so estimating them has "
-            "no effect on the likelihood.",
-            PfjaxWarning,
-            stacklevel=2,
+            "no effect on the likelihood."
         )

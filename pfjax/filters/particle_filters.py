@@ -5,7 +5,6 @@ To write another, subclass `Resampled` and `ShockFilter` and write `kernel`, as 
 
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count
+from pfjax.errors import ModelError, PfjaxError, require_count, warn
 from pfjax.filters.base import Data, Filtered, Randomness
 from pfjax.filters.particles import loop, moments
 from pfjax.filters.particles.base import ShockFilter
@@ -274,11 +273,9 @@ class Inversion(ShockFilter):
         unknown = ["the random start"] * bool(np.any(space.initial.root))
         unknown += ["the shocks behind the missing cells"] * bool(np.isnan(y).any())
         if unknown:
-            warnings.warn(
+            warn(
                 f"Inversion puts {' and '.join(unknown)} at the mean, so its likelihood of {name} "
-                "is approximate. Guided integrates them out.",
-                PfjaxWarning,
-                stacklevel=3,
+                "is approximate. Guided integrates them out."
             )
         return dataclasses.replace(prepared, complete=not unknown)
 

@@ -1,6 +1,5 @@
 """Checks of a user's table against a model: its columns, its dates and its units."""
 
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from pfjax.errors import DataError, ModelError, PfjaxWarning, suggest
+from pfjax.errors import DataError, ModelError, suggest, warn
 from pfjax.statespace.model import Description
 from pfjax.statespace.space import Now, StateSpace
 from pfjax.statespace.status import Status
@@ -128,12 +127,10 @@ def warn_of_units(
         if doubt := _doubt(values[seen, column], samples[seen, column], levels):
             doubts.append(f"{name} {doubt}")
     if doubts:
-        warnings.warn(
+        warn(
             f"The data may be in other units than {description.name} at its own parameter values: "
             f"{'; '.join(doubts)}. Check percent against fractions, logs against levels, and "
-            "whether the data should be demeaned.",
-            PfjaxWarning,
-            stacklevel=3,
+            "whether the data should be demeaned."
         )
 
 

@@ -45,7 +45,6 @@ class Reader:
 
     Attributes:
         entries: The equations and local variables of the model block, not yet translated.
-        linear: Whether the model block has the option `linear`.
         unit_roots: Whether the file has `unit_root_vars`, which asks for a diffuse start.
         unchecked: Whether the steady state is to be accepted without a check of its residuals.
         trends: The slope of each observable in `observation_trends`.
@@ -60,7 +59,7 @@ class Reader:
         self.workspace = Workspace(self.names, given)
         self.matlab = MatlabEffects(self.workspace, folder)
         self.entries: list[Entry] = []
-        self.linear = self.unit_roots = self.unchecked = False
+        self.unit_roots = self.unchecked = False
         self.steady_blocks: list[Statement] = []
         self.observables: list[str] = []
         self.trends: dict[str, Written] = {}
@@ -127,7 +126,8 @@ class Reader:
             for name in names.listed(statement, "variable"):
                 names[name].predetermined = True
         elif keyword in ("model", "model_options"):
-            self.linear |= "linear" in parse_options(self.source, statement.head)
+            # No option changes the equations, so only their syntax is checked.
+            parse_options(self.source, statement.head)
             self.entries += [read_entry(entry, names) for entry in statement.entries]
         elif keyword == "steady_state_model":
             self.steady_blocks.append(statement)

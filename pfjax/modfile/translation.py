@@ -1,7 +1,6 @@
 """Turns what the reader collected into a model's equations and values, and builds that model."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.specification import Covariance, KnownScales, Measurement
 from pfjax.dsge.symbolic.equations import Equations
 from pfjax.dsge.symbolic.expressions import Call, Expression, Number, Symbol
-from pfjax.errors import ModelError, PfjaxWarning, suggest
+from pfjax.errors import ModelError, suggest, warn
 from pfjax.modfile.blocks.estimated_params import parameter_name
 from pfjax.modfile.blocks.estimation import read_mode
 from pfjax.modfile.blocks.model import ModelBlock
@@ -101,7 +100,7 @@ def _warn(reader: Reader, *, loglinear: bool) -> None:
         message = "pfjax cannot choose the datafile's rows by date. Pass the data, cut to size."
         reader.warn(estimation.position, message)
     for message in dict.fromkeys(reader.warnings):
-        warnings.warn(message, PfjaxWarning, stacklevel=5)
+        warn(message)
 
 
 def _measurement(

@@ -7,7 +7,6 @@ they belong to. It holds no pickles, and its checksums reveal damage.
 import json
 import os
 import time
-import warnings
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -18,7 +17,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 import pfjax
-from pfjax.errors import PfjaxError, PfjaxWarning
+from pfjax.errors import PfjaxError, warn
 from pfjax.files.atomic import replacing
 from pfjax.runs.digest import as_numbers, digest
 from pfjax.runtime.devices import from_every_process, is_key
@@ -112,11 +111,9 @@ class Checkpoint:
                 self._write(self.path, state)
             except OSError as error:
                 if not self._warned:
-                    warnings.warn(
+                    warn(
                         f"Could not write the checkpoint {self.path}: {error.strerror or error}. "
-                        "The run goes on; if it stops, it resumes from the last one written.",
-                        PfjaxWarning,
-                        stacklevel=2,
+                        "The run goes on; if it stops, it resumes from the last one written."
                     )
                 self._warned = True
         self._saved_at = time.monotonic()

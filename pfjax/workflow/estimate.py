@@ -17,7 +17,7 @@ from pfjax.analysis.components import components
 from pfjax.analysis.smooth import smooth
 from pfjax.data.reading import read_data
 from pfjax.dsge.solver import Solver
-from pfjax.errors import PfjaxError, PfjaxWarning
+from pfjax.errors import PfjaxError, PfjaxWarning, warn
 from pfjax.filters.base import Filter
 from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.inference.estimates import Estimates
@@ -230,7 +230,7 @@ def _smoothed(result: Estimates, key: Key) -> dict[str, pd.DataFrame]:
         return tables_of(smooth(result.likelihood(), result, key=key))
     except PfjaxError as error:
         message = f"The estimates come without smoothed shocks. {error}"
-        warnings.warn(message, PfjaxWarning, stacklevel=2)
+        warn(message)
         return {}
 
 
@@ -248,11 +248,9 @@ def _write_beside(result: Estimates, paths: dict[str, Path], key: Key, overwrite
         write_report(result, paths["report"], overwrite=overwrite)
     except Exception as error:
         # No fault in the report may hide the estimates.
-        warnings.warn(
+        warn(
             f"the run is saved, but its report failed ({type(error).__name__}: {error}). "
-            f"To try again: pfjax report {paths['run']}",
-            PfjaxWarning,
-            stacklevel=3,
+            f"To try again: pfjax report {paths['run']}"
         )
     if "components" in paths and isinstance(result.likelihood().filter, ConditionalFilter):
         write_csv(_components(result, key), paths["components"], overwrite=overwrite)

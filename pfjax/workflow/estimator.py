@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pfjax.analysis.monte_carlo_error import particles_needed
-from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count, suggest
+from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count, suggest, warn
 from pfjax.inference.coordinates import free_names
 from pfjax.inference.estimates import Estimates
 from pfjax.inference.likelihood import Likelihood
@@ -63,7 +63,7 @@ class Estimator:
             self.sampler.check(self.lik)
         if not self.samples and (self.draws or self.warmup or self.sampler):
             message = "Nothing is sampled, so --draws, --warmup and --sampler have no effect."
-            warnings.warn(message, PfjaxWarning, stacklevel=2)
+            warn(message)
 
     @property
     def samples(self) -> bool:

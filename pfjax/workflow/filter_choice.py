@@ -2,12 +2,11 @@
 
 import dataclasses
 import statistics
-import warnings
 from typing import Any
 
 import jax
 
-from pfjax.errors import PfjaxError, PfjaxWarning, require_count, suggest
+from pfjax.errors import PfjaxError, require_count, suggest, warn
 from pfjax.filters import particle_filters
 from pfjax.filters.base import Filter
 from pfjax.filters.choice import default_filter
@@ -78,7 +77,7 @@ def _resized(chosen: Filter, particles: int) -> Filter:
     if chosen.size is not None:
         return chosen.with_size(particles)
     message = f"{type(chosen).__name__} draws nothing, so particles= (--particles) has no effect."
-    warnings.warn(message, PfjaxWarning, stacklevel=2)
+    warn(message)
     return chosen
 
 

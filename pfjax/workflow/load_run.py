@@ -4,12 +4,11 @@ import contextlib
 import dataclasses
 import functools
 import os
-import warnings
 
 import numpy as np
 
 import pfjax
-from pfjax.errors import DataError, ModelError, PfjaxError, PfjaxWarning
+from pfjax.errors import DataError, ModelError, PfjaxError, warn
 from pfjax.filters.base import Filter
 from pfjax.inference.estimates import Estimates
 from pfjax.inference.likelihood import Likelihood
@@ -86,12 +85,10 @@ def _require_its_values(path: str | os.PathLike, run: Posterior | Maximum, lik: 
     if np.mean(np.abs(first - stored)) > allowed:
         raise refusal
     if sd > 1e-6:
-        warnings.warn(
+        warn(
             f"The model of lik is not the very one that {path} recorded, perhaps only because JAX "
             "or pfjax has changed. Its likelihood agrees with the stored one, but only as far as "
-            f"a Monte Carlo error of {sd:.2g} can tell.",
-            PfjaxWarning,
-            stacklevel=3,
+            f"a Monte Carlo error of {sd:.2g} can tell."
         )
 
 

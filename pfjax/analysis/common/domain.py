@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from pfjax.analysis.common.warning import warn
+from pfjax.errors import warn
 from pfjax.inference.observations import date_labels
 from pfjax.statespace.space import StateSpace
 

@@ -17,8 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.analysis.common import arguments, spaces
 from pfjax.analysis.common.series import Series
-from pfjax.analysis.common.warning import warn
-from pfjax.errors import ModelError
+from pfjax.errors import ModelError, warn
 from pfjax.filters.base import Filter
 from pfjax.filters.kalman import Kalman
 from pfjax.inference.likelihood import Likelihood

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pfjax.analysis.common.warning import warn
-from pfjax.errors import ModelError
+from pfjax.errors import ModelError, warn
 from pfjax.filters.particles.loop import EXPLODED
 from pfjax.linalg.covariance import covariance_root
 from pfjax.statespace.model import Description, Model, Params

@@ -13,10 +13,9 @@ from pfjax.analysis.common import arguments, domain, labels, spaces
 from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.common.histories import SMOOTHED_DRAWS, Smoother, smoothers, state_after
 from pfjax.analysis.common.series import Series
-from pfjax.analysis.common.warning import warn
 from pfjax.analysis.forecasting.conditions import Conditions, draw_future, read_conditions
 from pfjax.analysis.forecasting.gaussian import GaussianForecast, gaussian_forecast
-from pfjax.errors import require_count
+from pfjax.errors import require_count, warn
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.runtime.keys import Key
 

@@ -3,7 +3,6 @@
 This serves error messages, so it runs in NumPy and is never compiled.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from pfjax.errors import ModelError, PfjaxWarning
+from pfjax.errors import ModelError, warn
 from pfjax.filters.base import Data
 from pfjax.filters.kalman.update import SINGULAR
 from pfjax.statespace.model import Description
@@ -58,11 +57,7 @@ def check(space: LinearSpace, y: Data, description: Description) -> None:
     ]
     if not cures:
         raise ModelError(message)
-    warnings.warn(
-        f"{message} This is at the model's own values, where these are zero: {', '.join(cures)}.",
-        PfjaxWarning,
-        stacklevel=4,
-    )
+    warn(f"{message} This is at the model's own values, where these are zero: {', '.join(cures)}.")
 
 
 def explain(space: LinearSpace, y: Data, description: Description, dates: Sequence[str]) -> str:

@@ -1,14 +1,13 @@
 """The marginal likelihood of a model (its evidence), and Bayes factors between models."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pfjax.errors import DataError, PfjaxError, PfjaxWarning, suggest
+from pfjax.errors import DataError, PfjaxError, suggest, warn
 from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, harmonic_mean
 from pfjax.inference.comparison.laplace import laplace_at_mode, laplace_from_draws
 from pfjax.inference.coordinates import choose_coordinates
@@ -129,7 +128,7 @@ def log_evidence(
         estimate, doubts = _from_draws(posterior, method, key)
     problems = tuple(problem for problem, holds in doubts.items() if holds)
     if problems:
-        warnings.warn(" ".join(problems), PfjaxWarning, stacklevel=2)
+        warn(" ".join(problems))
     data = data_digest(posterior.data, posterior.record["presample"], posterior.record["prefilter"])
     return Evidence(estimate.value, estimate.stderr, method, problems, data)
 

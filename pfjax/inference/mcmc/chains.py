@@ -55,16 +55,16 @@ class ChainSampler(Sampler):
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         """Make the transition for `job.target` that goes with `tuning`."""
 
-    def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
+    def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
         """Make the tuning with which the warm-up starts.
 
         Args:
             job: The call of `sample`.
-            bell: The Gaussian approximation at the mode, in unconstrained coordinates.
+            approximation: The Gaussian approximation at the mode, in unconstrained coordinates.
         Returns:
             NumPy arrays by name, whose shapes and types should stay the same throughout the run.
         """
-        return {"factor": bell.scale}
+        return {"factor": approximation.scale}
 
     def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
         """Tune the kernel at the end of a window of the warm-up.
@@ -90,19 +90,19 @@ class ChainSampler(Sampler):
         return sorted({round(share * warmup) for share in shares if share * warmup >= 10})
 
     def begin(
-        self, job: SampleTask, tuning: Arrays, bell: GaussianApproximation, sd: float
+        self, job: SampleTask, tuning: Arrays, approximation: GaussianApproximation, sd: float
     ) -> tuple[Arrays, Arrays]:
         """Start the chains.
 
         Args:
             job: The call of `sample`.
             tuning: The result of `first_tuning`.
-            bell: The Gaussian approximation at the mode.
+            approximation: The Gaussian approximation at the mode.
             sd: The s.d. of the log-likelihood over keys at the mode.
         Returns:
             The tuning and the chains with which the first step is taken.
         """
-        return tuning, dispersed_starts(job, self.kernel(job, tuning), tuning, bell)
+        return tuning, dispersed_starts(job, self.kernel(job, tuning), tuning, approximation)
 
     def run(self, job: SampleTask) -> Run:
         """Run the chains from their start, or from the job's checkpoint."""

@@ -37,9 +37,12 @@ class MALA(ChainSampler):
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         return LangevinKernel(job.target)
 
-    def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
+    def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
         # The best scale falls with the sixth root of the dimension (Roberts and Rosenthal, 1998).
-        return {"factor": bell.scale, "scale": np.float64(1.4 / len(bell.mean) ** (1 / 6))}
+        return {
+            "factor": approximation.scale,
+            "scale": np.float64(1.4 / len(approximation.mean) ** (1 / 6)),
+        }
 
     def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
         """Move the scale towards the size that went furthest, and learn the covariance."""

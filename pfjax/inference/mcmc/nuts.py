@@ -68,21 +68,21 @@ class NUTS(ChainSampler):
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         return NUTSKernel(job.target, self.acceptance, int(self.depth))
 
-    def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
+    def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
         return {
-            "factor": bell.scale,
-            "step_size": np.float64(0.7 / len(bell.mean) ** 0.25),
+            "factor": approximation.scale,
+            "step_size": np.float64(0.7 / len(approximation.mean) ** 0.25),
             "adapting": np.bool_(False),
             "fixed_noise": np.bool_(False),
             "seed": seeds(job.generator(3), 1)[0],
         }
 
     def begin(
-        self, job: SampleTask, tuning: Arrays, bell: GaussianApproximation, sd: float
+        self, job: SampleTask, tuning: Arrays, approximation: GaussianApproximation, sd: float
     ) -> tuple[Arrays, Arrays]:
         """Start the chains, check that they have gradients, and turn on the dual averaging."""
         tuning = tuning | {"fixed_noise": np.bool_(self.holds_noise(job.lik))}
-        tuning, chains = super().begin(job, tuning, bell, sd)
+        tuning, chains = super().begin(job, tuning, approximation, sd)
         for column in np.flatnonzero(~np.isfinite(chains["gradient"]).all(axis=0))[:1]:
             raise ModelError(
                 f"The likelihood has no derivative in {job.coordinates.names[column]!r} near the "

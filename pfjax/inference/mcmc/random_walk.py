@@ -70,22 +70,26 @@ class RandomWalk(ChainSampler):
             core = dataclasses.replace(core, filter=core.filter.with_sorting())
         return proposals.MixtureKernel(LogPosterior(core, job.coordinates))
 
-    def first_tuning(self, job: SampleTask, bell: GaussianApproximation) -> Arrays:
-        return proposals.first_tuning(bell, crank_nicolson=self.leaps)
+    def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
+        return proposals.first_tuning(approximation, crank_nicolson=self.leaps)
 
     def begin(
-        self, job: SampleTask, tuning: Arrays, bell: GaussianApproximation, sd: float
+        self, job: SampleTask, tuning: Arrays, approximation: GaussianApproximation, sd: float
     ) -> tuple[Arrays, Arrays]:
         """Decide whether the filter's noise is fixed, fresh or correlated, and start the chains."""
         if job.lik.filter.random and self.correlation == 1:
-            return super().begin(job, tuning | {"seed": seeds(job.generator(3), 1)[0]}, bell, sd)
+            return super().begin(
+                job, tuning | {"seed": seeds(job.generator(3), 1)[0]}, approximation, sd
+            )
         if not self._correlates(job, sd):
-            return super().begin(job, tuning, bell, sd)
+            return super().begin(job, tuning, approximation, sd)
         tuning = tuning | {"correlation": np.float64(0), "measured_correlation": np.float64(0)}
         kernel, noise = self.kernel(job, tuning), correlated_noise.draw(job, job.generator(3))
         # With no correlation yet, a chain that must try another start also gets other noise.
-        chains = dispersed_starts(job, kernel, tuning, bell, noise=noise)
-        found = np.array(correlated_noise.tune(job, kernel, tuning, bell.mean, self.correlation))
+        chains = dispersed_starts(job, kernel, tuning, approximation, noise=noise)
+        found = np.array(
+            correlated_noise.tune(job, kernel, tuning, approximation.mean, self.correlation)
+        )
         return tuning | {"correlation": found[0], "measured_correlation": found[1]}, chains
 
     def _correlates(self, job: SampleTask, sd: float) -> bool:

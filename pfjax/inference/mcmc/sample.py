@@ -1,7 +1,6 @@
 """`sample`, which checks its arguments, runs a `Sampler`, and makes a `Posterior` of the draws."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from pfjax.errors import PfjaxError, PfjaxWarning, require_count
+from pfjax.errors import PfjaxError, require_count, warn
 from pfjax.inference import records
 from pfjax.inference.coordinates import choose_coordinates
 from pfjax.inference.likelihood import Likelihood, require_likelihood
@@ -117,7 +116,7 @@ def sample(
     posterior = _collect(job, method, method.run(job), notes)
     if not posterior.converged:
         message = "The chains have not converged. " + " ".join(posterior.problems)
-        warnings.warn(message, PfjaxWarning, stacklevel=2)
+        warn(message)
     return posterior
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from pfjax.errors import DataError, PfjaxError, PfjaxWarning
+from pfjax.errors import DataError, PfjaxError, warn
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.optimize import objective
 from pfjax.inference.optimize.base import Optimizer
@@ -129,11 +128,9 @@ def maximize_many(
         raise next(iter(failures.values()))
     doubtful = [label for label, one in pairs if isinstance(one, PfjaxError) or not one.converged]
     if doubtful:
-        warnings.warn(
+        warn(
             f"{len(doubtful)} of {len(liks)} searches failed or did not converge, first that of "
-            f"data set {doubtful[0]}. See .failures, and each result's .notes.",
-            PfjaxWarning,
-            stacklevel=2,
+            f"data set {doubtful[0]}. See .failures, and each result's .notes."
         )
     fits = tuple(None if isinstance(one, PfjaxError) else one for one in results)
     return Maxima(fits, labels, {label: str(error) for label, error in failures.items()})

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from pfjax.errors import DataError, ModelError, PfjaxError, PfjaxWarning
+from pfjax.errors import DataError, ModelError, PfjaxError, warn
 from pfjax.inference import records
 from pfjax.inference.coordinates import Coordinates, choose_coordinates, usual_names
 from pfjax.inference.curvature import Points
@@ -92,7 +91,7 @@ def maximize(
     if isinstance(fit, PfjaxError):
         raise fit
     if not fit.converged:
-        warnings.warn(fit.notes[0], PfjaxWarning, stacklevel=2)
+        warn(fit.notes[0])
     return fit
 
 

@@ -1,13 +1,11 @@
 """What the inflation models ask of a table, and the US regressors that two of them need."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from pfjax.data import us_series
-from pfjax.errors import DataError, PfjaxWarning
+from pfjax.errors import DataError, warn
 
 # Fewer values than this say nothing of a variance.
 _FEWEST_VALUES = 3
@@ -90,10 +88,8 @@ def warn_of_units(column: pd.Series, start: float, name: str) -> None:
     """Warn if a series' variance is far from the one at which the model starts."""
     rough = rough_log_variance(column)
     if abs(rough - start) > _FAR:
-        warnings.warn(
+        warn(
             f"The starting log-variances of {name} suit inflation in percent a year, and "
             f"{column.name!r} suggests about {rough:g}. Set h_y0 and h_pi0, or let "
-            f"ucsv({name!r}, data=table) take them from the data.",
-            PfjaxWarning,
-            stacklevel=4,
+            f"ucsv({name!r}, data=table) take them from the data."
         )
