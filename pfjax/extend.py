@@ -14,9 +14,10 @@ A `Sampler` receives a `SampleTask`, whose target is a `LogPosterior`, and retur
 An `Optimizer` receives an `Objective` with its `Bounds`, and returns a point or a `LocalMaximum`.
 """
 
+from pfjax.dsge.initial import Start
 from pfjax.dsge.solver import DecisionRules, Problem, Solver
 from pfjax.dsge.steady_state.base import SteadyState
-from pfjax.dsge.symbolic.system import System
+from pfjax.dsge.symbolic.system import Jacobian, System
 from pfjax.filters.base import Filter, Filtered, MeanAndSd, Randomness, Smoothed
 from pfjax.inference.coordinates import Bounds, Coordinates
 from pfjax.inference.curvature import GaussianApproximation
@@ -29,7 +30,16 @@ from pfjax.runtime.progress import Progress
 from pfjax.statespace.model import Description
 from pfjax.statespace.paths import Paths
 from pfjax.statespace.shocks import ShockFeature, ShockLaw
-from pfjax.statespace.space import Affine, InitialLaw, LinearSpace, Now, StateSpace
+from pfjax.statespace.space import (
+    Affine,
+    InitialLaw,
+    LinearSpace,
+    Now,
+    Period,
+    Shocks,
+    States,
+    StateSpace,
+)
 from pfjax.statespace.status import Status
 
 __all__ = [
@@ -43,6 +53,7 @@ __all__ = [
     "Filtered",
     "GaussianApproximation",
     "InitialLaw",
+    "Jacobian",
     "LinearSpace",
     "LocalMaximum",
     "LogPosterior",
@@ -52,6 +63,7 @@ __all__ = [
     "Objective",
     "Optimizer",
     "Paths",
+    "Period",
     "Problem",
     "Progress",
     "Randomness",
@@ -60,9 +72,12 @@ __all__ = [
     "Sampler",
     "ShockFeature",
     "ShockLaw",
+    "Shocks",
     "Smoothed",
     "Solver",
+    "Start",
     "StateSpace",
+    "States",
     "Status",
     "SteadyState",
     "System",

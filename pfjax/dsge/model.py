@@ -74,7 +74,7 @@ class DSGE(Model):
         # changes a variable's derivatives but not theirs, hence the wide tolerance.
         system = self.structure.system
         names = tuple(system.names[row] for row in system.lagged)
-        return CarriedStates(names, len(system.states), 0.5, self.structure.loglinear)
+        return CarriedStates(names, len(system.states), 0.5)
 
     def with_first_shocks(self, space: StateSpace) -> StateSpace:
         scale = space.shocks.scale

@@ -80,13 +80,11 @@ class CarriedStates(NamedTuple):
         names: The variables that may have a row. None stands for any.
         rows: The number of leading rows among which to look. None stands for all.
         tolerance: The relative distance between the two sets of derivatives that still matches.
-        in_logs: Whether the model is log-linear, and so reports the logs of its variables.
     """
 
     names: tuple[str, ...] | None = None
     rows: int | None = None
     tolerance: float = 1e-8
-    in_logs: bool = False
 
 
 class Model(eqx.Module):

@@ -30,9 +30,9 @@ def load_run(path: str | os.PathLike, *, lik: Likelihood | None = None) -> Poste
 
     Args:
         path: The saved run, usually a `.nc` file.
-        lik: The run's likelihood. Only a model or a filter written in Python needs it. Its data
-            must equal the file's. If its model's digest differs, as after an upgrade of JAX, it
-            must reproduce the stored log-likelihoods.
+        lik: The run's likelihood. Only a model, a solver or a filter written in Python needs it.
+            Its data must equal the file's. If its model's digest differs, as after an upgrade of
+            JAX, it must reproduce the stored log-likelihoods.
     Returns:
         A `Posterior` or a `Maximum`, whichever was saved.
     Raises:
@@ -108,8 +108,8 @@ def _rebuild(run: Estimates) -> Likelihood:
     record = run.record
     if record["model"]["recipe"] is None:
         raise PfjaxError(
-            f"The run's model, {record['model']['name']}, was written in Python, and a saved run "
-            "holds no code. Make its likelihood again, and use load_run(path, lik=lik)."
+            f"The run's model, {record['model']['name']}, or its solver was written in Python, and "
+            "a saved run holds no code. Make its likelihood again, and use load_run(path, lik=lik)."
         )
     recipe = record["model"]["recipe"]
     model = models.rebuild(recipe) if recipe.startswith('{"ucsv"') else rebuild(recipe)

@@ -70,3 +70,15 @@ def test_frozen_capital_enters_production_from_the_next_period(cycle_lik, dynare
         pj.counterfactual(cycle_lik, freeze="y", key=key)
     with pytest.raises(pj.ModelError, match="Several shocks move c: e_z, e_g"):
         pj.counterfactual(cycle_lik, hold="c", key=key)
+
+
+def test_a_frozen_state_of_a_loglinear_model_is_frozen_in_logs(tmp_path, key):
+    (tmp_path / "stock.mod").write_text("""
+        var k y; varexo e; model; k = 5^0.2*k(-1)^0.8*exp(e); y = k(-1)^0.3; end;
+        steady_state_model; k = 5; y = 5^0.3; end;
+        shocks; var e; stderr 0.1; end; varobs k; estimation(loglinear);""")
+    data = pd.DataFrame({"k": 5 + np.sin(np.arange(8))})
+    lik = pj.Likelihood(pj.load_mod(tmp_path / "stock.mod"), data)
+    frozen = pj.counterfactual(lik, freeze="k", start=3, draws=4, key=key)
+    close(frozen.mean["k"][3:], np.log(data["k"][3]), 1e-7)
+    close(frozen.mean["y"][4:], 0.3 * np.log(data["k"][3]), 1e-7)

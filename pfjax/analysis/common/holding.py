@@ -136,9 +136,8 @@ def state_moves(model: Model, space: StateSpace, names: Iterable[str]) -> Float[
         return moves
     system, carried = linearise(space, frozen), model.carried_states()
     size = len(moves) if carried.rows is None else carried.rows
-    units = np.exp(system.level) if carried.in_logs else np.ones(len(frozen.names))
     states = np.hstack([system.A[:size, :size], system.B[:size]])
-    variables = np.hstack([system.C[:, :size], system.D]) * units[:, None]
+    variables = np.hstack([system.C[:, :size], system.D])
     for column, (name, jacobian) in enumerate(zip(frozen.names, variables, strict=True)):
         distances = np.linalg.norm(states - jacobian, axis=1)
         listed = carried.names is None or name in carried.names
@@ -147,7 +146,7 @@ def state_moves(model: Model, space: StateSpace, names: Iterable[str]) -> Float[
                 f"freeze= takes a state that the model carries to the next period, and {name!r} "
                 "is not one. Use hold= to keep it in place through a shock."
             )
-        moves[distances.argmin(), column] = units[column]
+        moves[distances.argmin(), column] = 1.0
     return moves
 
 

@@ -145,7 +145,10 @@ def compare(
     ],
     method: Annotated[
         Literal["harmonic", "laplace", "smc"] | None,
-        option(help="harmonic, laplace or smc. By default smc where a run has it.", metavar="NAME"),
+        option(
+            help="harmonic, laplace or smc. By default a run of SMC uses smc, and a mode laplace.",
+            metavar="NAME",
+        ),
     ] = None,
     output: CsvOutput = None,
     overwrite: Overwrite = False,

@@ -36,6 +36,10 @@ class ElementSpace(StateSpace):
     reached: Float[Array, ""]
     last_errors: Float[Array, "f nodes"]
 
+    def centre(self, periods: int) -> Float[Array, " p"]:
+        first = super().centre(periods)
+        return first if self.trend is None else first + self.trend * (periods - 1) / 2
+
     def transition(self, state: States, shocks: Shocks, now: Now) -> States:
         states = self.rules.reduction.system.states
         return self._levels(states.tolist(), state, shocks) - self.rules.inputs[states, None]

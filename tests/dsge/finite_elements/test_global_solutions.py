@@ -165,3 +165,13 @@ def test_the_posterior_covers_the_truth(growth, lik):
     table = posterior.to_frame()
     truth = pd.Series(growth.params)[table.index]
     assert ((table["mean"] - truth).abs() < 3.5 * table["sd"]).all()
+
+
+def test_prefiltered_data_are_centred_on_the_mean_of_a_trend(written):
+    model = written("""
+        var x; varexo e; model; x = 0.5*x(-1) + e; end; shocks; var e; stderr 1; end;
+        varobs x; observation_trends; x (0.3); end;""")
+    data = pd.DataFrame({"x": np.sin(np.arange(11))})
+    lik = pj.Likelihood(model, data, prefilter=True, filter=pj.Guided(10))
+    # Dynare's trend is 0.3 t for t = 1 to 11.
+    assert float(lik.problem(None)[1].mean()) == pytest.approx(0.3 * 6)

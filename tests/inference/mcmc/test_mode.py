@@ -5,6 +5,7 @@ import types
 import numpy as np
 import pytest
 
+from pfjax.inference.coordinates import Bounds
 from pfjax.inference.mcmc.covariance import from_draws_and_gradients
 from pfjax.inference.mcmc.mode import find_mode
 
@@ -20,7 +21,7 @@ def test_the_mode_and_curvature_of_an_ill_scaled_gaussian(seed):
     generator = np.random.default_rng(seed)
     factor = gaussian(generator, 6)
     centre = factor @ generator.normal(0, 10, 6)
-    free = types.SimpleNamespace(lower=np.full(6, -np.inf), upper=np.full(6, np.inf))
+    free = types.SimpleNamespace(bounds=Bounds(np.full(6, -np.inf), np.full(6, np.inf)))
 
     def density(points):
         return -(np.linalg.solve(factor, (points - centre).T) ** 2).sum(axis=0) / 2
@@ -36,7 +37,7 @@ def test_a_saddle_and_a_wall_still_give_a_covariance():
         x, y = points.T
         return np.where(y < 0.3, x**2 - x**4 - y**2 / 2, -np.inf)
 
-    free = types.SimpleNamespace(lower=np.full(2, -np.inf), upper=np.full(2, np.inf))
+    free = types.SimpleNamespace(bounds=Bounds(np.full(2, -np.inf), np.full(2, np.inf)))
     mode = find_mode(density, free, np.zeros(2), noise=0.0, budget=1000)
     sizes = np.linalg.svd(mode.scale, compute_uv=False)
     assert np.isfinite(density(mode.mean[None]))
