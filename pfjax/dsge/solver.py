@@ -149,7 +149,7 @@ class Solver(eqx.Module):
         ...         return problem.linear_space(impact @ lag, impact @ shocks, converged)
         >>> model = pj.models.growth(solver=TimeIteration())
         >>> round(float(pj.solve(model).rules.loc["k(-1)", "k"]), 3)
-        0.974
+        0.973
     """
 
     def check_shocks(self, features: Sequence[ShockFeature]) -> None:

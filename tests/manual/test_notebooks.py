@@ -7,17 +7,21 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_stored_without_outputs(path):
     cells = nbformat.read(path, as_version=4).cells
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
 
 
-@pytest.mark.manual
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=pytest.mark.slow if later else pytest.mark.manual)
+        for later, path in enumerate(NOTEBOOKS)
+    ],
+)
 def test_a_notebook_runs_and_shows_its_plots(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PFJAX_QUICK", "1")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
