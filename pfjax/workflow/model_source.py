@@ -23,7 +23,6 @@ from pfjax.modfile.loading import load_mod, reload
 from pfjax.statespace.model import Model
 from pfjax.statespace.shocks import StochasticVolatility, StudentT
 from pfjax.workflow.arguments import Names, names, numbers
-from pfjax.workflow.load_run import load_run
 
 ModelLike = Model | Likelihood | Estimates | str | os.PathLike
 
@@ -53,7 +52,12 @@ class ModelSource:
         """The estimates that `model` is or names, if it is a run."""
         if isinstance(self.model, Estimates):
             return self.model
-        return load_run(self._text) if self._text.lower().endswith(".nc") else None
+        if not self._text.lower().endswith(".nc"):
+            return None
+        # Its libraries take half a second to import.
+        from pfjax.workflow.load_run import load_run
+
+        return load_run(self._text)
 
     @property
     def name(self) -> str:
