@@ -8,7 +8,10 @@ from pfjax.models.inflation import models as inflation
 from pfjax.statespace.model import Model
 
 # These are Dynare files, and take the options of `load_mod`.
-DYNARE = {one.__name__: one for one in (papers.growth, papers.istc_sv, papers.sticky_wages)}
+DYNARE = {
+    one.__name__: one
+    for one in (papers.growth, papers.istc_sv, papers.medium_sv, papers.sticky_wages)
+}
 # These are written in Python. Their names are found in any letter case.
 _PYTHON = {"ucsv": "UC"} | {name.lower(): name for name in inflation.NAMES}
 NAMES = (*DYNARE, "ucsv", *inflation.NAMES)

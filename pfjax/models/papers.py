@@ -1,4 +1,4 @@
-"""The papers' DSGE models. Each is a Dynare file in this folder, with its paper's settings."""
+"""The bundled DSGE models. Each is a Dynare file in this folder, with its own settings."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,12 @@ from pfjax.statespace.model import Model
 from pfjax.statespace.shocks import StochasticVolatility
 
 _FOLDER = Path(__file__).parent
-_NAMES = {"growth.mod": "growth", "istc.mod": "istc_sv", "sticky_wages.mod": "sticky_wages"}
+_NAMES = {
+    "growth.mod": "growth",
+    "istc.mod": "istc_sv",
+    "medium.mod": "medium_sv",
+    "sticky_wages.mod": "sticky_wages",
+}
 
 
 def growth(**options: Any) -> Model:
@@ -45,6 +50,19 @@ def istc_sv(**options: Any) -> Model:
         shocks=StochasticVolatility(("e_a", "e_u", "e_d")),
         init="steady_state",
     )
+
+
+def medium_sv(**options: Any) -> Model:
+    """Load a New Keynesian model of the size of Smets and Wouters (2007), with volatility.
+
+    It has 40 variables, and seven series with no measurement error. Each of its seven shocks has
+    stochastic volatility, and it is solved to second order. Its data are `data("medium_sv")`.
+
+    Args:
+        **options: Those of `load_mod`. `shocks=None` makes the shocks Gaussian.
+    """
+    shocks = StochasticVolatility(("e_a", "e_b", "e_g", "e_mu", "e_m", "e_p", "e_w"))
+    return _load("medium.mod", options, solver=Perturbation(order=2), shocks=shocks)
 
 
 def sticky_wages(**options: Any) -> Model:

@@ -19,7 +19,8 @@ def test_each_model_on_its_data_has_the_reference_likelihood(reference, name, op
 
 
 @pytest.mark.parametrize(
-    ("name", "order", "estimated"), [("growth", 2, 10), ("istc_sv", 2, 18), ("sticky_wages", 1, 13)]
+    ("name", "order", "estimated"),
+    [("growth", 2, 10), ("istc_sv", 2, 18), ("medium_sv", 2, 40), ("sticky_wages", 1, 13)],
 )
 def test_each_model_starts_inside_its_priors(name, order, estimated):
     model = getattr(pj.models, name)()
