@@ -30,12 +30,12 @@ from .errors import PfjaxWarning as PfjaxWarning
 from .filters.base import Filter as Filter
 from .filters.conditional.nais import NAIS as NAIS
 from .filters.conditional.rao_blackwellised import RaoBlackwellised as RaoBlackwellised
+from .filters.inversion.filter import Inversion as Inversion
 from .filters.kalman import Kalman as Kalman
 from .filters.particle_filters import Auxiliary as Auxiliary
 from .filters.particle_filters import Bootstrap as Bootstrap
 from .filters.particle_filters import Guided as Guided
 from .filters.particle_filters import ImportanceSampler as ImportanceSampler
-from .filters.particle_filters import Inversion as Inversion
 from .filters.particle_filters import Tempered as Tempered
 from .inference.comparison.evidence import compare as compare
 from .inference.comparison.evidence import log_evidence as log_evidence

@@ -76,6 +76,21 @@ class DSGE(Model):
         names = tuple(system.names[row] for row in system.lagged)
         return CarriedStates(names, len(system.states), 0.5)
 
+    def linearised(self) -> "DSGE | None":
+        features, about = self.structure.features, self.description
+        linear = getattr(self.solver, "order", None) == 1 or not self.structure.system.groups
+        if (linear and not features) or self.structure.loglinear:
+            return None
+        added = {name for feature in features for name in feature.params()}
+        kept: dict[str, Any] = {
+            field: {name: x for name, x in getattr(about, field).items() if name not in added}
+            for field in ("params", "priors", "bounds", "start")
+        }
+        about = dataclasses.replace(about, volatilities=(), **kept)
+        return _assemble(
+            about, dataclasses.replace(self.structure, features=()), Perturbation(), None
+        )
+
     def with_first_shocks(self, space: StateSpace) -> StateSpace:
         scale = space.shocks.scale
         if self.structure.init != "wide" or scale is None:

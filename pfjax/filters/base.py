@@ -107,6 +107,7 @@ class Filter(eqx.Module):
             closed forms in place of draws. False by default.
         tunable: Whether `estimate` may search with few particles, and then choose their number from
             the noise at the mode. False by default.
+        dear: Whether it is smooth, but so slow that a sampler should emulate it. False by default.
         has_log_weights: Whether it has `log_weights`, for `check_weights`. False by default.
 
     Example:
@@ -150,6 +151,7 @@ class Filter(eqx.Module):
     random: ClassVar[bool] = True
     exact: ClassVar[bool] = False
     tunable: ClassVar[bool] = False
+    dear: ClassVar[bool] = False
     has_log_weights: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -214,6 +216,15 @@ class Filter(eqx.Module):
         """
         return "The model gives the data no probability at this point."
 
+    def doubts(
+        self, space: StateSpace, y: Data, description: Description, dates: Sequence[str]
+    ) -> list[str]:
+        """Give a sentence for each fault at this point that the spread over keys would not show.
+
+        The check of trust calls it, outside compiled code, at a point that has a likelihood.
+        """
+        return []
+
     def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
         """Return the draws of `key` as standard normal arrays, reading only the shapes of `space`.
 
@@ -239,6 +250,10 @@ class Filter(eqx.Module):
 
     def for_sampling(self) -> Self:
         """Return this filter without any correction of the log that biases the likelihood."""
+        return self
+
+    def with_rough_gradient(self) -> Self:
+        """Return this filter with the same value, and any cheaper gradient that is nearly right."""
         return self
 
     def surrogate(self, space: StateSpace) -> "Surrogate | None":

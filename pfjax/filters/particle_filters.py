@@ -5,16 +5,16 @@ To write another, subclass `Resampled` and `ShockFilter` and write `kernel`, as 
 
 import dataclasses
 import numbers
-from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from pfjax.errors import ModelError, PfjaxError, require_count, warn
 from pfjax.filters.base import Data, Filtered, Randomness
+from pfjax.filters.inversion import suitability as inversion
+from pfjax.filters.inversion.filter import Inversion as Inversion
 from pfjax.filters.particles import loop, moments
 from pfjax.filters.particles.base import ShockFilter
 from pfjax.filters.particles.guided.kernel import GuidedKernel
@@ -22,8 +22,8 @@ from pfjax.filters.particles.kernels.base import ShockKernel
 from pfjax.filters.particles.kernels.bootstrap import AuxiliaryKernel, BootstrapKernel
 from pfjax.filters.particles.kernels.tempered import TemperedKernel
 from pfjax.filters.particles.settings import Resampled, require_particles
+from pfjax.filters.particles.suitability import may_fold
 from pfjax.statespace.model import Description
-from pfjax.statespace.paths import Paths
 from pfjax.statespace.space import StateSpace
 
 # Users' subclasses of `ShockFilter` import the kernels by these names too.
@@ -31,7 +31,22 @@ Blind, FirstStage = BootstrapKernel, AuxiliaryKernel
 Steered, Tempering = GuidedKernel, TemperedKernel
 
 
-class Bootstrap(Resampled, ShockFilter):
+class _CountsRoots(ShockFilter):
+    """A filter that sums over the roots of the exact series, if they may have several."""
+
+    all_roots: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+
+    @property
+    def counts_roots(self) -> bool:
+        return self.all_roots
+
+    def prepare(self, space: StateSpace, y: Data, description: Description) -> Self:
+        prepared = super().prepare(space, y, description)
+        folds = self.all_roots or may_fold(space, prepared.structure.exact)
+        return dataclasses.replace(prepared, all_roots=folds)
+
+
+class Bootstrap(Resampled, _CountsRoots):
     """The bootstrap particle filter, which draws the shocks from their own distribution.
 
     For y[t] = g(s[t-1], u[t]) + v[t], each particle draws u[t] and is weighted by the density of
@@ -49,6 +64,8 @@ class Bootstrap(Resampled, ShockFilter):
             particles. 1 means at every date, and 0 never.
         sort: Whether to sort the particles before resampling, so that nearby `noise` gives nearby
             estimates.
+        all_roots: Whether to sum over all the shocks that give the exact series their values. It is
+            turned on anyway if, at the model's own values, large shocks reach a second root.
 
     Example:
         >>> matrices = {"transition": 0.5, "design": 1.0, "state_cov": 1.0, "obs_cov": 1.0}
@@ -65,7 +82,7 @@ class Bootstrap(Resampled, ShockFilter):
         return self.bootstrap_kernel(BootstrapKernel, space, y, search)
 
 
-class Auxiliary(Resampled, ShockFilter):
+class Auxiliary(Resampled, _CountsRoots):
     """The auxiliary particle filter of Pitt and Shephard (1999).
 
     Before each date it resamples in proportion to each particle's weight times an approximation of
@@ -76,7 +93,7 @@ class Auxiliary(Resampled, ShockFilter):
 
     Args:
         particles: Their number.
-        resampling, threshold, sort: As for `Bootstrap`.
+        resampling, threshold, sort, all_roots: As for `Bootstrap`.
     """
 
     unbiased: ClassVar[bool] = True
@@ -134,6 +151,12 @@ class _GuidedFilter(ShockFilter):
                 f"{type(self).__name__} needs Gaussian measurement errors, and {description.name} "
                 "gives a log-density instead. Use Bootstrap, Auxiliary or Tempered."
             )
+        if inversion.is_best(space, description):
+            warn(
+                f"The data nearly fix the shocks of {description.name}, so a particle cannot make "
+                f"up for a poor start. {type(self).__name__} may then be too low by far more than "
+                "its spread over keys. Use the default filter, Inversion with draws."
+            )
         return super().prepare(space, y, description)
 
     def kernel(self, space: StateSpace, y: Data, search: bool) -> GuidedKernel:
@@ -167,7 +190,7 @@ class _GuidedFilter(ShockFilter):
         )
 
 
-class Guided(Resampled, _GuidedFilter):
+class Guided(Resampled, _CountsRoots, _GuidedFilter):
     """A particle filter whose proposal for the shocks conditions on the data.
 
     It linearises y[t] = g(s[t-1], u[t]) + v[t] at each particle, draws u[t] from the resulting
@@ -181,7 +204,8 @@ class Guided(Resampled, _GuidedFilter):
 
     Args:
         particles: Their number. `monte_carlo_error` says how many a given precision needs.
-        resampling, threshold, sort: As for `Bootstrap`, but `threshold` is 0.7 by default.
+        resampling, threshold, sort, all_roots: As for `Bootstrap`, but `threshold` is 0.7 by
+            default.
         look_ahead: Whether the proposal also uses the data after date t. It gradually stops doing
             so where the model is too far from linear.
 
@@ -225,91 +249,3 @@ class ImportanceSampler(_GuidedFilter):
 
     def plan(self, start_draws: int, date_draws: int) -> loop.LoopSettings:
         return loop.LoopSettings(int(self.draws), start_draws, date_draws, threshold=0.0)
-
-
-class Inversion(ShockFilter):
-    """The inversion filter, which solves each date's observations for that date's shocks.
-
-    With one series for each shock and no measurement errors, y[t] = g(s[t-1], u[t]) fixes u[t].
-    Newton's method finds it, and the date adds log p(u[t]) - log |det dg/du| to the log-likelihood.
-    The shocks must be Gaussian. It draws no random numbers, and takes no settings.
-
-    It is exact if the start is known and no value is missing. Otherwise it warns, and sets the
-    start, and the directions of the shocks that the data leave open, to their means.
-
-    Example:
-        >>> matrices = {"transition": 0.5, "design": 1.0, "state_cov": 1.0, "initial_state": 0.0}
-        >>> model = pj.LinearModel(lambda params: matrices, {}, observables=["y"], init="given")
-        >>> data = pd.DataFrame({"y": [0.0, 1.0, 0.5]})  # The shocks are 0, 1 and 0.
-        >>> round(float(pj.Likelihood(model, data, filter=pj.Inversion())()), 2)
-        -3.26
-    """
-
-    smooth: ClassVar[bool] = True
-    random: ClassVar[bool] = False
-
-    # Whether it is exact for the model and the data that it was prepared for.
-    complete: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
-
-    @property
-    def unbiased(self) -> bool:  # type: ignore[override]
-        return self.complete
-
-    def prepare(self, space: StateSpace, y: Data, description: Description) -> Self:
-        prepared, name = super().prepare(space, y, description), description.name
-        exact = prepared.structure.exact
-        noisy = [series for i, series in enumerate(description.observables) if i not in exact]
-        if noisy:
-            raise ModelError(
-                f"Inversion needs series with no measurement error, and in {name} these have one: "
-                f"{', '.join(noisy)}. Use Guided."
-            )
-        if not space.shocks.gaussian or space.shocks.size != y.shape[1]:
-            raise ModelError(
-                f"Inversion needs Gaussian shocks, one for each series. {name} has {y.shape[1]} "
-                f"series and the {'' if space.shocks.gaussian else 'non-Gaussian '}shocks "
-                f"{', '.join(description.shocks)}. Use Guided."
-            )
-        unknown = ["the random start"] * bool(np.any(space.initial.root))
-        unknown += ["the shocks behind the missing cells"] * bool(np.isnan(y).any())
-        if unknown:
-            warn(
-                f"Inversion puts {' and '.join(unknown)} at the mean, so its likelihood of {name} "
-                "is approximate. Guided integrates them out."
-            )
-        return dataclasses.replace(prepared, complete=not unknown)
-
-    def plan(self, start_draws: int, date_draws: int) -> loop.LoopSettings:
-        return loop.LoopSettings(1, start_draws, date_draws, threshold=0.0)
-
-    def kernel(self, space: StateSpace, y: Data, search: bool) -> BootstrapKernel:
-        return self.bootstrap_kernel(BootstrapKernel, space, y, search)
-
-    def noise(self, space: StateSpace, periods: int, key: PRNGKeyArray) -> dict[str, Array]:
-        return {}
-
-    def log_likelihood(
-        self, space: StateSpace, y: Data, randomness: Randomness, presample: int = 0
-    ) -> Float[Array, ""]:
-        value = super().log_likelihood(space, y, None, presample)
-        return jnp.where(jnp.any(space.error_cov), -jnp.inf, value)
-
-    def histories(
-        self, space: StateSpace, y: Data, key: PRNGKeyArray | None, draws: int
-    ) -> tuple[Paths, None]:
-        kernel = self.kernel(space, y, False)
-        result = loop.run(kernel, self.plan(*kernel.draws), None, lambda step: step.record.shocks)
-        parts = result.first.particles.state, result.kept, jnp.zeros((len(y), 0, 1))
-        return Paths(*(jnp.repeat(part, draws, axis=-1) for part in parts)), None
-
-    def explain(
-        self,
-        space: StateSpace,
-        y: Data,
-        randomness: Randomness,
-        description: Description,
-        dates: Sequence[str],
-    ) -> str:
-        if np.any(space.error_cov):
-            return "Inversion needs series with no measurement error, and here they have one."
-        return super().explain(space, y, None, description, dates)

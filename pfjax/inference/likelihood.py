@@ -118,7 +118,7 @@ class Likelihood:
         y = jnp.asarray(self.data.to_numpy())
         space = model.attempt(None)
         require_data_dates(space, len(y), description.name)
-        chosen = default_filter(space) if filter is None else filter
+        chosen = default_filter(space, description) if filter is None else filter
         chosen = chosen.prepare(space, y, description)
         self.core = ArrayLikelihood(model, chosen, y, int(presample), bool(prefilter))
         warn_of_units(space, self.data, description, levels=not prefilter)
@@ -172,9 +172,15 @@ class Likelihood:
         other.core = dataclasses.replace(self.core, filter=chosen, y=y)
         return other
 
-    def with_filter(self, filter: Filter) -> "Likelihood":
-        """Return the likelihood of the same model and data under another filter."""
-        space, other = self.model.attempt(None), copy.copy(self)
+    def with_filter(self, filter: Filter, *, near: Params | None = None) -> "Likelihood":
+        """Return the likelihood of the same model and data under another filter.
+
+        Args:
+            filter: The filter.
+            near: The point at which the filter examines the model, as for second roots. By default
+                it is the model's own values.
+        """
+        space, other = self.model.attempt(near), copy.copy(self)
         prepared = filter.prepare(space, self.core.y, self.model.description)
         other.core = dataclasses.replace(self.core, filter=prepared)
         return other

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import pfjax
+from pfjax.filters.base import Filter
 from pfjax.inference.likelihood import Likelihood
 from pfjax.runs.digest import digest
 from pfjax.statespace.model import Model
@@ -28,7 +29,7 @@ def identity_of(lik: Likelihood) -> dict[str, Any]:
     return {
         "model": (about.fingerprint, names, dict(about.params), jax.tree.leaves(core.model)),
         "data": (core.y, core.presample, core.prefilter),
-        "filter": (repr(core.filter), jax.tree.leaves(core.filter)),
+        "filter": (repr(core.filter), _settings(core.filter), jax.tree.leaves(core.filter)),
     }
 
 
@@ -37,23 +38,29 @@ def describe_run(lik: Likelihood, priors: Mapping[str, Any]) -> Record:
 
     It is enough to recognise the likelihood, and to rebuild it if its model has a recipe.
     """
-    settings = {
-        field.name: value
-        for field in dataclasses.fields(lik.filter)
-        if field.init and isinstance(value := getattr(lik.filter, field.name), int | float | str)
-    }
     return {
         "model": {
             "name": lik.model.description.name,
             "digest": digest(identity_of(lik)["model"]),
             "recipe": lik.model.recipe(),
         },
-        "filter": {"name": type(lik.filter).__name__, "settings": settings},
+        "filter": {"name": type(lik.filter).__name__, "settings": _settings(lik.filter)},
         "presample": lik.core.presample,
         "prefilter": lik.core.prefilter,
         "priors": {name: _describe_prior(name, law, lik.model) for name, law in priors.items()},
         "versions": versions(),
     }
+
+
+def _settings(filter: Filter) -> Record:
+    """Collect a filter's arguments that are numbers or text."""
+    given = {
+        field.name: getattr(filter, field.name)
+        for field in dataclasses.fields(filter)
+        if field.init
+    }
+    plain = {name: x.item() if isinstance(x, np.generic) else x for name, x in given.items()}
+    return {name: x for name, x in plain.items() if isinstance(x, int | float | str)}
 
 
 def _describe_prior(name: str, law: Any, model: Model) -> Record:

@@ -8,6 +8,9 @@ from pfjax.linalg.sylvester import lyapunov
 
 # A pivot below this share of its diagonal entry is rounding error: the row adds nothing new.
 _RANK_TOLERANCE = 1e-13
+# `smooth_root` adds the first share to each variance. Below the second share of the largest, it
+# drops one.
+_RIDGE, _ROUNDING = 1e-11, 1e-24
 
 
 def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
@@ -54,6 +57,17 @@ def covariance_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """
     lower, pivots = ldl(cov)
     return lower * safe_sqrt(pivots)
+
+
+def smooth_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Compute a triangular root of a singular covariance, in which rounding error decides nothing.
+
+    A variance that is only rounding error has random correlations, which would turn the root, and
+    with it every draw. So its row is set to zero. A tiny ridge does the same for identities.
+    """
+    variances = jnp.diag(cov)
+    real = variances > _ROUNDING * jnp.max(variances, initial=0.0)
+    return covariance_root(jnp.outer(real, real) * (cov + _RIDGE * jnp.diag(variances)))
 
 
 def stationary_covariance(

@@ -149,6 +149,13 @@ class Model(eqx.Module):
         """Say which variables the state carries, so that `counterfactual` can freeze them."""
         return CarriedStates()
 
+    def linearised(self) -> "Model | None":
+        """Return a linear Gaussian approximation, from whose estimates `estimate` starts.
+
+        It is None if the model is its own, or has none.
+        """
+        return None
+
     def with_first_shocks(self, space: StateSpace) -> StateSpace:
         """Give `space` its first date's shocks back, if the model's start stands in for them."""
         return space

@@ -101,6 +101,14 @@ class StateSpace(eqx.Module):
         """Return the matrices of `f` and `g`, or None unless both are linear."""
         return None
 
+    @property
+    def quadratic_states(self) -> int | None:
+        """The number of leading states that enter products, if `f` and `g` are quadratic.
+
+        It is None unless they are, with slopes that are the same at all dates. It only saves time.
+        """
+        return None
+
     def dates_covered(self, *, errors: bool = True) -> int | None:
         """Count the dates for which the time-varying matrices are known, or None if none varies.
 
@@ -219,6 +227,10 @@ class LinearSpace(StateSpace):
 
     def as_linear(self) -> "LinearSpace":
         return self
+
+    @property
+    def quadratic_states(self) -> int | None:
+        return 0 if self.dates_covered(errors=False) is None else None
 
     def dates_covered(self, *, errors: bool = True) -> int | None:
         counts = [super().dates_covered(errors=errors)]

@@ -2,11 +2,13 @@
 
 import dataclasses
 import statistics
+import warnings
 from typing import Any
 
 import jax
+import numpy as np
 
-from pfjax.errors import PfjaxError, require_count, suggest, warn
+from pfjax.errors import PfjaxError, PfjaxWarning, require_count, suggest, warn
 from pfjax.filters import particle_filters
 from pfjax.filters.base import Filter
 from pfjax.filters.choice import default_filter
@@ -60,8 +62,10 @@ class FilterChoice:
         else:
             model = model.fitted_to(table, estimating=estimating)
         if self.particles is not None:
-            chosen = _resized(chosen or default_filter(model.attempt(None)), self.particles)
-        return Likelihood(model, table, filter=chosen, **settings)
+            chosen = chosen or default_filter(model.attempt(None), model.description)
+            chosen = _resized(chosen, self.particles)
+        lik = Likelihood(model, table, filter=chosen, **settings)
+        return examined_at(lik, source.values(lik.model))
 
     def _named(self) -> Filter | None:
         if isinstance(self.filter, Filter | None):
@@ -72,9 +76,19 @@ class FilterChoice:
         raise PfjaxError(f"There is no filter {self.filter!r}. " + suggest(self.filter, FILTERS))
 
 
+def examined_at(lik: Likelihood, point: Params) -> Likelihood:
+    """Let a particle filter count any second roots that appear only at `point`."""
+    if not point or getattr(lik.filter, "all_roots", True):
+        return lik
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PfjaxWarning)
+        there = lik.with_filter(lik.filter, near=point).filter
+    return lik.with_filter(there) if getattr(there, "all_roots", False) else lik
+
+
 def _resized(chosen: Filter, particles: int) -> Filter:
     require_count("particles", particles)
-    if chosen.size is not None:
+    if chosen.size is not None or isinstance(chosen, particle_filters.Inversion):
         return chosen.with_size(particles)
     message = f"{type(chosen).__name__} draws nothing, so particles= (--particles) has no effect."
     warn(message)
@@ -82,8 +96,15 @@ def _resized(chosen: Filter, particles: int) -> Filter:
 
 
 def value_and_sd(lik: Likelihood, params: Params, seed: int, runs: int) -> tuple[float, Any]:
-    """Return the log-likelihood under `seed`, and its s.d. over `runs` keys (None for one key)."""
+    """Return the log-likelihood under `seed`, and its s.d. over `runs` keys (None for one key).
+
+    With more than one run it also warns of any reason to distrust the value.
+    """
     key = jax.random.key(seed)
     others = [jax.random.fold_in(key, run) for run in range(1, runs if lik.filter.random else 1)]
     values = [lik.require_finite(params, own) for own in (key, *others)]
+    if others:
+        from pfjax.analysis import trust
+
+        warn(*trust.doubts(lik, params, jax.numpy.stack([key, *others]), np.array(values)))
     return values[0], statistics.stdev(values) if others else None if lik.filter.random else 0.0

@@ -69,6 +69,11 @@ def test_filters_on_the_papers_models(model, name, arguments):
     )
 
 
+@pytest.mark.slow
+def test_inversion_with_draws():
+    lower_with_gradient(pj.Likelihood(pj.models.medium_sv(), pj.models.data("medium_sv")))
+
+
 @pytest.mark.parametrize("method", [pj.RandomWalk(correlation=0.9), pj.MALA(), pj.NUTS()], ids=repr)
 def test_the_batched_steps_of_each_sampler(method):
     lik = pj.Likelihood(small.SQUARE, small.SQUARE_DATA, filter=small.Jittered())

@@ -23,8 +23,8 @@ class ModelFlags:
     model: Annotated[
         str,
         typer.Argument(
-            help="A .mod file, a saved run (.nc), or one of growth, istc_sv, sticky_wages and "
-            "ucsv.",
+            help="A .mod file, a saved run (.nc), or one of growth, istc_sv, medium_sv, "
+            "sticky_wages and ucsv.",
             metavar="MODEL",
         ),
     ]

@@ -18,6 +18,7 @@ from pfjax.dsge.steady_state.base import SteadyState
 from pfjax.dsge.symbolic.state_roles import state_roles
 from pfjax.dsge.symbolic.system import System
 from pfjax.errors import ModelError
+from pfjax.linalg.covariance import smooth_root
 from pfjax.statespace.model import Description
 from pfjax.statespace.space import InitialLaw, StateSpace
 
@@ -169,4 +170,6 @@ def _initial_law(layout: Layout, rule: Rule, start: Start, root: Float[Array, "m
         holds_second = (orders == 2) | np.array([slot.z is None for slot in layout.slots])
         mean = (states * holds_second[:, None]) @ means
     diffuse = None if law.diffuse is None else first @ law.diffuse
-    return InitialLaw(mean, first @ law.root, diffuse)
+    return InitialLaw(
+        mean, first @ (law.root if law.cov is None else smooth_root(law.cov)), diffuse
+    )

@@ -31,6 +31,14 @@ class PolynomialSpace(StateSpace):
     def rest(self) -> Float[Array, " n"]:
         return jnp.zeros_like(self.initial.mean)
 
+    @property
+    def quadratic_states(self) -> int | None:
+        if len(self.report.coefficients) > 3:
+            return None
+        alone, with_shocks, _ = self.report.basis.by_degree
+        products = [term for term in alone if len(term) > 1] + list(with_shocks)
+        return max((row + 1 for term in products for row in term), default=0)
+
     def centre(self, periods: int) -> Float[Array, " p"]:
         first = super().centre(periods)
         return first if self.trend is None else first + self.trend * (periods - 1) / 2

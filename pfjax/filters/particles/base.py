@@ -38,6 +38,11 @@ class ShockFilter(Filter):
 
     structure: Structure = eqx.field(static=True, default=Structure(), kw_only=True, repr=False)
 
+    @property
+    def counts_roots(self) -> bool:
+        """Whether the likelihood sums over all the roots of the series with no error."""
+        return False
+
     @abc.abstractmethod
     def plan(self, start_draws: int, date_draws: int) -> loop.LoopSettings:
         """Return the loop's settings, given how many draws the kernel needs for each particle."""
@@ -120,19 +125,34 @@ class ShockFilter(Filter):
         """Make a `BootstrapKernel`, or a subclass `kind` that has `more` settings."""
         exact = self.structure.exact
         data = by_date(space, y, exact)
-        return kind(space=space, exact=len(exact), search=search, dates=data, **more)
+        return kind(
+            space=space,
+            exact=len(exact),
+            search=search,
+            dates=data,
+            all_roots=self.counts_roots,
+            **more,
+        )
 
     def guided_kernel(
         self, space: StateSpace, y: Array, search: bool, *, look_ahead: bool, cautious: bool
     ) -> GuidedKernel:
         """Make a `GuidedKernel`. `make_guide` describes `look_ahead` and `cautious`."""
-        exact, outer = self.structure
+        exact, outer = self.structure.exact, self.structure.outer
+        # A guide would lead every particle along the one branch that it has found.
+        look_ahead = look_ahead and not self.counts_roots
         data, cautious = by_date(space, y, exact), cautious and space.as_linear() is None
         dates, share = make_guide(
             space, data, outer, look_ahead=look_ahead, cautious=cautious, smooth=self.smooth
         )
         return GuidedKernel(
-            space=space, exact=len(exact), search=search, dates=dates, defensive=share, outer=outer
+            space=space,
+            exact=len(exact),
+            search=search,
+            dates=dates,
+            defensive=share,
+            outer=outer,
+            all_roots=self.counts_roots,
         )
 
     # Users' subclasses call them by these names too.

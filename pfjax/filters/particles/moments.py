@@ -43,7 +43,7 @@ def filtered(kernel: ShockKernel, plan: LoopSettings, randomness: Randomness) ->
             # The weights are equal after tempering. What can collapse is the number of origins.
             copies = jnp.bincount(move.origins, length=plan.particles)
             ess = jnp.minimum(ess, plan.particles**2 / jnp.sum(copies**2))
-        predictions = _predict(space, step.weighted, t + 1, jax.random.fold_in(later_key, t))
+        predictions = predict(space, step.weighted, t + 1, jax.random.fold_in(later_key, t))
         return Filtered(
             terms=now.log_mean,
             filtered=weighted_moments(variables, now.weights),
@@ -65,13 +65,13 @@ def filtered(kernel: ShockKernel, plan: LoopSettings, randomness: Randomness) ->
     start = WeightedParticles(from_initial_law(space, draws), jnp.zeros(count))
     predicted, forecast = jax.tree.map(
         lambda first, later: jnp.concatenate([first[None], later[:-1]]),
-        _predict(space, start, jnp.array(0), first_key),
+        predict(space, start, jnp.array(0), first_key),
         (kept.predicted, kept.forecast),
     )
     return dataclasses.replace(kept, terms=terms, predicted=predicted, forecast=forecast)
 
 
-def _predict(
+def predict(
     space: StateSpace, weighted: WeightedParticles, t: Array, key: PRNGKeyArray
 ) -> tuple[MeanAndSd, MeanAndSd]:
     """Simulate the moments of the variables and the observables at row `t`, given earlier data."""

@@ -1,7 +1,7 @@
 """What a particle filter must know of a model before it is compiled, and what it must refuse."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from pfjax.statespace.status import Status
 _PATHS, _DATES = 16, 4
 # Exact series are checked for this many patterns of missing cells.
 _PATTERNS = 20
+# Folds are looked for with up to this many exact series, on paths with inflated shocks.
+_MOST_SEARCHED, _FOLD_PATHS, _FOLD_DATES, _INFLATED = 3, 32, 16, 1.5
 
 
 class Structure(NamedTuple):
@@ -86,6 +88,38 @@ def _probe(space: StateSpace, t: Array) -> tuple[Float[Array, "p m"], Float[Arra
     slopes, observed = jax.lax.scan(step, rest, shocks)[1]
     up, down = jnp.split(observed.reshape(_DATES, -1, 2 * m, _PATHS), 2, axis=2)
     return slopes[-1], up - down
+
+
+def may_fold(space: StateSpace, exact: tuple[int, ...]) -> bool:
+    """Say whether the `exact` series have second roots within the reach of large shocks.
+
+    A second root lies across a fold, where the series' Jacobian in the shocks is singular. It is
+    looked for along simulated paths. With many exact series the answer is no, since a search for
+    their other roots would be slow and would miss some.
+    """
+    if not 0 < len(exact) <= _MOST_SEARCHED or space.as_linear() is not None:
+        return False
+    slopes = np.moveaxis(np.asarray(_slopes_along_paths(space))[:, list(exact)], -1, 1)
+    slopes, at_rest = slopes[np.isfinite(slopes).all(axis=(2, 3))], slopes[0, 0]
+    return bool(np.any(np.linalg.det(slopes @ at_rest.T) < 0))
+
+
+@jax.jit
+def _slopes_along_paths(space: StateSpace) -> Float[Array, "T p m N"]:
+    """Compute the observables' Jacobian in the standardised shocks. Path 0 stays at rest."""
+    law, initial, random = space.shocks, space.initial, np.random.default_rng(0)
+    size = _INFLATED * (np.arange(_FOLD_PATHS) > 0)
+    now = Now(jnp.array(0), jnp.zeros((len(law.volatility.positions), _FOLD_PATHS)))
+
+    def step(state: Array, z: Any) -> tuple[Array, Array]:
+        period, shocks = space.given(state, now), law.root @ z
+        return period.transition(shocks), jnp.einsum(
+            "pmn,mk->pkn", period.jacobian(shocks), law.root
+        )
+
+    start = size * random.standard_normal((initial.root.shape[1], _FOLD_PATHS))
+    z = size * random.standard_normal((_FOLD_DATES, law.size, _FOLD_PATHS))
+    return jax.lax.scan(step, space.rest[:, None] + initial.root @ start, z)[1]
 
 
 def _scaling(responses: Float[np.ndarray, "H p m K"]) -> Bool[np.ndarray, " m"]:

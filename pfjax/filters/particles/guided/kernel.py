@@ -65,7 +65,8 @@ class GuidedKernel(ShockKernel):
         self, weighted: WeightedParticles, draws: Float[Array, "d N"], date: GuidedInputs
     ) -> tuple[WeightedParticles, Move]:
         law, (state, volatility), data = self.space.shocks, weighted.particles, date.data
-        normals, others = draws[: law.size], draws[law.size : super().draws[1]]
+        draws, choice = self.root_choice(draws)
+        normals, others = draws[: law.size], draws[law.size : super().draws[1] - self.all_roots]
         scales = draw_scales(law, volatility, others, date.proposal)
         problem = self.problem(state, scales, data)
         line, factor = self._linearise(problem, state, normals, date)
@@ -90,7 +91,9 @@ class GuidedKernel(ShockKernel):
 
         def solve(first: int) -> Solved:
             part = Line(line.target[first:], line.slopes[first:])
-            return solve_exact(problem, first, part, given.gains[first:], z, search=self.search)
+            return solve_exact(
+                problem, first, part, given.gains[first:], z, search=self.search, choice=choice
+            )
 
         solved = split_exact(data, self.exact, solve)
         solved = solved._replace(log_weights=solved.log_weights + log_weights)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.filters.particles.draws import uniforms
 from pfjax.filters.particles.kernels.exact_series import Solved
 from pfjax.filters.particles.kernels.observations import Observations, PeriodProblem
 from pfjax.filters.particles.kernels.scales import ScaleDraws
@@ -43,18 +44,24 @@ class ShockKernel(ParticleKernel):
     Attributes:
         exact: The number of series that have no measurement error at the model's own values.
         search: Whether to look for second roots of those series, which only diagnostics need.
+        all_roots: Whether to count those roots. A date's last draw then chooses among them.
     """
 
     space: StateSpace
     exact: int = eqx.field(static=True)
     search: bool = eqx.field(static=True)
+    all_roots: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def draws(self) -> tuple[int, int]:
         """How many normal draws a particle needs at the start and at a date, the shocks' first."""
         law, volatile = self.space.shocks, len(self.space.shocks.volatility.positions)
         start = self.space.initial.root.shape[1] + volatile
-        return start, law.size + volatile + len(law.tails.positions)
+        return start, law.size + volatile + len(law.tails.positions) + self.all_roots
+
+    def root_choice(self, draws: Float[Array, "d N"]) -> tuple[Array, Float[Array, " N"] | None]:
+        """Split from a date's draws the uniform one that chooses a root, if there is one."""
+        return (draws[:-1], uniforms(draws[-1])) if self.all_roots else (draws, None)
 
     def position(self, particles: Particles) -> Float[Array, " N"]:
         # The volatilities, where there are any, are what the next weights depend on most.

@@ -33,12 +33,12 @@ class BootstrapKernel(ShockKernel):
     def move(
         self, weighted: WeightedParticles, draws: Float[Array, "d N"], date: Observations
     ) -> tuple[WeightedParticles, Move]:
-        law = self.space.shocks
+        law, (draws, choice) = self.space.shocks, self.root_choice(draws)
 
         def work(first: int, unmixed: bool = False) -> tuple[WeightedParticles, Move]:
             scales = draw_scales(law, weighted.particles.volatility, draws[law.size :], None)
             problem = self.problem(weighted.particles.state, scales, date)
-            solved = self._solve(problem, first, draws[: law.size])
+            solved = self._solve(problem, first, draws[: law.size], choice)
             return self.apply_shocks(weighted, scales, problem, solved, unmixed=unmixed)
 
         if self.space.has_density:
@@ -50,7 +50,9 @@ class BootstrapKernel(ShockKernel):
         ways = jax.checkpoint(lambda: work(0)), lambda: work(len(date.y), unmixed=True)
         return jax.lax.cond(eqxi.unvmap_any(unusual), *ways)
 
-    def _solve(self, problem: PeriodProblem, first: int, normals: Float[Array, "m N"]) -> Solved:
+    def _solve(
+        self, problem: PeriodProblem, first: int, normals: Float[Array, "m N"], choice: Array | None
+    ) -> Solved:
         """Draw the shocks given the exact rows from `first` on, and weight by their density."""
         if first == len(problem.data.y):
             return unmoved(normals)
@@ -58,7 +60,9 @@ class BootstrapKernel(ShockKernel):
         line = part.line(jnp.zeros_like(normals))
         given = condition(standard(*normals.shape), line, part.data.variances, part.data.exact)
         z = given.law.draw(normals)
-        solved = solve_exact(problem, first, line, given.gains, z, search=self.search)
+        solved = solve_exact(
+            problem, first, line, given.gains, z, search=self.search, choice=choice
+        )
         return solved._replace(log_weights=solved.log_weights + given.log_density)
 
 

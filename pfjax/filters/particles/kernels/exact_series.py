@@ -41,7 +41,7 @@ class Solved(NamedTuple):
     Attributes:
         log_weights: The log of p(z) / p(z0), less that of the Jacobian. It is -inf with no root.
         no_root: Whether Newton's method found no root.
-        second_root: The weight of a second root over that of this one, if one was looked for.
+        second_root: The weight of the roots that are left out over this one's, if they were sought.
     """
 
     z: Float[Array, "m N"]
@@ -64,10 +64,13 @@ def solve_exact(
     z0: Float[Array, "m N"],
     *,
     search: bool,
+    choice: Float[Array, " N"] | None = None,
 ) -> Solved:
     """Move each particle's shocks until they reproduce the exact series.
 
-    It keeps the root whose Jacobian has the sign of the linearised problem's.
+    It keeps the root whose Jacobian has the sign of the linearised problem's. With `choice` it
+    draws one of all the roots that it finds, in proportion to their weights, and gives it their
+    sum. That is the paper's general case.
 
     Args:
         problem: The date, as a function of the standardised shocks.
@@ -76,6 +79,7 @@ def solve_exact(
         gains: For each row, the direction in which its residual moves the shocks.
         z0: Draws that reproduce the linearised exact rows.
         search: Whether to look for other roots too, and report their weight.
+        choice: A uniform draw for each particle.
     """
     rows, part = line.target.shape[0], problem.since(first)
     if rows == 0:
@@ -105,32 +109,67 @@ def solve_exact(
         z = moved(steps)
         return z, total(z0**2 - z**2) / 2 - jnp.log(jnp.where(det == 0, 1.0, jnp.abs(det)))
 
-    steps, det = _newton(equations, jacobian, jnp.zeros_like(line.target), tolerance, oriented=True)
+    def log_weight(steps: Steps, det: Array) -> Array:
+        z, change = weigh(steps, det)
+        return jnp.where(
+            det != 0, change + problem.data.log_density(problem.residuals(z)), -jnp.inf
+        )
+
+    def other_root(direction: Array) -> tuple[Steps, Array, Array]:
+        start = steps + direction[:, None] * sizes * data.exact[:, None]
+        root = newton(equations, jacobian, start, tolerance, oriented=False)
+        return *root, log_weight(*root)
+
+    steps, det = newton(equations, jacobian, jnp.zeros_like(line.target), tolerance, oriented=True)
+    det = jnp.maximum(det, 0.0)
+    log_chance = second_root = jnp.zeros_like(det)
+    if search or choice is not None:
+        others = jax.lax.map(other_root, _REACH * jnp.concatenate([jnp.eye(rows), -jnp.eye(rows)]))
+        main = steps, det, log_weight(steps, det)
+        roots, dets, logs = (
+            jax.lax.stop_gradient(jnp.concatenate([first[None], rest]))
+            for first, rest in zip(main, others, strict=True)
+        )
+        logs = _without_repeats(roots / jnp.where(sizes > 0, sizes, 1.0), logs)
+        if choice is None:
+            second_root = jnp.where(det != 0, total(jnp.exp(logs[1:] - logs[0])), 0.0)
+        else:
+            chosen, log_chance = _choose(logs, choice)
+            steps, det = total(roots * chosen[:, None]), total(dets * chosen)
+    steps, det = with_derivatives(equations, jacobian, steps, det)
+    (z, change), found = weigh(steps, det), det != 0
+    return Solved(z, jnp.where(found, change - log_chance, -jnp.inf), ~found, second_root)
+
+
+def _without_repeats(roots: Float[Array, "K rows N"], logs: Float[Array, "K N"]) -> Array:
+    """Give weight zero to each root that an earlier search has found."""
+    same = jnp.sum((roots[:, None] - roots) ** 2, axis=2) < 1e-8
+    earlier = np.tri(len(logs), k=-1, dtype=bool)[:, :, None] & (logs > -jnp.inf)
+    return jnp.where(jnp.any(same & earlier, axis=1) | jnp.isnan(logs), -jnp.inf, logs)
+
+
+def _choose(logs: Float[Array, "K N"], choice: Float[Array, " N"]) -> tuple[Array, Array]:
+    """Draw a root by its weight. Return a mask of the choices, and their log probabilities."""
+    log_shares = jax.nn.log_softmax(jnp.maximum(logs, -1e300), axis=0)
+    sums = jnp.cumsum(jnp.exp(log_shares), axis=0)
+    chosen = jnp.arange(len(logs))[:, None] == jnp.sum(sums[:-1] < choice * sums[-1], axis=0)
+    return chosen, total(jnp.where(chosen, log_shares, 0.0))
+
+
+def with_derivatives(
+    equations: _OfSteps, jacobian: _OfSteps, steps: Steps, det: Float[Array, " N"]
+) -> tuple[Steps, Float[Array, " N"]]:
+    """Give the results of `newton` their first and second derivatives."""
     # The search is not differentiated. A further step from the root gives it its first derivative,
     # and another its second. `custom_root` would lose the second in a scan, under JAX 0.10.
     inverse = invert(jax.lax.stop_gradient(jacobian(steps)))
     for _ in range(2):
         steps -= only_derivative(apply_each(inverse, equations(steps)))
     # The search has the determinant's value already.
-    det += only_derivative(solve(jacobian(steps), steps)[1])
-    (z, change), found = weigh(steps, det), det > 0
-    solved = Solved(z, jnp.where(found, change, -jnp.inf), ~found, jnp.zeros_like(change))
-    if not search:
-        return solved
-
-    def other_root(direction: Array) -> Array:
-        start = steps + direction[:, None] * sizes * data.exact[:, None]
-        other, other_det = _newton(equations, jacobian, start, tolerance, oriented=False)
-        there, other_change = weigh(other, other_det)
-        fit = [problem.data.log_density(problem.residuals(point)) for point in (there, z)]
-        distinct = found & (other_det != 0) & (total((there - z) ** 2) > 1e-8)
-        return jnp.where(distinct, jnp.exp(other_change - change + fit[0] - fit[1]), 0.0)
-
-    reach = _REACH * jnp.concatenate([jnp.eye(rows), -jnp.eye(rows)])
-    return solved._replace(second_root=jnp.max(jax.lax.map(other_root, reach), axis=0))
+    return steps, det + only_derivative(solve(jacobian(steps), steps)[1])
 
 
-def _newton(
+def newton(
     equations: _OfSteps, jacobian: _OfSteps, start: Steps, tolerance: Steps, *, oriented: bool
 ) -> tuple[Steps, Float[Array, " N"]]:
     """Solve each particle's equations by Newton's method.
