@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pfjax.errors import DataError, PfjaxError, suggest, warn
-from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, harmonic_mean
+from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, harmonic_mean, is_hollow
 from pfjax.inference.comparison.laplace import laplace_at_mode, laplace_from_draws
 from pfjax.inference.coordinates import choose_coordinates
 from pfjax.inference.likelihood import Likelihood
@@ -200,6 +200,10 @@ def _from_draws(
     return estimate, {
         "The chains have not converged, so the evidence may be off by more than its s.e.": (
             not posterior.converged
+        ),
+        "The posterior has several modes or is far from normal, so this estimate may be off by far "
+        "more than its s.e. Use the evidence of SMC().": (
+            method != "smc" and is_hollow(_unconstrained(posterior)[0])
         ),
         "The posterior is approximate, and so is the evidence.": not posterior.exact,
         "A few draws carry the estimate, so its s.e. may be too small. Take more, or use SMC().": (

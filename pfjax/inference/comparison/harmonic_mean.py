@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from pfjax.errors import PfjaxError
 from pfjax.inference.mcmc.diagnostics import Draws, effective_size
@@ -54,3 +55,17 @@ def harmonic_mean(z: Draws, log_density: Float[np.ndarray, "chain draw"]) -> Evi
     error = ratios.std() / ratios.mean() / np.sqrt(effective)
     even = ratios.sum() ** 2 / (ratios**2).sum() * min(1.0, effective / ratios.size)
     return EvidenceEstimate(float(-top - np.log(ratios.mean())), float(error), float(even))
+
+
+def is_hollow(z: Draws) -> bool:
+    """Say whether the truncated normal covers a region that the draws avoid, as between two modes.
+
+    The harmonic mean is then too high, since the rare draws that would correct it never come. The
+    test cuts each coordinate and each principal axis into slices that should hold a tenth of the
+    draws, and looks for one with under a hundredth.
+    """
+    rows = np.concatenate(z)
+    rows = (rows - rows.mean(axis=0)) / np.maximum(rows.std(axis=0), 1e-300)
+    axes = np.hstack([rows, np.sqrt(len(rows)) * np.linalg.svd(rows, full_matrices=False).U])
+    below = np.mean(axes[:, :, None] < special.ndtri(np.linspace(0.1, 0.9, 17)), axis=0)
+    return bool(np.any(below[:, 2:] - below[:, :-2] < 0.01))

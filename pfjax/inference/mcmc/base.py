@@ -168,6 +168,7 @@ class Sampler(abc.ABC):
     Attributes:
         stretch: If the user gives no `draws`, `job.most_draws` is this many times `job.draws`.
         uses_start: Whether it begins at the given start, so that `estimate` finds the mode first.
+        finds_mode: Whether its own search for the mode is so good that `estimate` needs none.
     Example:
         This is a Metropolis sampler. A chain keeps the density with which its point was accepted,
         so it is exact under an unbiased particle filter too (Andrieu and Roberts, 2009).
@@ -204,6 +205,7 @@ class Sampler(abc.ABC):
 
     stretch: ClassVar[int] = 2
     uses_start: ClassVar[bool] = True
+    finds_mode: ClassVar[bool] = False
 
     @abc.abstractmethod
     def run(self, job: SampleTask) -> Run:

@@ -1,16 +1,18 @@
 """The course of a Markov chain run: start near the mode, adapt in windows, and then draw."""
 
 import abc
+import functools
 from typing import ClassVar, NoReturn
 
 import jax
 import numpy as np
 
 from pfjax.errors import ModelError
-from pfjax.inference.curvature import GaussianApproximation, Vector
+from pfjax.inference.curvature import Density, GaussianApproximation, Vector
 from pfjax.inference.mcmc import diagnostics
 from pfjax.inference.mcmc.base import Arrays, Run, Sampler, SampleTask
 from pfjax.inference.mcmc.covariance import from_draws, recent
+from pfjax.inference.mcmc.exploration import other_mode
 from pfjax.inference.mcmc.kernel import KEPT, LONGEST, MarkovKernel, advance, evaluate, log_density
 from pfjax.inference.mcmc.mode import find_mode
 from pfjax.runtime.keys import key_of, seeds
@@ -18,6 +20,8 @@ from pfjax.runtime.progress import CallSize, Progress
 
 # The labels of `job.generator` for the chains' steps and for their start.
 _STEPS, _START = range(2)
+# The search for other modes may take this share of the chains' evaluations.
+_EXPLORED = 0.08
 
 
 class ChainSampler(Sampler):
@@ -54,6 +58,17 @@ class ChainSampler(Sampler):
     @abc.abstractmethod
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         """Make the transition for `job.target` that goes with `tuning`."""
+
+    def approximate(self, job: SampleTask, density: Density) -> GaussianApproximation:
+        """Find the posterior's mode and its curvature there, from the job's start.
+
+        Args:
+            job: The call of `sample`.
+            density: The log posterior density at each row of a matrix, under one key.
+        """
+        start, budget = np.asarray(job.coordinates.start), job.chains * job.warmup * self._cost // 2
+        noise = 0.0 if job.lik.filter.smooth else self._noise(job, start)
+        return find_mode(density, job.coordinates, start, noise=noise, budget=budget)
 
     def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
         """Make the tuning with which the warm-up starts.
@@ -118,7 +133,19 @@ class ChainSampler(Sampler):
         if job.lik.filter.random:
             median = np.median(trace["position"], axis=(0, 1))
             measured["log_likelihood_sd"] = self._noise(job, median)
-        return Run(trace, measured)
+        return Run(
+            trace, measured | self._explore(job, trace, measured.get("log_likelihood_sd", 0.0))
+        )
+
+    def _explore(self, job: SampleTask, trace: Arrays, noise: float) -> dict:
+        """Spend a small share of the run on a search for other modes, and record any it finds."""
+        generator = job.generator(_START, 3)
+        density = functools.partial(self._evaluate, job, keys=seeds(generator, 1))
+        steps = trace["acceptance"].size + job.chains * job.warmup
+        budget = int(_EXPLORED * steps * np.mean(trace.get("n_steps", 1)))
+        draws = trace["position"], log_density(trace)
+        found = other_mode(density, job.coordinates, *draws, generator, budget, noise)
+        return {"other_mode": found} if found else {}
 
     def _evaluate(self, job: SampleTask, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """Evaluate the log posterior density at each point, as `evaluate` does."""
@@ -142,9 +169,7 @@ class ChainSampler(Sampler):
 
         if not np.isfinite(density(start[None])[0]):
             _explain_start(job, seed[0])
-        budget = job.chains * job.warmup * self._cost // 2
-        noise = 0.0 if job.lik.filter.smooth else self._noise(job, start)
-        mode = find_mode(density, job.coordinates, start, noise=noise, budget=budget)
+        mode = self.approximate(job, density)
         tuning = self.first_tuning(job, mode)
         tuning, chains = self.begin(job, tuning, mode, self._noise(job, mode.mean))
         record = self.kernel(job, tuning).blank() | {name: chains[name][0] for name in KEPT}

@@ -123,8 +123,8 @@ class Posterior(Estimates):
     def problems(self) -> tuple[str, ...]:
         """A sentence for each reason to doubt the draws, and for what to try.
 
-        The checks are for stuck chains, a high R-hat, too few effective draws, and divergences in
-        more than 1% of the trajectories.
+        The checks are for stuck chains, a high R-hat, too few effective draws, divergences in more
+        than 1% of the trajectories, and a mode that the chains have missed.
         """
         table, length = self._summary, self.draws.sizes["draw"]
         found = [
@@ -149,6 +149,13 @@ class Posterior(Estimates):
             diverged = int((self.stats["diverging"] & ~self.stats["unsolved"]).sum())
             if diverged > 0.01 * self.stats["diverging"].size:
                 found.append(f"{diverged} trajectories diverged. Try NUTS(acceptance=0.95).")
+        if other := self.record.get("measured", {}).get("other_mode"):
+            gain, side = abs(other["gain"]), "higher" if other["gain"] > 0 else "lower"
+            found.append(
+                f"The chains missed another mode, near {_listed(pd.Series(other['at']), '.3g')}, "
+                f"where the log-density is about {gain:.1f} {side}. Use SMC() (--sampler smc), "
+                "which weighs the modes, or priors that rule one out."
+            )
         return tuple(found)
 
     def to_frame(self) -> pd.DataFrame:

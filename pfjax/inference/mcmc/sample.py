@@ -13,6 +13,7 @@ from pfjax.inference import records
 from pfjax.inference.coordinates import choose_coordinates
 from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.inference.mcmc.base import Run, Sampler, SampleTask
+from pfjax.inference.mcmc.emulated import EmulatedHMC
 from pfjax.inference.mcmc.nuts import NUTS
 from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.mcmc.random_walk import RandomWalk
@@ -57,7 +58,8 @@ def sample(
     Args:
         lik: The `Likelihood` of a model and its data.
         method: `RandomWalk()`, `MALA()`, `NUTS()`, `SMC()` or another `Sampler`. The default is
-            `NUTS()` if the likelihood is smooth and not random, and otherwise `RandomWalk()`.
+            `NUTS()` if the likelihood is smooth and not random, Hamiltonian Monte Carlo on an
+            emulator for `Inversion` with draws, and otherwise `RandomWalk()`.
         key: A JAX key or a whole number, by default 0. The same call gives the same draws.
         draws: The number of draws to keep from each chain. The default depends on the method and
             the number of parameters, and chains that have not converged by then go on for longer.
@@ -98,7 +100,7 @@ def sample(
     coordinates = choose_coordinates(lik.model, priors=priors, start=start)
     for name in {"chain", "draw"} & set(coordinates.names):
         raise PfjaxError(f"Rename the parameter {name!r}: the draws have a dimension of that name.")
-    method, notes = _choose(lik) if method is None else (method, [])
+    method, notes = default_sampler(lik) if method is None else (method, [])
     method.check(lik)
     draws, most, warmup, chains = _sizes(method, len(coordinates.names), draws, warmup, chains)
     key = key_or_zero(key)
@@ -120,10 +122,15 @@ def sample(
     return posterior
 
 
-def _choose(lik: Likelihood) -> tuple[Sampler, list[str]]:
+def default_sampler(lik: Likelihood) -> tuple[Sampler, list[str]]:
     """Choose the default method for a likelihood, with a note that says why."""
     if lik.filter.smooth and not lik.filter.random:
         return NUTS(), ["NUTS was chosen, since the likelihood is smooth and has no noise."]
+    if lik.filter.dear:
+        return EmulatedHMC(), [
+            "EmulatedHMC was chosen, since the likelihood is smooth but slow. It explores from one "
+            "mode, and may miss a distant region: compare runs from other seeds and starts."
+        ]
     return RandomWalk(), ["RandomWalk was chosen, since the likelihood is noisy or not smooth."]
 
 

@@ -1,0 +1,162 @@
+"""`EmulatedHMC`: a sampler for a likelihood that is smooth, but too dear for `NUTS`."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import optimize
+
+from pfjax.inference.curvature import Density, GaussianApproximation, Points, Vector
+from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask
+from pfjax.inference.mcmc.chains import ChainSampler
+from pfjax.inference.mcmc.covariance import from_draws, recent, window
+from pfjax.inference.mcmc.emulator import emulate, fit_emulator, gaussian_emulator
+from pfjax.inference.mcmc.kernel import MarkovKernel, Step, advance, is_new, log_density, metropolis
+from pfjax.runtime.keys import seeds
+from pfjax.runtime.progress import Progress
+
+# A proposal is one of these numbers of trajectories, each with this many leapfrog steps.
+_TRAJECTORIES, _LEAPFROGS = np.array([1, 1, 2, 4, 16, 64]), 12
+# The range of a leapfrog step, in posterior s.d. Short ones free a chain where the fit is poor.
+_SHORTEST, _LONGEST = 0.02, 0.25
+# For this share of the warm-up the chains follow this power of the density, so that the emulator
+# learns the tails, and the passes to other regions.
+_TEMPERED_SHARE, _TEMPERED_POWER = 0.5, 0.7
+# The emulator need only be low where the density is this far below that of nearly all draws.
+_FLOOR = 12.0
+# The search for the mode takes at most this many steps, and the Hessian's differences this length.
+_MOST_STEPS, _DIFFERENCE = 200, 0.02
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EmulatedHMC(ChainSampler):
+    """Hamiltonian Monte Carlo on an emulator of the posterior, corrected by the true density.
+
+    A step runs some trajectories that leave the emulator's density invariant, and so cost almost
+    nothing. One evaluation of the likelihood then accepts or rejects their end (the surrogate
+    transition method of Liu, 2001). The warm-up also takes the gradient at each proposal, and fits
+    the emulator to them. The emulator is then fixed, and its errors only lower the acceptance rate.
+    So an unbiased filter gives the exact posterior.
+
+    `sample` chooses it for `Inversion` with draws.
+    """
+
+    stretch: ClassVar[int] = 3
+    finds_mode: ClassVar[bool] = True
+
+    def lengths(self, dimension: int) -> tuple[int, int]:
+        return max(500, 20 * dimension), max(150, 10 * dimension)
+
+    def windows(self, warmup: int) -> list[int]:
+        shares = 0.04, 0.08, 0.13, 0.2, 0.28, 0.38, 0.5, 0.6, 0.72, 0.85, 1.0
+        return sorted({round(share * warmup) for share in shares if share * warmup >= 10})
+
+    def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
+        core = dataclasses.replace(job.lik.core, filter=job.lik.filter.with_rough_gradient())
+        return EmulatedKernel(LogPosterior(core, job.coordinates))
+
+    def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
+        emulator = gaussian_emulator(approximation)
+        return {"emulator": emulator, "power": np.float64(1), "learning": np.bool_(False)}
+
+    def begin(
+        self, job: SampleTask, tuning: Arrays, approximation: GaussianApproximation, sd: float
+    ) -> tuple[Arrays, Arrays]:
+        tuning, chains = super().begin(job, tuning, approximation, sd)
+        return tuning | {"learning": np.bool_(bool(self.windows(job.warmup)))}, chains
+
+    def approximate(self, job: SampleTask, density: Density) -> GaussianApproximation:
+        """Find the mode by BFGS, and its curvature by differences of the gradient."""
+        start, seed = np.asarray(job.coordinates.start), seeds(job.generator(3), 1)
+        unit = 0.2 * np.where(job.coordinates.bounds.bounded, 1.0, np.maximum(np.abs(start), 0.1))
+        tuning = self.first_tuning(job, GaussianApproximation(start, np.diag(unit)))
+        kernel, values = self.kernel(job, tuning), []
+
+        def evaluate(points: Points) -> tuple[Vector, Points]:
+            chains, keys = kernel.unevaluated(points * unit), seed.repeat(len(points), 0)
+            trace = advance(kernel, tuning | {"learning": np.True_}, chains, keys, 0, 1)[1]
+            values.extend(trace["density"][:, 0])
+            job.report(Progress("mode", len(values), None, best=np.nanmax(values)))
+            return trace["density"][:, 0], trace["gradient"][:, 0] * unit
+
+        def loss(x: Vector) -> tuple[float, Vector]:
+            (value,), (gradient,) = evaluate(x[None])
+            # A wall, from which the line search backs away.
+            sound = np.isfinite(value) and np.isfinite(gradient).all()
+            return (-value, -gradient) if sound else (1e3 - values[0], 0 * x)
+
+        options = {"maxiter": _MOST_STEPS, "gtol": 0.1}
+        found = optimize.minimize(loss, start / unit, jac=True, method="BFGS", options=options)
+        # BFGS's own estimate of the covariance gives the differences their directions and sizes.
+        root = np.linalg.cholesky(found.hess_inv)
+        blocks = np.array_split(found.x + _DIFFERENCE * root.T, -(-len(root) // 8))
+        heights, gradients = map(np.concatenate, zip(*map(evaluate, blocks), strict=True))
+        hessian = -(gradients + found.jac) @ root / _DIFFERENCE
+        sound = np.isfinite(heights) & np.isfinite(hessian).all(axis=1)
+        hessian = np.where(sound[:, None] & sound, hessian, np.eye(len(root)))
+        sizes, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        scale = root @ axes / np.sqrt(np.maximum(np.abs(sizes), 0.01))
+        return GaussianApproximation(found.x * unit, unit[:, None] * scale)
+
+    def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
+        """Fit the emulator to all the proposals so far."""
+        trace, positions, step = window(state, 0), recent(state, "position"), int(state["step"])
+        points, densities, gradients = (
+            np.concatenate(trace[name].swapaxes(0, 1))
+            for name in ("proposal", "density", "gradient")
+        )
+        factor = from_draws(positions, state["tuning"]["emulator"]["factor"])
+        gaussian = GaussianApproximation(positions.mean(axis=(0, 1)), factor)
+        heights = densities - np.quantile(log_density(trace), 0.02) + _FLOOR
+        tuning = {
+            "emulator": fit_emulator(gaussian, points, heights, gradients, job.generator(5, step)),
+            "power": np.float64(_TEMPERED_POWER if step < _TEMPERED_SHARE * job.warmup else 1),
+            "learning": np.bool_(step < job.warmup),
+        }
+        return state | {"tuning": tuning}
+
+
+class EmulatedKernel(MarkovKernel):
+    """One step of `EmulatedHMC`, whose target is the posterior density to the tuning's `power`."""
+
+    target: LogPosterior
+
+    def blank(self) -> Arrays:
+        """Add the `proposal`, its log `density`, and while `learning` its `gradient`."""
+        zeros = np.zeros(len(self.target.coordinates.names))
+        return super().blank() | {"proposal": zeros, "density": 0.0, "gradient": zeros}
+
+    def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> Step:
+        move_key, noise_key, accept_key = jax.random.split(key, 3)
+        emulator, here = tuning["emulator"], chain["position"]
+        z = jnp.where(is_new(chain), here, _explore(emulator, tuning["power"], here, move_key))
+
+        def density(z: Array) -> Array:
+            return self.target.log_density(z, noise_key)
+
+        ways = jax.value_and_grad(density), lambda z: (density(z), jnp.zeros_like(z))
+        value, gradient = jax.lax.cond(tuning["learning"], *ways, z)
+        there = self.target.describe(z, value)
+        gain = value - log_density(chain) - emulate(emulator, z) + emulate(emulator, here)
+        chain, record = metropolis(accept_key, chain, there, tuning["power"] * gain)
+        return chain, record | {"proposal": z, "density": value, "gradient": gradient}
+
+
+def _explore(emulator: Arrays, power: Array, z: Float[Array, " d"], key: PRNGKeyArray) -> Array:
+    """Repeat a Hamiltonian transition of the emulator, which makes a reversible one."""
+    from blackjax.mcmc import hmc
+
+    def density(z: Array) -> Array:
+        return power * emulate(emulator, z)
+
+    def trajectory(index: Array, state: hmc.HMCState) -> hmc.HMCState:
+        size_key, move_key = jax.random.split(jax.random.fold_in(key, index + 1))
+        size = _SHORTEST * (_LONGEST / _SHORTEST) ** jax.random.uniform(size_key)
+        metric = emulator["factor"] @ emulator["factor"].T
+        return hmc.build_kernel()(move_key, state, density, size, metric, _LEAPFROGS)[0]
+
+    count = jax.random.choice(jax.random.fold_in(key, 0), _TRAJECTORIES)
+    return jax.lax.fori_loop(0, count, trajectory, hmc.init(z, density)).position
