@@ -16,7 +16,7 @@ from scipy.optimize import LbfgsInvHessProduct
 
 from pfjax.errors import PfjaxError, require_count
 from pfjax.inference.coordinates import Bounds
-from pfjax.inference.curvature import Points, Vector, conditional_sd
+from pfjax.inference.curvature import Mask, Points, Vector, conditional_sd
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.optimize.base import LocalMaximum, Optimizer
 from pfjax.inference.optimize.objective import Objective, split_gradients, value_and_gradient
@@ -27,6 +27,8 @@ _LONGEST_MOVE = 2.0
 _FARTHEST = 300.0
 # The most iterations in one round of a search on a surrogate.
 _ITERATIONS_A_ROUND = 25
+# A search that stalls at an edge takes at most this many detours, while each gains this much.
+_MOST_DETOURS, _STEEP = 20, 1e-3
 
 
 class _Iterate(NamedTuple):
@@ -49,7 +51,8 @@ class LBFGS(Optimizer):
 
     Each step moves along B g, where g is the gradient in unconstrained coordinates, and B is an
     estimate of the inverse of the negative Hessian, built from recent steps and the changes in g
-    over them (Liu and Nocedal, 1989). The line search backs away from points with no solution. It
+    over them (Liu and Nocedal, 1989). The line search backs away from points with no solution, and
+    a search that stalls at their edge first climbs in the parameters that it does not block. It
     needs a smooth filter, such as `Kalman` or `NAIS`, and is the default method for one.
 
     Args:
@@ -136,20 +139,49 @@ class LBFGS(Optimizer):
             here = yield from _evaluate(bounds, fallback_start + share * (z - fallback_start))
             if here.value > -np.inf:
                 break
+        steps = iter(range(self.iterations))
+        here, finished = yield from self._climb(bounds, here, scale, steps, np.ones(len(z), bool))
+        # At the edge of the points with a solution, every step may point across it. The other
+        # parameters then climb alone, after which the gradient may point back inside.
+        for _ in range(_MOST_DETOURS * finished):
+            blocked, stalled = (yield from _blocked(bounds, here, scale)), here.value
+            if not blocked.any():
+                break
+            for moving in ~blocked, blocked | True:
+                here, finished = yield from self._climb(bounds, here, scale, steps, moving)
+            if not (finished and here.value > stalled + _STEEP):
+                break
+        return LocalMaximum(bounds.inside(bounds.constrain(here.z)), here.value, finished=finished)
+
+    def _climb(
+        self, bounds: Bounds, here: _Iterate, scale: Vector, steps: Iterator[int], moving: Mask
+    ) -> Generator[Vector, Reply, tuple[_Iterate, bool]]:
+        """Climb in the `moving` coordinates. Return the end, and whether `steps` sufficed."""
         history: collections.deque = collections.deque(maxlen=self.history)
         small_gains = 0
-        for _ in range(self.iterations):
-            there = yield from _line_search(bounds, here, _direction(here.gradient, history, scale))
+        for _ in steps:
+            direction = _direction(here.gradient * moving, history, scale)
+            there = yield from _line_search(bounds, here, direction)
             small_gains = small_gains + 1 if there.value - here.value <= self.tolerance else 0
             if small_gains == 3 or (there is here and not history):
-                return LocalMaximum(bounds.inside(bounds.constrain(there.z)), there.value)
-            step, change = (there.z - here.z) / scale, (here.gradient - there.gradient) * scale
+                return there, True
+            step = (there.z - here.z) / scale
+            change = (here.gradient - there.gradient) * scale * moving
             if there is here:
                 history.clear()
             elif step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
                 history.append((step, change))
             here = there
-        return LocalMaximum(bounds.inside(bounds.constrain(here.z)), here.value, finished=False)
+        return here, False
+
+
+def _blocked(bounds: Bounds, here: _Iterate, scale: Vector) -> Generator[Vector, Reply, Mask]:
+    """Find the coordinates in which the value rises steeply towards points with no likelihood."""
+    blocked = np.zeros(len(scale), bool)
+    if np.any((here.gradient * scale) ** 2 > _STEEP):
+        for index, nudge in enumerate(np.diag(0.01 * np.sign(here.gradient) * scale)):
+            blocked[index] = (yield from _evaluate(bounds, here.z + nudge)).value == -np.inf
+    return blocked
 
 
 def _run_together(searches: Sequence[tuple[Objective, LocalSearch]]) -> list[LocalMaximum]:

@@ -138,7 +138,7 @@ def _probe_bounds(objective: Objective, point: Vector, value: float) -> tuple[Ma
 
 
 def _free_to_approach(objective: Objective, point: Vector, value: float) -> np.ndarray:
-    """List the parameters that can move halfway to their nearer bound with no loss."""
+    """List the parameters that can move halfway to their nearer bound with almost no change."""
     bound, _ = objective.bounds.nearest(point)
     index = np.flatnonzero(objective.bounds.bounded)
     if not len(index):
@@ -147,7 +147,9 @@ def _free_to_approach(objective: Objective, point: Vector, value: float) -> np.n
     trials[np.arange(len(index)), index] = (point + bound)[index] / 2
     # A density that is infinite at the bound draws a search on until rounding stops it.
     touching = np.abs(point - bound) <= 1e-12 * np.abs(bound) + 1e-100
-    return index[(objective.few_values(trials) >= value - _SAME) | touching[index]]
+    # A real gain shows that the search stopped short of the bound, for some other reason.
+    gains = objective.few_values(trials) - value
+    return index[((gains >= -_SAME) & (gains < 10 * _CONVERGED)) | touching[index]]
 
 
 def _in_cusp(objective: Objective, point: Vector, value: float, active: Mask) -> Mask:

@@ -1,5 +1,7 @@
 """L-BFGS and the Hessian, against statsmodels and closed forms."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -210,3 +212,26 @@ def test_a_sharp_turn_beside_a_bound_does_not_pass_for_precision():
     )
     assert fit.params["rho"] == pytest.approx(1 / np.hypot(1, 0.01), abs=1e-4)
     assert fit.at_bound == {"rho": 1.0} and np.isnan(fit.stderr["rho"])
+
+
+@pytest.mark.slow
+def test_a_single_search_gets_past_the_edge_of_determinacy():
+    lik = pj.Likelihood(pj.models.sticky_wages(), pj.models.data("sticky_wages"))
+    best, random, reached = (
+        pj.maximize(lik, posterior=True, stderr=False),
+        np.random.default_rng(0),
+        0,
+    )
+    for _ in range(10):
+        start = {
+            name: random.uniform(0.05, 0.97)
+            if name.startswith(("rho", "theta"))
+            else lik.model.params[name] * np.exp(random.normal())
+            for name in lik.model.priors
+        } | {"gamma_pi": random.uniform(1.0, 1.3)}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pj.PfjaxWarning)
+            fit = pj.maximize(lik, pj.LBFGS(starts=1), start=start, posterior=True, stderr=False)
+        reached += fit.log_posterior > best.log_posterior - 1e-3
+        assert not fit.at_bound and (fit.converged or "no unique stable solution" in fit.notes[0])
+    assert reached >= 9
