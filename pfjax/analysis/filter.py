@@ -186,7 +186,7 @@ def _roots(no_root: pd.Series | None, second_root: pd.Series | None, dates: Any)
     if second_root is not None and (count := np.sum(second_root > _SECOND_ROOT)):
         problems.append(
             f"The exact series have a second root at {count} dates, which the likelihood leaves "
-            f"out. At {dates[second_root.argmax()]} it would add {second_root.max():.1%}. Give "
-            "those series a measurement error."
+            f"out. At {dates[second_root.argmax()]} it would add {second_root.max():.1%}. Use "
+            "Guided(particles, all_roots=True), or give those series a measurement error."
         )
     return problems

@@ -8,21 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 from scipy import special
 
+from pfjax.analysis import trust
 from pfjax.analysis.common import arguments
-from pfjax.analysis.filter import filter_quietly
 from pfjax.errors import PfjaxError, require_count, warn
-from pfjax.inference.likelihood import ArrayLikelihood, Likelihood, require_likelihood
+from pfjax.inference.likelihood import Likelihood, require_likelihood
 from pfjax.results import Result
-from pfjax.runtime.devices import spread
 from pfjax.runtime.keys import Key, required_key
 
 # Above this s.d. the weights are degenerate, and the error falls more slowly than 1 / sqrt(N).
 _DEGENERATE = 2.0
-# Above this s.d., the worst run is filtered again to find the dates at fault.
-_DOUBTFUL = 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -97,8 +94,10 @@ def monte_carlo_error(
 ) -> MonteCarloError:
     """Measure the noise of a simulated log-likelihood, by evaluating it under independent keys.
 
-    If the s.d. is above 1, the worst run is filtered again, and a warning names any dates and
-    series at which its weights collapse. A filter that draws nothing has no error.
+    A small spread does not show that the value is right, so it also checks the weights, and
+    compares the value with that of more draws and of another filter. Each doubt gives a warning. If
+    the s.d. is above 1, one names any dates and series at which the weights collapse. A filter that
+    draws nothing has no error.
 
     Args:
         lik: The model with its data and its filter.
@@ -129,12 +128,10 @@ def monte_carlo_error(
     # This refuses a point with no solution.
     lik.problem(point)
     keys = jax.random.split(key, runs)
-    result = MonteCarloError(spread(_value, (lik.core, point), keys), lik.filter.size)
-    if result.sd <= _DOUBTFUL:
-        return result
-    problems = filter_quietly(lik, point, keys[int(np.argmin(result.values))]).problems
+    values = trust.replicate(lik, point, keys)
+    problems = trust.doubts(lik, point, keys, values)
     warn(*problems)
-    return dataclasses.replace(result, problems=problems)
+    return MonteCarloError(values, lik.filter.size, tuple(problems))
 
 
 def particles_needed(particles: int, sd: float, wanted: float) -> float:
@@ -144,8 +141,3 @@ def particles_needed(particles: int, sd: float, wanted: float) -> float:
     is inversely proportional to their number.
     """
     return particles * (sd / wanted) ** 2
-
-
-def _value(shared: tuple[ArrayLikelihood, dict], key: PRNGKeyArray) -> Float[Array, ""]:
-    core, point = shared
-    return core(point, key)

@@ -10,8 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pfjax.analysis import trust
 from pfjax.analysis.check_weights import check_weights
 from pfjax.analysis.components import components
 from pfjax.analysis.smooth import smooth
@@ -22,8 +24,9 @@ from pfjax.filters.base import Filter
 from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.inference.estimates import Estimates
 from pfjax.inference.mcmc.base import Sampler
+from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.report.stored import tables_of
-from pfjax.runtime.keys import Key
+from pfjax.runtime.keys import Key, as_key
 from pfjax.runtime.progress import Reporter
 from pfjax.workflow.arguments import Names, require_known
 from pfjax.workflow.estimator import Estimator, chosen_names, chosen_priors, chosen_sampler
@@ -154,6 +157,7 @@ def estimate(
     outputs = None if output is None else Outputs.named(output, source.name)
     if outputs:
         require_free(outputs.results(components=False).values(), overwrite=overwrite)
+    _log.info("Reading the model and the data...")
     with _recorded_warnings() as warned:
         lik = choice.likelihood(source, table, estimating=True)
         start, about = source.values(lik.model), lik.model.description
@@ -173,6 +177,7 @@ def estimate(
             _prepare(outputs, restart)
         result: Any = estimator.run(key, outputs.checkpoints if outputs else {}, progress)
         warned += _weight_problems(result, key)
+        _check_likelihood(result, key)
         tables = _smoothed(result, key)
     result = dataclasses.replace(result, record=result.record | {"warnings": warned}, tables=tables)
     if outputs:
@@ -210,6 +215,23 @@ def _recorded_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", PfjaxWarning)
         warnings.showwarning = record  # type: ignore[assignment]
         yield texts
+
+
+def _check_likelihood(result: Estimates, key: Key) -> None:
+    """Warn of any reason to distrust a simulated likelihood at the estimates."""
+    lik, point = result.likelihood(), result.params
+    if not lik.filter.random:
+        return
+    _log.info("Checking the likelihood at the estimates...")
+    if isinstance(result, Posterior):
+        # The mean of the draws may lie between two modes, or have no solution.
+        best = np.concatenate(result.values)[result.stats["lp"].to_numpy().argmax()]
+        point = point | dict(zip(result.names, best, strict=True))
+    keys = as_key(key)[None]
+    try:
+        warn(*trust.doubts(lik, point, keys, trust.replicate(lik, point, keys)))
+    except PfjaxError as error:
+        warn(f"The likelihood could not be checked at the estimates. {error}")
 
 
 def _weight_problems(result: Estimates, key: Key) -> tuple[str, ...]:

@@ -7,16 +7,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pfjax.analysis.monte_carlo_error import particles_needed
 from pfjax.errors import ModelError, PfjaxError, PfjaxWarning, require_count, suggest, warn
-from pfjax.inference.coordinates import free_names
+from pfjax.inference.coordinates import choose_coordinates, free_names
 from pfjax.inference.estimates import Estimates
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.mcmc.base import Sampler
+from pfjax.inference.mcmc.diagnostics import noise_sd
 from pfjax.inference.mcmc.mala import MALA
 from pfjax.inference.mcmc.nuts import NUTS
 from pfjax.inference.mcmc.random_walk import RandomWalk
-from pfjax.inference.mcmc.sample import sample
+from pfjax.inference.mcmc.sample import default_sampler, sample
 from pfjax.inference.mcmc.smc import SMC
 from pfjax.inference.optimize.annealing import Annealing
 from pfjax.inference.optimize.maximize import maximize
@@ -25,12 +28,15 @@ from pfjax.runtime.keys import Key
 from pfjax.runtime.progress import Reporter
 from pfjax.statespace.model import Description
 from pfjax.workflow.arguments import Names, names
+from pfjax.workflow.filter_choice import examined_at
+from pfjax.workflow.linear_start import linear_start
 
 _log = logging.getLogger("pfjax")
 SAMPLERS = {"random-walk": RandomWalk, "mala": MALA, "nuts": NUTS, "smc": SMC}
 # Metropolis-Hastings gets the most from its time if the log-likelihood's s.d. is near 1. The aim at
 # the mode is lower, since the s.d. grows away from it.
 _FEW_PARTICLES, _MOST_PARTICLES, _WANTED_SD = 32, 8192, 0.7
+_NOISE_KEYS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,21 +91,31 @@ class Estimator:
         self, key: Key, checkpoints: Mapping[str, Path], progress: Reporter | None
     ) -> Estimates:
         """Search, and then sample if there is a posterior to sample."""
-        if not self.samples:
-            return self._maximize(key, checkpoints, progress)
         start, lik = self.start, self.lik
-        if self.searches:
+        if self.searches or not self.samples:
+            start = linear_start(lik, start, self.free, self.priors, key, progress)
+        if not self.samples:
+            fit = self._maximize(start, key, checkpoints, progress)
+            if (there := examined_at(lik, fit.params)) is lik:
+                return fit
+            _log.info("The series have second roots at these estimates, which will now be counted.")
+            return dataclasses.replace(self, lik=there)._maximize(fit.params, key, {}, progress)
+        sd, sampler = 0.0, self.sampler or default_sampler(lik)[0]
+        if self.searches and (self.anneal or not sampler.finds_mode):
             with warnings.catch_warnings():
                 # A rough mode is start enough, and the chains' own diagnostics judge the result.
                 warnings.simplefilter("ignore", PfjaxWarning)
-                mode = self._maximize(key, checkpoints, progress)
-            start = mode.params
-            if self.tunes and (count := particles_for(mode.log_likelihood_sd)) > _FEW_PARTICLES:
-                _log.info(
-                    f"The log-likelihood's s.d. is {mode.log_likelihood_sd:.2g} at the mode, so "
-                    f"the sampler takes {count} particles. --particles sets their number."
-                )
-                lik = lik.with_filter(lik.filter.with_size(count))
+                mode = self._maximize(start, key, checkpoints, progress)
+            start, lik, sd = mode.params, examined_at(lik, mode.params), mode.log_likelihood_sd
+        elif self.tunes:
+            point = choose_coordinates(lik.model, free=self.free, start=start).origin
+            sd = noise_sd(np.array([lik(point, seed) for seed in range(_NOISE_KEYS)]))
+        if self.tunes and (count := particles_for(sd)) > _FEW_PARTICLES:
+            _log.info(
+                f"The log-likelihood's s.d. is {sd:.2g} where the sampler starts, so it takes "
+                f"{count} particles. --particles sets their number."
+            )
+            lik = lik.with_filter(lik.filter.with_size(count))
         _log.info("Sampling the posterior...")
         return sample(
             lik,
@@ -115,7 +131,11 @@ class Estimator:
         )
 
     def _maximize(
-        self, key: Key, checkpoints: Mapping[str, Path], progress: Reporter | None
+        self,
+        start: dict[str, float],
+        key: Key,
+        checkpoints: Mapping[str, Path],
+        progress: Reporter | None,
     ) -> Maximum:
         _log.info(
             "Finding the posterior's mode..." if self.priors else "Maximising the likelihood..."
@@ -124,7 +144,7 @@ class Estimator:
             self.lik,
             Annealing(evaluations=self.anneal) if self.anneal else None,
             key=key,
-            start=self.start,
+            start=start,
             free=self.free,
             posterior=bool(self.priors),
             # A sampler measures the curvature itself, in its own coordinates.

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,9 +21,12 @@ def progress() -> Iterator[Callable[[Any], None]]:
     log.addHandler(display)
     log.setLevel(logging.INFO)
     log.propagate = False
+    ended = threading.Event()
+    threading.Thread(target=display.keep_talking, args=(ended,), daemon=True).start()
     try:
         yield display.advance
     finally:
+        ended.set()
         display.bar.stop()
         log.removeHandler(display)
         log.setLevel(level)
@@ -47,6 +51,9 @@ class _Display(logging.Handler):
             refresh_per_second=2,
             disable=not screen.is_terminal,
         )
+        self.began = self.written = time.monotonic()
+        # The first report of the present stage, with its time.
+        self.first: tuple[Any, float] | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
         self.bar.stop()
@@ -55,15 +62,30 @@ class _Display(logging.Handler):
             self.bar.remove_task(row)
         self.row = self.bar.add_task("compiling", total=None)
         self.began = self.written = time.monotonic()
-        self.stage = None
+        self.first = None
         self.bar.start()
 
     def advance(self, now: Any) -> None:
         self.bar.update(self.row, description=_state(now), completed=now.done, total=now.total)
-        due = now.stage != self.stage or time.monotonic() - self.written > _SECONDS_BETWEEN_LINES
-        if self.bar.disable and due:
-            self.stage, self.written = now.stage, time.monotonic()
-            note(f"  {self.written - self.began:4.0f} s  {_state(now)}")
+        clock, new = time.monotonic(), self.first is None or now.stage != self.first[0].stage
+        first, since = self.first = (now, clock) if new or self.first is None else self.first
+        if new or clock - self.written > _SECONDS_BETWEEN_LINES:
+            known = now.total and now.done > first.done
+            left = (
+                (clock - since) * (now.total - now.done) / (now.done - first.done) if known else 0
+            )
+            self._write(_state(now) + f", about {math.ceil(left / 60)} min left" * (left > 30))
+
+    def keep_talking(self, ended: threading.Event) -> None:
+        """Write a line whenever a long step, such as a compilation, has left the log silent."""
+        while not ended.wait(1.0):
+            if time.monotonic() - self.written > 1.25 * _SECONDS_BETWEEN_LINES:
+                self._write("still compiling or computing")
+
+    def _write(self, text: str) -> None:
+        self.written = time.monotonic()
+        if self.bar.disable:
+            note(f"  {self.written - self.began:4.0f} s  {text}")
 
 
 def _state(now: Any) -> str:
