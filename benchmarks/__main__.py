@@ -8,7 +8,17 @@ import os
 import subprocess
 import sys
 
-NAMES = "filters", "kalman", "waiting", "perturbation", "sampling", "ucsv", "elements", "frontier"
+NAMES = (
+    "filters",
+    "kalman",
+    "medium",
+    "waiting",
+    "perturbation",
+    "sampling",
+    "ucsv",
+    "elements",
+    "frontier",
+)
 
 
 def main() -> None:
