@@ -101,11 +101,12 @@ class StateSpace(eqx.Module):
         """Return the matrices of `f` and `g`, or None unless both are linear."""
         return None
 
-    @property
-    def quadratic_states(self) -> int | None:
-        """The number of leading states that enter products, if `f` and `g` are quadratic.
+    def higher_derivatives(self) -> tuple[Array, ...] | None:
+        """Give the second and any third derivatives of `f` and `g` at rest, which saves time.
 
-        It is None unless they are, with slopes that are the same at all dates. It only saves time.
+        Their rows are those of `f` and then of `g`. Each other axis has the shocks and then the
+        state, and may stop where the rest is zero. It is None unless both functions are polynomials
+        of at most the third degree, whose slopes are the same at all dates.
         """
         return None
 
@@ -228,9 +229,9 @@ class LinearSpace(StateSpace):
     def as_linear(self) -> "LinearSpace":
         return self
 
-    @property
-    def quadratic_states(self) -> int | None:
-        return 0 if self.dates_covered(errors=False) is None else None
+    def higher_derivatives(self) -> tuple[Array, ...] | None:
+        shape = len(self.rest) + self.error_cov.shape[-1], self.shocks.size, self.shocks.size
+        return (jnp.zeros(shape),) if self.dates_covered(errors=False) is None else None
 
     def dates_covered(self, *, errors: bool = True) -> int | None:
         counts = [super().dates_covered(errors=errors)]

@@ -44,7 +44,8 @@ def test_a_public_name_describes_each_argument(name):
     assert text and not text.startswith(f"{name}(")
     if isinstance(thing, type) and issubclass(thing, BaseException):
         return
-    # A filter's `prepare` sets the last two.
-    arguments = set(inspect.signature(thing).parameters) - {"structure", "complete"}
+    # pfjax itself sets these fields of a filter.
+    internal = {"structure", "complete", "noisy", "rough"}
+    arguments = set(inspect.signature(thing).parameters) - internal
     described = text.partition("Args:")[2].replace("*", " ").replace(",", " ").replace(":", " ")
     assert not arguments - set(described.split())

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("tests/*/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # A filter's `prepare` sets these fields.
-PREPARED = {"structure", "complete"}
+PREPARED = {"structure", "complete", "noisy", "rough"}
 
 
 def listed():

@@ -7,6 +7,7 @@ Their coefficients are computed once for each state, and each shock then costs a
 import dataclasses
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Sequence
 
@@ -59,6 +60,32 @@ class Polynomial(eqx.Module):
         """Fix each particle's state, which leaves a polynomial in the shocks."""
         blocks = zip(self.coefficients, self.basis.by_degree, strict=True)
         return InShocks(tuple(_combine(block, terms, state) for block, terms in blocks))
+
+    def derivatives(self, degree: int, shocks: int) -> Float[Array, "rows *k"]:
+        """Give the derivatives of one degree at zero, in the `shocks` and then the state.
+
+        Each axis stops at the last variable that occurs in a monomial of that degree.
+        """
+        columns, factors = _derivative_columns(self.basis, degree, shocks)
+        flat = [block.reshape(len(block), -1) for block in self.coefficients]
+        return take(jnp.concatenate(flat, axis=1), (slice(None), columns)) * factors
+
+
+@functools.lru_cache(maxsize=64)
+def _derivative_columns(basis: Basis, degree: int, shocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """Express each derivative as a multiple of one of a row's flattened coefficients."""
+    everything = (
+        (*power, *(shocks + i for i in term))
+        for in_shocks, terms in enumerate(basis.by_degree)
+        for power, term in itertools.product(monomials(shocks, in_shocks), terms)
+    )
+    wanted = {term: column for column, term in enumerate(everything) if len(term) == degree}
+    shape = (max([shocks, *(term[-1] + 1 for term in wanted)]),) * degree
+    columns, factors = np.zeros(shape, np.int32), np.zeros(shape)
+    for term, column in wanted.items():
+        for order in (orders := set(itertools.permutations(term))):
+            columns[order], factors[order] = column, math.factorial(degree) / len(orders)
+    return columns, factors
 
 
 class InShocks(eqx.Module):

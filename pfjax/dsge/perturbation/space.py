@@ -31,13 +31,15 @@ class PolynomialSpace(StateSpace):
     def rest(self) -> Float[Array, " n"]:
         return jnp.zeros_like(self.initial.mean)
 
-    @property
-    def quadratic_states(self) -> int | None:
-        if len(self.report.coefficients) > 3:
-            return None
-        alone, with_shocks, _ = self.report.basis.by_degree
-        products = [term for term in alone if len(term) > 1] + list(with_shocks)
-        return max((row + 1 for term in products for row in term), default=0)
+    def higher_derivatives(self) -> tuple[Array, ...]:
+        def stacked(degree: int) -> Array:
+            rows = *self.dynamics, self.measurement
+            parts = [part.derivatives(degree, self.shocks.size) for part in rows]
+            size = max(part.shape[1] for part in parts)
+            pads = [[(0, 0)] + [(0, size - part.shape[1])] * degree for part in parts]
+            return jnp.concatenate(list(map(jnp.pad, parts, pads)))
+
+        return tuple(map(stacked, range(2, len(self.report.coefficients))))
 
     def centre(self, periods: int) -> Float[Array, " p"]:
         first = super().centre(periods)

@@ -47,6 +47,7 @@ class Inversion(ShockFilter):
 
     Args:
         draws: The number of importance draws, or None.
+
     Example:
         >>> matrices = {"transition": 0.5, "design": 1.0, "state_cov": 1.0, "initial_state": 0.0}
         >>> model = pj.LinearModel(lambda params: matrices, {}, observables=["y"], init="given")

@@ -20,9 +20,6 @@ from pfjax.filters.base import Data
 from pfjax.linalg.covariance import covariance_root
 from pfjax.statespace.space import Now, Period, StateSpace
 
-# A model is large if it has more disturbances and states than this.
-_LARGE = 24
-
 
 class Remainder(NamedTuple):
     """What `F` adds to its tangent at rest, along a path. Only the first `k` entries of `x` enter.
@@ -114,46 +111,44 @@ class Expansion(eqx.Module):
 
     Attributes:
         level, tangent: The value and the Jacobian of `F` at `x = 0`.
-        quadratic: Whether `F` is quadratic, and the same at all dates but for `level`. The
-            remainder is then a few products of matrices.
-        hessian: The Hessian of `F` at `x = 0`, if `F` is quadratic. In any other large model it
-            stands in for the Hessian along a path, which would take minutes. Else it is None.
+        higher: The second and any third derivatives of `F` at `x = 0`, if it is a polynomial that
+            is the same at all dates but for `level`. The remainder is then a few products of
+            matrices. Otherwise it is None, and `F` is differentiated anew at every date.
     """
 
     system: System
     level: Float[Array, "T n+p"]
     tangent: Float[Array, "#T n+p M+n"]
-    quadratic: bool = eqx.field(static=True)
-    hessian: Float[Array, "n+p k k"] | None
+    higher: tuple[Array, ...] | None
 
     def __init__(self, system: System) -> None:
         space, dates = system.space, system.dates()
         origin = jnp.zeros(system.size + len(space.rest))
-        first, curved = jax.tree.map(lambda array: array[0], dates), space.quadratic_states
         self.system, self.level = system, jax.vmap(system.outcomes, (None, 0))(origin, dates)
         constant = space.shocks.scale is None and space.error_cov.ndim == 2
-        self.quadratic = constant and curved is not None
-        k = system.size + curved if constant and curved is not None else len(origin)
-        slopes = jax.jacfwd(lambda x: system.outcomes(origin.at[:k].set(x), first))
-        if self.quadratic:
-            self.tangent = jax.jacfwd(system.outcomes)(origin, first)[None]
-            self.hessian = jax.jacfwd(slopes)(origin[:k])
-            return
+        higher = space.higher_derivatives() if constant else None
         tangent = jax.checkpoint(lambda date: jax.jacfwd(system.outcomes)(origin, date))
-        along = jax.checkpoint(lambda direction: jax.jvp(slopes, (origin,), (direction,))[1])
-        self.tangent = jax.lax.map(tangent, dates)
-        self.hessian = jax.lax.map(along, jnp.eye(k)).swapaxes(0, 1) if k > _LARGE else None
+        if higher is None:
+            self.tangent, self.higher = jax.lax.map(tangent, dates), None
+            return
+        first = jax.tree.map(lambda array: array[0], dates)
+        self.tangent = tangent(first)[None]
+        self.higher = tuple(_in_disturbances(tensor, first.shocks) for tensor in higher)
 
     def remainder(self, x: Float[Array, "T M+n"], multipliers: Float[Array, "T n+p"]) -> Remainder:
         """Differentiate the remainder along the path `x`."""
-        system, hessian = self.system, self.hessian
+        system = self.system
         size, n = system.size, len(system.space.rest)
-        if self.quadratic and hessian is not None:
-            leading = x[:, : hessian.shape[1]]
-            slopes = jnp.tensordot(leading, hessian, (1, 2))
+        if self.higher is not None:
+            second, *third = self.higher
+            leading = x[:, : second.shape[1]]
+            slopes = jnp.tensordot(leading, second, (1, 2))
             values = jnp.sum(slopes * leading[:, None], axis=2) / 2
-            curvature = jnp.tensordot(multipliers, hessian, 1)
-            return Remainder(values, slopes, hessian[None, n:, :size], curvature)
+            curvature = jnp.tensordot(multipliers, second, 1)
+            whole = Remainder(values, slopes, second[None, n:, :size], curvature)
+            for tensor in third:
+                whole = jax.tree.map(_add_padded, whole, self._cubic(tensor, x, multipliers))
+            return whole
 
         def one(inputs: tuple[Array, Array, Date]) -> Remainder:
             point, weights, date = inputs
@@ -162,13 +157,33 @@ class Expansion(eqx.Module):
                 impact = system.period(x[size:, None], date).jacobian(date.shocks @ x[:size, None])
                 return system.outcomes(x, date), impact[:, :, 0] @ date.shocks
 
-            if hessian is None:
-                curvature = jax.hessian(lambda x: weights @ system.outcomes(x, date))(point)
-            else:
-                curvature = jnp.tensordot(weights, hessian, 1)
+            curvature = jax.hessian(lambda x: weights @ system.outcomes(x, date))(point)
             slopes, bends = jax.jacfwd(with_impact)(point)
             return Remainder(system.outcomes(point, date), slopes, bends, curvature)
 
         whole = jax.lax.map(jax.checkpoint(one), (x, multipliers, system.dates()))
         linear = self.level + jnp.sum(self.tangent * x[:, None], axis=2)
         return whole._replace(values=whole.values - linear, slopes=whole.slopes - self.tangent)
+
+    def _cubic(self, third: Float[Array, "n+p k k k"], x: Array, multipliers: Array) -> Remainder:
+        """Compute the remainder's terms of the third degree."""
+        x, n = x[:, : third.shape[1]], len(self.system.space.rest)
+        slopes = jnp.tensordot(x[:, :, None] * x[:, None], third, ((1, 2), (2, 3))) / 2
+        bends = jnp.tensordot(x, third[n:, : self.system.size], (1, 3))
+        curvature = jnp.tensordot(multipliers[:, :, None] * x[:, None], third, 2)
+        return Remainder(jnp.sum(slopes * x[:, None], axis=2) / 3, slopes, bends, curvature)
+
+
+def _in_disturbances(tensor: Array, loadings: Float[Array, "m M"]) -> Array:
+    """Turn derivatives in the shocks and the state into those in the disturbances and the state."""
+    m = len(loadings)
+    for _ in tensor.shape[1:]:
+        tensor = jnp.concatenate([tensor[..., :m] @ loadings, tensor[..., m:]], axis=-1)
+        tensor = jnp.moveaxis(tensor, -1, 1)
+    return tensor
+
+
+def _add_padded(whole: Array, part: Array) -> Array:
+    """Add an array whose later axes may be shorter, and whose missing entries are zero."""
+    pads = [(0, a - b) for a, b in zip(whole.shape[1:], part.shape[1:], strict=True)]
+    return whole + jnp.pad(part, [(0, 0), *pads])

@@ -78,3 +78,9 @@ def test_the_hard_variant_is_diagnosed_by_its_shock_and_date():
     lik = pj.Likelihood(pj.load_mod(path, solver=pj.Perturbation(order=2)), DATA)
     with pytest.raises(pj.ModelError, match=r"At \d{4}Q\d the series stop responding to e_"):
         lik.require_finite(None, 0)
+
+
+@pytest.mark.slow
+def test_order_three_is_precise_on_the_whole_sample(medium):
+    lik, point = medium("to 2019", order=3)
+    assert np.std([lik(point, key) for key in range(8)], ddof=1) < 0.3

@@ -1,5 +1,6 @@
 """`Inversion(draws=)` on small nonlinear models, against quadrature and the bootstrap filter."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pfjax as pj
+from pfjax.filters.inversion.system import Expansion, System
 
 BENT = """
 var x y; varexo e; parameters rho b; rho = 0.7; b = 0.05;
@@ -113,3 +115,22 @@ def test_volatilities_that_cannot_be_integrated_out_are_refused(written, extra, 
     options = {"solver": pj.Perturbation(order=order), "shocks": pj.StochasticVolatility("e")}
     with pytest.raises(pj.ModelError, match=cause):
         pj.Likelihood(written(SPARE + extra, **options), Y + 7, filter=pj.Inversion(draws=10))
+
+
+@pytest.mark.parametrize("pruning", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_polynomials_derivatives_are_those_of_automatic_differentiation(written, pruning):
+    text = SPARE.replace("0.3*v(-1)", "0.3*v(-1) + 0.1*x(-1)*exp(v(-1) + e)")
+    text += "shocks; corr e, u = 0.3; var y; stderr 0.1; end;"
+    space = written(text, solver=pj.Perturbation(order=3, pruning=pruning)).solved(None)
+
+    @jax.jit
+    def both(x, multipliers):
+        model = Expansion(System(space, np.ones((2, 1)), (0,)))
+        plain = eqx.tree_at(lambda model: model.higher, model, None)
+        return model.remainder(x, multipliers), plain.remainder(x, multipliers)
+
+    n, random = len(space.rest), np.random.default_rng(0)
+    ours, theirs = both(random.normal(size=(2, 3 + n)), random.normal(size=(2, n + 1)))
+    for short, whole in zip(ours, theirs, strict=True):
+        pads = [(0, a - b) for a, b in zip(whole.shape, short.shape, strict=True)]
+        np.testing.assert_allclose(np.pad(short, pads), whole, atol=1e-12)

@@ -32,7 +32,8 @@ def short(lik, method=WALK, **options):
     "method", [WALK, pj.RandomWalk(correlation=0.8), pj.MALA(), pj.NUTS()], ids=repr
 )
 def test_noise_that_varies_with_the_parameter_leaves_the_posterior_exact(lik, method):
-    posterior = pj.sample(lik, method, key=0, draws=5000)
+    with pytest.warns(pj.PfjaxWarning, match=r"missed another mode, near mu \(-"):
+        posterior = pj.sample(lik, method, key=0, draws=5000)
     assert posterior.exact
     small.exact_square(lower=0.0).check(posterior)
 
@@ -48,12 +49,11 @@ def documented_sampler(base):
 
 @pytest.mark.parametrize("base", [chains.Sampler, chains.ChainSampler])
 def test_a_users_sampler_is_exact_and_has_diagnostics_evidence_and_a_file(lik, base, tmp_path):
-    # These bounds keep a sampler with long steps away from the other mode.
-    priors = {"mu": dist.Uniform(0.0, 5.0)} if base is chains.Sampler else None
+    # These bounds leave out the other mode.
+    priors = {"mu": dist.Uniform(0.0, 5.0)}
     posterior = pj.sample(lik, documented_sampler(base), key=0, draws=5000, priors=priors)
     exact = small.exact_square(lower=0.0)
-    if priors:
-        exact.log_density -= stats.norm(0.5, 1.5).logpdf(exact.grid["mu"]) + np.log(5)
+    exact.log_density -= stats.norm(0.5, 1.5).logpdf(exact.grid["mu"]) + np.log(5)
     exact.check(posterior)
     assert posterior.converged
     assert 0.02 < posterior.acceptance < 0.6
@@ -148,7 +148,7 @@ def test_default_runs_go_on_until_they_converge_or_are_five_times_as_long(lik):
     hard = lik.with_filter(small.Jittered(4.0)).with_data(small.SQUARE_DATA + 1e4)
     plain = pj.RandomWalk(leaps=False, correlation=0)
     assert small.quietly(pj.sample, hard, plain, start={"mu": 100.0}).draws.sizes["draw"] == 10_000
-    assert pj.sample(lik, WALK).draws.sizes["draw"] == 2000
+    assert small.quietly(pj.sample, lik, WALK).draws.sizes["draw"] == 2000
 
 
 def test_keys_chains_and_progress(lik):
