@@ -13,18 +13,21 @@ from pfjax.inference.curvature import Density, GaussianApproximation, Points, Ve
 from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.covariance import from_draws, recent, window
-from pfjax.inference.mcmc.emulator import emulate, fit_emulator, gaussian_emulator
+from pfjax.inference.mcmc.emulator import distance, emulate, fit_emulator, gaussian_emulator
 from pfjax.inference.mcmc.kernel import MarkovKernel, Step, advance, is_new, log_density, metropolis
-from pfjax.runtime.keys import seeds
+from pfjax.runtime.keys import key_of, seeds
 from pfjax.runtime.progress import Progress
 
 # A proposal is one of these numbers of trajectories, each with this many leapfrog steps.
-_TRAJECTORIES, _LEAPFROGS = np.array([1, 1, 2, 4, 16, 64]), 12
+_TRAJECTORIES, _LEAPFROGS = np.array([1, 1, 2, 4, 16, 64, 64]), 12
 # The range of a leapfrog step, in posterior s.d. Short ones free a chain where the fit is poor.
 _SHORTEST, _LONGEST = 0.02, 0.25
-# For this share of the warm-up the chains follow this power of the density, so that the emulator
-# learns the tails, and the passes to other regions.
-_TEMPERED_SHARE, _TEMPERED_POWER = 0.5, 0.7
+# For this share of the warm-up the chains roam, so that the emulator learns the tails and the passes
+# to other regions. They follow this power of the density, and each step pulls on one parameter with
+# a random force, whose s.d. would move a normal variable by this many s.d.
+_ROAMING_SHARE, _ROAMING_POWER, _PULL = 0.8, 0.8, 2.0
+# An emulator has a false peak if over this share of so many long proposals end beyond its points.
+_STRAYING, _TRIALS = 0.05, 24
 # The emulator need only be low where the density is this far below that of nearly all draws.
 _FLOOR = 12.0
 # The search for the mode takes at most this many steps, and the Hessian's differences this length.
@@ -48,11 +51,14 @@ class EmulatedHMC(ChainSampler):
     finds_mode: ClassVar[bool] = True
 
     def lengths(self, dimension: int) -> tuple[int, int]:
-        return max(500, 20 * dimension), max(150, 10 * dimension)
+        return max(500, 20 * dimension), max(150, 20 * dimension)
 
     def windows(self, warmup: int) -> list[int]:
-        shares = 0.04, 0.08, 0.13, 0.2, 0.28, 0.38, 0.5, 0.6, 0.72, 0.85, 1.0
-        return sorted({round(share * warmup) for share in shares if share * warmup >= 10})
+        # Each fit lets the chains go a little farther, so there are many.
+        ends, longest = [12], max(30, warmup // 25)
+        while ends[-1] < warmup:
+            ends.append(ends[-1] + min(ends[-1], longest))
+        return [*ends[:-1], warmup] if warmup >= 10 else []
 
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         core = dataclasses.replace(job.lik.core, filter=job.lik.filter.with_rough_gradient())
@@ -60,7 +66,7 @@ class EmulatedHMC(ChainSampler):
 
     def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
         emulator = gaussian_emulator(approximation)
-        return {"emulator": emulator, "power": np.float64(1), "learning": np.bool_(False)}
+        return {"emulator": emulator, "roaming": np.bool_(False), "learning": np.bool_(False)}
 
     def begin(
         self, job: SampleTask, tuning: Arrays, approximation: GaussianApproximation, sd: float
@@ -111,16 +117,18 @@ class EmulatedHMC(ChainSampler):
         factor = from_draws(positions, state["tuning"]["emulator"]["factor"])
         gaussian = GaussianApproximation(positions.mean(axis=(0, 1)), factor)
         heights = densities - np.quantile(log_density(trace), 0.02) + _FLOOR
-        tuning = {
-            "emulator": fit_emulator(gaussian, points, heights, gradients, job.generator(5, step)),
-            "power": np.float64(_TEMPERED_POWER if step < _TEMPERED_SHARE * job.warmup else 1),
-            "learning": np.bool_(step < job.warmup),
-        }
-        return state | {"tuning": tuning}
+        generator = job.generator(5, step)
+        starts = generator.choice(np.concatenate(positions), _TRIALS)
+        for cubic in True, False:
+            emulator = fit_emulator(gaussian, points, heights, gradients, generator, cubic=cubic)
+            if _share_that_strays(emulator, starts, seeds(generator, _TRIALS)) <= _STRAYING:
+                break
+        roaming, learning = np.array([step < _ROAMING_SHARE * job.warmup, step < job.warmup])
+        return state | {"tuning": {"emulator": emulator, "roaming": roaming, "learning": learning}}
 
 
 class EmulatedKernel(MarkovKernel):
-    """One step of `EmulatedHMC`, whose target is the posterior density to the tuning's `power`."""
+    """One step of `EmulatedHMC`, whose target is the posterior unless the tuning is `roaming`."""
 
     target: LogPosterior
 
@@ -130,9 +138,10 @@ class EmulatedKernel(MarkovKernel):
         return super().blank() | {"proposal": zeros, "density": 0.0, "gradient": zeros}
 
     def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> Step:
-        move_key, noise_key, accept_key = jax.random.split(key, 3)
+        count_key, move_key, noise_key, accept_key = jax.random.split(key, 4)
         emulator, here = tuning["emulator"], chain["position"]
-        z = jnp.where(is_new(chain), here, _explore(emulator, tuning["power"], here, move_key))
+        count, roaming = jax.random.choice(count_key, _TRAJECTORIES), tuning["roaming"]
+        z = jnp.where(is_new(chain), here, _explore(emulator, roaming, count, here, move_key))
 
         def density(z: Array) -> Array:
             return self.target.log_density(z, noise_key)
@@ -141,22 +150,42 @@ class EmulatedKernel(MarkovKernel):
         value, gradient = jax.lax.cond(tuning["learning"], *ways, z)
         there = self.target.describe(z, value)
         gain = value - log_density(chain) - emulate(emulator, z) + emulate(emulator, here)
-        chain, record = metropolis(accept_key, chain, there, tuning["power"] * gain)
+        chain, record = metropolis(accept_key, chain, there, _power(roaming) * gain)
         return chain, record | {"proposal": z, "density": value, "gradient": gradient}
 
 
-def _explore(emulator: Arrays, power: Array, z: Float[Array, " d"], key: PRNGKeyArray) -> Array:
+def _power(roaming: Array | bool) -> Array:
+    return jnp.where(roaming, _ROAMING_POWER, 1.0)
+
+
+def _explore(
+    emulator: Arrays, roaming: Array | bool, count: Array, z: Float[Array, " d"], key: PRNGKeyArray
+) -> Float[Array, " d"]:
     """Repeat a Hamiltonian transition of the emulator, which makes a reversible one."""
     from blackjax.mcmc import hmc
 
+    key, which_key, force_key = jax.random.split(key, 3)
+    which = jax.random.choice(which_key, len(z))
+    force = roaming * _PULL * jax.random.normal(force_key)
+
     def density(z: Array) -> Array:
-        return power * emulate(emulator, z)
+        pulled = ((z - emulator["mean"]) / emulator["sd"])[which]
+        return _power(roaming) * emulate(emulator, z) + force * jnp.clip(pulled, -5, 5)
 
     def trajectory(index: Array, state: hmc.HMCState) -> hmc.HMCState:
-        size_key, move_key = jax.random.split(jax.random.fold_in(key, index + 1))
+        size_key, move_key = jax.random.split(jax.random.fold_in(key, index))
         size = _SHORTEST * (_LONGEST / _SHORTEST) ** jax.random.uniform(size_key)
         metric = emulator["factor"] @ emulator["factor"].T
         return hmc.build_kernel()(move_key, state, density, size, metric, _LEAPFROGS)[0]
 
-    count = jax.random.choice(jax.random.fold_in(key, 0), _TRAJECTORIES)
     return jax.lax.fori_loop(0, count, trajectory, hmc.init(z, density)).position
+
+
+@jax.jit
+def _share_that_strays(emulator: Arrays, starts: Points, keys: np.ndarray) -> Float[Array, ""]:
+    """Find the share of the longest proposals that end beyond all the emulator's points."""
+
+    def end(z: Array, seed: Array) -> Array:
+        return _explore(emulator, True, _TRAJECTORIES.max(), z, key_of(seed))
+
+    return jnp.mean(distance(emulator, jax.vmap(end)(starts, keys)) > emulator["reach"])
