@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pfjax.errors import PfjaxError
+from pfjax.inference.comparison.evidence import evidence_remarks
 from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.report import stored
@@ -106,14 +107,16 @@ def _of_posterior(posterior: Posterior) -> _Summary:
     table = posterior.to_frame().drop(columns="ess_tail").rename_axis("parameter")
     table[["prior 5%", "prior 95%"]] = [ends.get(name, [np.nan] * 2) for name in table.index]
     sizes, remarks = posterior.draws.sizes, posterior.remarks()
+    evidence = evidence_remarks(posterior)
     return _Summary(
         f"Posterior by {posterior.method}: {sizes['chain']} chains of {sizes['draw']:,} draws",
         list(posterior.problems),
-        _cautions(posterior, table),
+        _cautions(posterior, table) + [f"As to the evidence: {doubt}" for doubt in evidence[1:]],
         table,
         [
             "mcse is the mean's Monte Carlo error, ess the effective number of draws, and r_hat "
             "near 1 says that the chains agree.",
+            *evidence[:1],
             # The last remarks are the verdict, which the page has already given.
             *remarks[: -1 - len(posterior.problems)],
         ],

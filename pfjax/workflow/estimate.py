@@ -177,9 +177,10 @@ def estimate(
             _prepare(outputs, restart)
         result: Any = estimator.run(key, outputs.checkpoints if outputs else {}, progress)
         warned += _weight_problems(result, key)
-        _check_likelihood(result, key)
+        warn(*(doubts := _likelihood_doubts(result, key)))
         tables = _smoothed(result, key)
-    result = dataclasses.replace(result, record=result.record | {"warnings": warned}, tables=tables)
+    record = result.record | {"warnings": warned} | ({"doubts": doubts} if doubts else {})
+    result = dataclasses.replace(result, record=record, tables=tables)
     if outputs:
         result.save(outputs.run, overwrite=overwrite)
         outputs.remove_checkpoints()
@@ -217,11 +218,11 @@ def _recorded_warnings() -> Iterator[list[str]]:
         yield texts
 
 
-def _check_likelihood(result: Estimates, key: Key) -> None:
-    """Warn of any reason to distrust a simulated likelihood at the estimates."""
+def _likelihood_doubts(result: Estimates, key: Key) -> list[str]:
+    """List any reason to distrust a simulated likelihood at the estimates."""
     lik, point = result.likelihood(), result.params
     if not lik.filter.random:
-        return
+        return []
     _log.info("Checking the likelihood at the estimates...")
     if isinstance(result, Posterior):
         # The mean of the draws may lie between two modes, or have no solution.
@@ -229,9 +230,9 @@ def _check_likelihood(result: Estimates, key: Key) -> None:
         point = point | dict(zip(result.names, best, strict=True))
     keys = as_key(key)[None]
     try:
-        warn(*trust.doubts(lik, point, keys, trust.replicate(lik, point, keys)))
+        return list(trust.doubts(lik, point, keys, trust.replicate(lik, point, keys)))
     except PfjaxError as error:
-        warn(f"The likelihood could not be checked at the estimates. {error}")
+        return [f"The likelihood could not be checked at the estimates. {error}"]
 
 
 def _weight_problems(result: Estimates, key: Key) -> tuple[str, ...]:

@@ -37,6 +37,8 @@ SAMPLERS = {"random-walk": RandomWalk, "mala": MALA, "nuts": NUTS, "smc": SMC}
 # the mode is lower, since the s.d. grows away from it.
 _FEW_PARTICLES, _MOST_PARTICLES, _WANTED_SD = 32, 8192, 0.7
 _NOISE_KEYS = 16
+# A dear filter's noise is measured at the start, where it may be far larger than at the mode.
+_MOST_DEAR_DRAWS = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +112,8 @@ class Estimator:
         elif self.tunes:
             point = choose_coordinates(lik.model, free=self.free, start=start).origin
             sd = noise_sd(np.array([lik(point, seed) for seed in range(_NOISE_KEYS)]))
-        if self.tunes and (count := particles_for(sd)) > _FEW_PARTICLES:
+        count = min(particles_for(sd), _MOST_DEAR_DRAWS if lik.filter.dear else _MOST_PARTICLES)
+        if self.tunes and count > _FEW_PARTICLES:
             _log.info(
                 f"The log-likelihood's s.d. is {sd:.2g} where the sampler starts, so it takes "
                 f"{count} particles. --particles sets their number."

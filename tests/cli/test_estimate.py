@@ -61,6 +61,8 @@ def test_a_run_is_interrupted_resumed_saved_and_used(run, series, monkeypatch):
         abs(evidence["log_evidence"] - special.logsumexp(logs, b=1 / 1001)) < 4 * evidence["stderr"]
     )
     assert evidence["probability"] == pytest.approx(0.5)
+    stated = f"Log evidence: {evidence['log_evidence']:.2f}"
+    assert stated in result.stdout and stated in Path("ar.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

@@ -62,7 +62,10 @@ def deliver(
 
 
 def _of_posterior(posterior: Posterior) -> dict[str, Any]:
+    from pfjax.inference.comparison.evidence import evidence_remarks
+
     sizes, error = posterior.draws.sizes, posterior.log_likelihood_sd
+    remarks = evidence_remarks(posterior) + ([] if error else [_monte_carlo(error)])
     return {
         "method": f"Posterior by {posterior.method}: {sizes['chain']} chains of {sizes['draw']}",
         "chains": sizes["chain"],
@@ -70,7 +73,7 @@ def _of_posterior(posterior: Posterior) -> dict[str, Any]:
         "exact": posterior.exact,
         "acceptance": posterior.acceptance,
         "log_likelihood_sd": error,
-        "remarks": ([] if error else [_monte_carlo(error)]) + posterior.remarks(),
+        "remarks": remarks + posterior.remarks(),
     }
 
 

@@ -1,13 +1,14 @@
 """The marginal likelihood of a model (its evidence), and Bayes factors between models."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pfjax.errors import DataError, PfjaxError, suggest, warn
+from pfjax.errors import DataError, PfjaxError, PfjaxWarning, suggest, warn
 from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, harmonic_mean, is_hollow
 from pfjax.inference.comparison.laplace import laplace_at_mode, laplace_from_draws
 from pfjax.inference.coordinates import choose_coordinates
@@ -89,7 +90,7 @@ def log_evidence(
       mode in unconstrained coordinates. For a result of `maximize`, it takes that mode and its
       covariance in the parameters' own units, as Dynare does. The two values differ unless the
       posterior is Gaussian. The standard error is the gap to an importance sampler with 2,000
-      evaluations of the likelihood, together with that sampler's own error.
+      evaluations of the likelihood (500 under `Inversion`), together with that sampler's own error.
 
     Args:
         posterior: The result of `sample` or of `maximize(..., posterior=True)`, fresh or from
@@ -126,6 +127,9 @@ def log_evidence(
         if method == "smc" and not tempered:
             raise PfjaxError(f"The method 'smc' needs a run of SMC(), not of {posterior.method}.")
         estimate, doubts = _from_draws(posterior, method, key)
+    doubts["The likelihood is in doubt at the estimates, and so is the evidence."] = bool(
+        posterior.record.get("doubts")
+    )
     problems = tuple(problem for problem, holds in doubts.items() if holds)
     if problems:
         warn(" ".join(problems))
@@ -176,6 +180,20 @@ def compare(
     }
     problems = tuple(f"{name}: {problem}" for name, one in ranked for problem in one.problems)
     return Comparison(pd.DataFrame(columns, index=[name for name, _ in ranked]), problems)
+
+
+def evidence_remarks(posterior: Posterior) -> list[str]:
+    """State a converged run's evidence, and any reasons to doubt it, for a summary."""
+    if not posterior.converged:
+        return []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PfjaxWarning)
+        try:
+            found = log_evidence(posterior)
+        except PfjaxError:
+            # An improper prior, for one, leaves no evidence.
+            return []
+    return [f"Log evidence: {found.value:.2f} (s.e. {found.stderr:.2g}).", *found.problems]
 
 
 def data_digest(data: pd.DataFrame, presample: int, prefilter: bool) -> str:

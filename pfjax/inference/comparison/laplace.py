@@ -24,6 +24,8 @@ from pfjax.runtime.keys import seeds
 
 # The importance sampler takes this many draws from a Student t with these degrees of freedom.
 _CHECKS, _DEGREES = 2000, 7
+# A dear likelihood gets this many times fewer evaluations.
+_THRIFT = 4
 # A random likelihood at the mode is averaged over this many keys.
 _REPLICATES = 64
 
@@ -88,15 +90,16 @@ def _laplace(
     The standard error is the root of the squared gap between the two, plus the variance of the
     importance sampler. So it also shows the Gaussian's mass where the model has no solution.
     """
-    count = _REPLICATES if target.core.filter.random else 1
+    thrift = _THRIFT if target.core.filter.dear else 1
+    count, checks = _REPLICATES // thrift if target.core.filter.random else 1, _CHECKS // thrift
     value = _log_mean(_replicate(target, mode.mean, count, generator)) + log_constant(mode.scale)
     student = stats.multivariate_t(np.zeros(len(mode.mean)), df=_DEGREES)
-    standard = student.rvs(_CHECKS, random_state=generator).reshape(_CHECKS, -1)
+    standard = student.rvs(checks, random_state=generator).reshape(checks, -1)
     points = proposal.mean + standard @ proposal.scale.T
-    log_weights = _evaluate(target, points, seeds(generator, _CHECKS)) - student.logpdf(standard)
+    log_weights = _evaluate(target, points, seeds(generator, checks)) - student.logpdf(standard)
     check = _log_mean(log_weights) + np.linalg.slogdet(proposal.scale)[1]
     effective = 1 / (special.softmax(log_weights) ** 2).sum()
-    error = np.sqrt((check - value) ** 2 + 1 / effective - 1 / _CHECKS)
+    error = np.sqrt((check - value) ** 2 + 1 / effective - 1 / checks)
     return EvidenceEstimate(float(value), float(error), float(effective))
 
 

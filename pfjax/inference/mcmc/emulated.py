@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import optimize
 
 from pfjax.inference.curvature import Density, GaussianApproximation, Points, Vector
-from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask
+from pfjax.inference.mcmc.base import Arrays, LogPosterior, Run, SampleTask
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.covariance import from_draws, recent, window
 from pfjax.inference.mcmc.emulator import distance, emulate, fit_emulator, gaussian_emulator
@@ -22,10 +22,10 @@ from pfjax.runtime.progress import Progress
 _TRAJECTORIES, _LEAPFROGS = np.array([1, 1, 2, 4, 16, 64, 64]), 12
 # The range of a leapfrog step, in posterior s.d. Short ones free a chain where the fit is poor.
 _SHORTEST, _LONGEST = 0.02, 0.25
-# For this share of the warm-up the chains roam, so that the emulator learns the tails and the passes
-# to other regions. They follow this power of the density, and each step pulls on one parameter with
-# a random force, whose s.d. would move a normal variable by this many s.d.
-_ROAMING_SHARE, _ROAMING_POWER, _PULL = 0.8, 0.8, 2.0
+# For up to this share of the warm-up the chains roam, so that the emulator learns the tails and the
+# passes to other regions. They follow this power of the density, and each step pulls on one
+# parameter with a random force, which typically moves a normal variable by this many s.d.
+_ROAMING_SHARE, _ROAMING_POWER, _PULL = 0.85, 0.8, 2.0
 # An emulator has a false peak if over this share of so many long proposals end beyond its points.
 _STRAYING, _TRIALS = 0.05, 24
 # The emulator need only be low where the density is this far below that of nearly all draws.
@@ -41,8 +41,8 @@ class EmulatedHMC(ChainSampler):
     A step runs some trajectories that leave the emulator's density invariant, and so cost almost
     nothing. One evaluation of the likelihood then accepts or rejects their end (the surrogate
     transition method of Liu, 2001). The warm-up also takes the gradient at each proposal, and fits
-    the emulator to them. The emulator is then fixed, and its errors only lower the acceptance rate.
-    So an unbiased filter gives the exact posterior.
+    the emulator to them. The emulator is then fixed, so with an unbiased filter the target is the
+    exact posterior. Its errors slow the chains, which rarely go far beyond the warm-up's points.
 
     `sample` chooses it for `Inversion` with draws.
     """
@@ -58,7 +58,11 @@ class EmulatedHMC(ChainSampler):
         ends, longest = [12], max(30, warmup // 25)
         while ends[-1] < warmup:
             ends.append(ends[-1] + min(ends[-1], longest))
-        return [*ends[:-1], warmup] if warmup >= 10 else []
+        return [*(end for end in ends if end <= warmup - 10), warmup] if warmup >= 10 else []
+
+    def run(self, job: SampleTask) -> Run:
+        run = super().run(job)
+        return Run(run.trace, run.measured | {"beyond_warmup": float(run.trace["beyond"].mean())})
 
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         core = dataclasses.replace(job.lik.core, filter=job.lik.filter.with_rough_gradient())
@@ -96,6 +100,9 @@ class EmulatedHMC(ChainSampler):
 
         options = {"maxiter": _MOST_STEPS, "gtol": 0.1}
         found = optimize.minimize(loss, start / unit, jac=True, method="BFGS", options=options)
+        if not np.isfinite(values[0]) or found.fun > 1 - values[0]:
+            # The start has no gradient, or no value under this key.
+            return super().approximate(job, density)
         # BFGS's own estimate of the covariance gives the differences their directions and sizes.
         root = np.linalg.cholesky(found.hess_inv)
         blocks = np.array_split(found.x + _DIFFERENCE * root.T, -(-len(root) // 8))
@@ -123,7 +130,8 @@ class EmulatedHMC(ChainSampler):
             emulator = fit_emulator(gaussian, points, heights, gradients, generator, cubic=cubic)
             if _share_that_strays(emulator, starts, seeds(generator, _TRIALS)) <= _STRAYING:
                 break
-        roaming, learning = np.array([step < _ROAMING_SHARE * job.warmup, step < job.warmup])
+        until = min((end for end in self.windows(job.warmup) if end > step), default=np.inf)
+        roaming, learning = np.array([until <= _ROAMING_SHARE * job.warmup, step < job.warmup])
         return state | {"tuning": {"emulator": emulator, "roaming": roaming, "learning": learning}}
 
 
@@ -133,9 +141,13 @@ class EmulatedKernel(MarkovKernel):
     target: LogPosterior
 
     def blank(self) -> Arrays:
-        """Add the `proposal`, its log `density`, and while `learning` its `gradient`."""
+        """Add the `proposal`, its log `density`, and while `learning` its `gradient`.
+
+        `beyond` says whether the chain is farther out than all the emulator's points.
+        """
         zeros = np.zeros(len(self.target.coordinates.names))
-        return super().blank() | {"proposal": zeros, "density": 0.0, "gradient": zeros}
+        own = {"proposal": zeros, "density": 0.0, "gradient": zeros, "beyond": False}
+        return super().blank() | own
 
     def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> Step:
         count_key, move_key, noise_key, accept_key = jax.random.split(key, 4)
@@ -151,6 +163,7 @@ class EmulatedKernel(MarkovKernel):
         there = self.target.describe(z, value)
         gain = value - log_density(chain) - emulate(emulator, z) + emulate(emulator, here)
         chain, record = metropolis(accept_key, chain, there, _power(roaming) * gain)
+        record |= {"beyond": distance(emulator, chain["position"]) > emulator["reach"]}
         return chain, record | {"proposal": z, "density": value, "gradient": gradient}
 
 

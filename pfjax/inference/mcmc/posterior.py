@@ -149,7 +149,13 @@ class Posterior(Estimates):
             diverged = int((self.stats["diverging"] & ~self.stats["unsolved"]).sum())
             if diverged > 0.01 * self.stats["diverging"].size:
                 found.append(f"{diverged} trajectories diverged. Try NUTS(acceptance=0.95).")
-        if other := self.record.get("measured", {}).get("other_mode"):
+        measured = self.record.get("measured", {})
+        if (beyond := measured.get("beyond_warmup", 0)) > 0.01:
+            found.append(
+                f"{beyond:.0%} of the draws lie farther out than the warm-up went, where the "
+                "emulator cuts off the tails. Take a longer warm-up."
+            )
+        if other := measured.get("other_mode"):
             gain, side = abs(other["gain"]), "higher" if other["gain"] > 0 else "lower"
             found.append(
                 f"The chains missed another mode, near {_listed(pd.Series(other['at']), '.3g')}, "

@@ -36,6 +36,14 @@ def test_a_skewed_posterior_with_a_funnel(ar):
     )
 
 
+def test_a_warm_up_too_short_for_the_tails_is_reported(ar):
+    from numpyro.distributions import Beta, Normal
+
+    lik, priors = ar.with_data(ar.data.iloc[:12]), {"rho": Beta(2, 1.2), "mu": Normal(0, 4)}
+    with pytest.warns(pj.PfjaxWarning, match="farther out than the warm-up went"):
+        pj.sample(lik, EmulatedHMC(), priors=priors, key=0, warmup=10, chains=1, draws=2000)
+
+
 @pytest.mark.slow
 def test_it_agrees_with_the_guided_filter_under_a_random_walk(written):
     model = written(MODEL, solver=pj.Perturbation(order=2), shocks=pj.StochasticVolatility("e"))
