@@ -28,6 +28,12 @@ _SHORTEST, _LONGEST = 0.02, 0.25
 _ROAMING_SHARE, _ROAMING_POWER, _PULL = 0.85, 0.8, 2.0
 # An emulator has a false peak if over this share of so many long proposals end beyond its points.
 _STRAYING, _TRIALS = 0.05, 24
+# After the warm-up, a chain takes gradients where the emulator is this much too low. A window with
+# this many of them ends in a new fit, in which each counts this many times.
+_TOO_LOW, _ENOUGH, _WEIGHT = 2.5, 12, 3
+# After the warm-up, this share of the steps keep the filter's random numbers. A chain can then move
+# on from a lucky estimate (Murray and Graham, 2016).
+_SAME_NOISE = 0.5
 # The emulator need only be low where the density is this far below that of nearly all draws.
 _FLOOR = 12.0
 # The search for the mode takes at most this many steps, and the Hessian's differences this length.
@@ -41,8 +47,9 @@ class EmulatedHMC(ChainSampler):
     A step runs some trajectories that leave the emulator's density invariant, and so cost almost
     nothing. One evaluation of the likelihood then accepts or rejects their end (the surrogate
     transition method of Liu, 2001). The warm-up also takes the gradient at each proposal, and fits
-    the emulator to them. The emulator is then fixed, so with an unbiased filter the target is the
-    exact posterior. Its errors slow the chains, which rarely go far beyond the warm-up's points.
+    the emulator to them. For a limited time after it, a chain that reaches a region where the
+    emulator is much too low takes gradients there, and the emulator is fitted again. Under any
+    emulator, and with an unbiased filter, the target is the exact posterior.
 
     `sample` chooses it for `Inversion` with draws.
     """
@@ -54,11 +61,13 @@ class EmulatedHMC(ChainSampler):
         return max(500, 20 * dimension), max(150, 20 * dimension)
 
     def windows(self, warmup: int) -> list[int]:
-        # Each fit lets the chains go a little farther, so there are many.
+        # Each fit lets the chains go a little farther, so there are many. The `later` ones, after
+        # the warm-up, are made only if a chain has met a region that the emulator lacks.
         ends, longest = [12], max(30, warmup // 25)
         while ends[-1] < warmup:
             ends.append(ends[-1] + min(ends[-1], longest))
-        return [*(end for end in ends if end <= warmup - 10), warmup] if warmup >= 10 else []
+        later = range(warmup, 3 * warmup, 2 * longest)
+        return [*(end for end in ends if end <= warmup - 10), *later] if warmup >= 10 else []
 
     def run(self, job: SampleTask) -> Run:
         run = super().run(job)
@@ -69,8 +78,8 @@ class EmulatedHMC(ChainSampler):
         return EmulatedKernel(LogPosterior(core, job.coordinates))
 
     def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
-        emulator = gaussian_emulator(approximation)
-        return {"emulator": emulator, "roaming": np.bool_(False), "learning": np.bool_(False)}
+        flags = dict.fromkeys(("roaming", "learning"), np.bool_(False))
+        return {"emulator": gaussian_emulator(approximation), "floor": np.float64(np.inf)} | flags
 
     def begin(
         self, job: SampleTask, tuning: Arrays, approximation: GaussianApproximation, sd: float
@@ -115,24 +124,34 @@ class EmulatedHMC(ChainSampler):
         return GaussianApproximation(found.x * unit, unit[:, None] * scale)
 
     def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
-        """Fit the emulator to all the proposals so far."""
+        """Fit the emulator to all the proposals so far at which the gradient was taken."""
         trace, positions, step = window(state, 0), recent(state, "position"), int(state["step"])
+        until = min((end for end in self.windows(job.warmup) if end > step), default=np.inf)
+        if step > job.warmup and trace["learnt"][:, since:].sum() < _ENOUGH:
+            return _with_floor(state, state["tuning"]["floor"], until)
+        repeats = trace["learnt"] * np.where(np.arange(step) < job.warmup, 1, _WEIGHT)
         points, densities, gradients = (
-            np.concatenate(trace[name].swapaxes(0, 1))
+            np.concatenate(trace[name].swapaxes(0, 1)).repeat(repeats.T.ravel(), axis=0)
             for name in ("proposal", "density", "gradient")
         )
         factor = from_draws(positions, state["tuning"]["emulator"]["factor"])
         gaussian = GaussianApproximation(positions.mean(axis=(0, 1)), factor)
-        heights = densities - np.quantile(log_density(trace), 0.02) + _FLOOR
-        generator = job.generator(5, step)
+        floor = np.quantile(log_density(trace)[:, : job.warmup], 0.02) - _FLOOR
+        heights, generator = densities - floor, job.generator(5, step)
         starts = generator.choice(np.concatenate(positions), _TRIALS)
         for cubic in True, False:
             emulator = fit_emulator(gaussian, points, heights, gradients, generator, cubic=cubic)
             if _share_that_strays(emulator, starts, seeds(generator, _TRIALS)) <= _STRAYING:
                 break
-        until = min((end for end in self.windows(job.warmup) if end > step), default=np.inf)
         roaming, learning = np.array([until <= _ROAMING_SHARE * job.warmup, step < job.warmup])
-        return state | {"tuning": {"emulator": emulator, "roaming": roaming, "learning": learning}}
+        tuning = {"emulator": emulator, "roaming": roaming, "learning": learning}
+        return _with_floor(state | {"tuning": tuning}, floor, until)
+
+
+def _with_floor(state: Arrays, floor: float, next_fit: float) -> Arrays:
+    """Set the log-density at which the emulator is zero. Infinity stops the search for errors."""
+    floor = np.float64(floor if np.isfinite(next_fit) else np.inf)
+    return state | {"tuning": state["tuning"] | {"floor": floor}}
 
 
 class EmulatedKernel(MarkovKernel):
@@ -141,13 +160,17 @@ class EmulatedKernel(MarkovKernel):
     target: LogPosterior
 
     def blank(self) -> Arrays:
-        """Add the `proposal`, its log `density`, and while `learning` its `gradient`.
+        """Add the `proposal`, its log `density`, and its `gradient` if that was `learnt`.
 
         `beyond` says whether the chain is farther out than all the emulator's points.
         """
         zeros = np.zeros(len(self.target.coordinates.names))
-        own = {"proposal": zeros, "density": 0.0, "gradient": zeros, "beyond": False}
-        return super().blank() | own
+        own = {"proposal": zeros, "density": 0.0, "gradient": zeros}
+        return super().blank() | own | {"learnt": False, "beyond": False}
+
+    def unevaluated(self, positions: Points) -> Arrays:
+        """Add the `seed` of the filter's random numbers."""
+        return super().unevaluated(positions) | {"seed": np.zeros((len(positions), 2), np.uint32)}
 
     def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> Step:
         count_key, move_key, noise_key, accept_key = jax.random.split(key, 4)
@@ -155,16 +178,22 @@ class EmulatedKernel(MarkovKernel):
         count, roaming = jax.random.choice(count_key, _TRAJECTORIES), tuning["roaming"]
         z = jnp.where(is_new(chain), here, _explore(emulator, roaming, count, here, move_key))
 
-        def density(z: Array) -> Array:
-            return self.target.log_density(z, noise_key)
+        keeps = jax.random.bernoulli(jax.random.fold_in(count_key, 1), _SAME_NOISE)
+        fresh = is_new(chain) | tuning["learning"] | ~keeps
+        seed = jnp.where(fresh, jax.random.key_data(noise_key), chain["seed"])
 
+        def density(z: Array) -> Array:
+            return self.target.log_density(z, key_of(seed))
+
+        excess = log_density(chain) - emulate(emulator, here)
+        learns = tuning["learning"] | (fresh & (excess > tuning["floor"] + _TOO_LOW))
         ways = jax.value_and_grad(density), lambda z: (density(z), jnp.zeros_like(z))
-        value, gradient = jax.lax.cond(tuning["learning"], *ways, z)
-        there = self.target.describe(z, value)
-        gain = value - log_density(chain) - emulate(emulator, z) + emulate(emulator, here)
+        value, gradient = jax.lax.cond(learns, *ways, z)
+        there = self.target.describe(z, value) | {"seed": seed}
+        gain = value - emulate(emulator, z) - excess
         chain, record = metropolis(accept_key, chain, there, _power(roaming) * gain)
-        record |= {"beyond": distance(emulator, chain["position"]) > emulator["reach"]}
-        return chain, record | {"proposal": z, "density": value, "gradient": gradient}
+        record |= {"proposal": z, "density": value, "gradient": gradient, "learnt": learns}
+        return chain, record | {"beyond": distance(emulator, chain["position"]) > emulator["reach"]}
 
 
 def _power(roaming: Array | bool) -> Array:
