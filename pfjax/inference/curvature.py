@@ -167,6 +167,8 @@ def from_gradients(
     point: Vector,
     active_bounds: Mask,
     exact_hessian: Callable[[Vector], Matrix] | None = None,
+    *,
+    refine: bool = True,
 ) -> Quadratic:
     """Measure the quadratic by central differences of an exact gradient.
 
@@ -180,6 +182,7 @@ def from_gradients(
         point: Where to expand.
         active_bounds: Which parameters are on a bound.
         exact_hessian: The Hessian at a point. It replaces the differences wherever it is finite.
+        refine: Whether to try the longer step even if the first result is right to two digits.
     """
     sd = conditional_sd(gradients, bounds, point)
     (value,), (gradient,) = gradients(point[None])
@@ -202,7 +205,7 @@ def from_gradients(
     hessian = None if exact_hessian is None else exact_hessian(point)
     if hessian is None or not np.isfinite(hessian).all():
         hessian = differences(1e-4 * sd)
-        if rounding(hessian).max() > 1e-5:
+        if rounding(hessian).max() > (1e-5 if refine else 0.02):
             hessian = min(hessian, differences(3e-3 * sd), key=lambda h: rounding(h).max())
     error = _PRECISION * np.abs(np.diag(hessian)) + 2 * rounding(hessian) / sd**2
     reliable = bool(rounding(hessian).max() < 0.05)

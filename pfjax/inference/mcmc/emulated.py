@@ -34,6 +34,9 @@ _TOO_LOW, _ENOUGH, _WEIGHT = 2.5, 12, 3
 # After the warm-up, this share of the steps keep the filter's random numbers. A chain can then move
 # on from a lucky estimate (Murray and Graham, 2016).
 _SAME_NOISE = 0.5
+# After the warm-up, some steps are those of a random walk, with a scale in this range of s.d. Their
+# share rises from the first of these to the second where the emulator is too low.
+_WALK_SCALES, _WALK_SHARES = (0.01, 0.4), (0.04, 0.8)
 # The emulator need only be low where the density is this far below that of nearly all draws.
 _FLOOR = 12.0
 # The search for the mode takes at most this many steps, and the Hessian's differences this length.
@@ -78,7 +81,7 @@ class EmulatedHMC(ChainSampler):
         return EmulatedKernel(LogPosterior(core, job.coordinates))
 
     def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
-        flags = dict.fromkeys(("roaming", "learning"), np.bool_(False))
+        flags = dict.fromkeys(("roaming", "learning", "watching"), np.bool_(False))
         return {"emulator": gaussian_emulator(approximation), "floor": np.float64(np.inf)} | flags
 
     def begin(
@@ -128,7 +131,7 @@ class EmulatedHMC(ChainSampler):
         trace, positions, step = window(state, 0), recent(state, "position"), int(state["step"])
         until = min((end for end in self.windows(job.warmup) if end > step), default=np.inf)
         if step > job.warmup and trace["learnt"][:, since:].sum() < _ENOUGH:
-            return _with_floor(state, state["tuning"]["floor"], until)
+            return state | {"tuning": state["tuning"] | {"watching": np.isfinite(until)}}
         repeats = trace["learnt"] * np.where(np.arange(step) < job.warmup, 1, _WEIGHT)
         points, densities, gradients = (
             np.concatenate(trace[name].swapaxes(0, 1)).repeat(repeats.T.ravel(), axis=0)
@@ -144,18 +147,17 @@ class EmulatedHMC(ChainSampler):
             if _share_that_strays(emulator, starts, seeds(generator, _TRIALS)) <= _STRAYING:
                 break
         roaming, learning = np.array([until <= _ROAMING_SHARE * job.warmup, step < job.warmup])
-        tuning = {"emulator": emulator, "roaming": roaming, "learning": learning}
-        return _with_floor(state | {"tuning": tuning}, floor, until)
-
-
-def _with_floor(state: Arrays, floor: float, next_fit: float) -> Arrays:
-    """Set the log-density at which the emulator is zero. Infinity stops the search for errors."""
-    floor = np.float64(floor if np.isfinite(next_fit) else np.inf)
-    return state | {"tuning": state["tuning"] | {"floor": floor}}
+        flags = {"roaming": roaming, "learning": learning, "watching": np.isfinite(until)}
+        return state | {"tuning": {"emulator": emulator, "floor": floor} | flags}
 
 
 class EmulatedKernel(MarkovKernel):
-    """One step of `EmulatedHMC`, whose target is the posterior unless the tuning is `roaming`."""
+    """One step of `EmulatedHMC`.
+
+    The tuning has the `emulator`, and the `floor`, which is the log-density where that is zero. Its
+    flags say whether the chains are `roaming` off the posterior, `learning` from every gradient, or
+    `watching` for regions in which to learn.
+    """
 
     target: LogPosterior
 
@@ -174,24 +176,37 @@ class EmulatedKernel(MarkovKernel):
 
     def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> Step:
         count_key, move_key, noise_key, accept_key = jax.random.split(key, 4)
-        emulator, here = tuning["emulator"], chain["position"]
-        count, roaming = jax.random.choice(count_key, _TRAJECTORIES), tuning["roaming"]
-        z = jnp.where(is_new(chain), here, _explore(emulator, roaming, count, here, move_key))
-
-        keeps = jax.random.bernoulli(jax.random.fold_in(count_key, 1), _SAME_NOISE)
-        fresh = is_new(chain) | tuning["learning"] | ~keeps
+        emulator, here, roaming = tuning["emulator"], chain["position"], tuning["roaming"]
+        keeps, walks, size = jax.random.uniform(jax.random.fold_in(count_key, 1), (3,))
+        fresh = is_new(chain) | tuning["learning"] | (keeps > _SAME_NOISE)
         seed = jnp.where(fresh, jax.random.key_data(noise_key), chain["seed"])
 
         def density(z: Array) -> Array:
             return self.target.log_density(z, key_of(seed))
 
+        def walk_share(excess: Array) -> Array:
+            rise = jax.nn.sigmoid(2 * (excess - tuning["floor"] - _TOO_LOW - 1))
+            return ~tuning["learning"] * jnp.interp(rise, jnp.arange(2.0), jnp.array(_WALK_SHARES))
+
         excess = log_density(chain) - emulate(emulator, here)
-        learns = tuning["learning"] | (fresh & (excess > tuning["floor"] + _TOO_LOW))
+        walking = walks < walk_share(excess)
+        scale = _WALK_SCALES[0] ** size * _WALK_SCALES[1] ** (1 - size)
+        walked = here + scale * emulator["factor"] @ jax.random.normal(move_key, here.shape)
+        count = jax.random.choice(count_key, _TRAJECTORIES)
+        z = jnp.where(walking, walked, _explore(emulator, roaming, count, here, move_key))
+        z = jnp.where(is_new(chain), here, z)
+
+        too_low = tuning["watching"] & (excess > tuning["floor"] + _TOO_LOW)
+        learns = tuning["learning"] | (too_low & fresh & walking)
         ways = jax.value_and_grad(density), lambda z: (density(z), jnp.zeros_like(z))
         value, gradient = jax.lax.cond(learns, *ways, z)
         there = self.target.describe(z, value) | {"seed": seed}
-        gain = value - emulate(emulator, z) - excess
-        chain, record = metropolis(accept_key, chain, there, _power(roaming) * gain)
+        # The kind of a step depends on where it begins, so the ratio has the odds of its reverse.
+        new_excess = value - emulate(emulator, z)
+        forth, back = walk_share(excess), walk_share(new_excess)
+        of_walk = value - log_density(chain) + jnp.log(back / forth)
+        of_hmc = _power(roaming) * (new_excess - excess) + jnp.log((1 - back) / (1 - forth))
+        chain, record = metropolis(accept_key, chain, there, jnp.where(walking, of_walk, of_hmc))
         record |= {"proposal": z, "density": value, "gradient": gradient, "learnt": learns}
         return chain, record | {"beyond": distance(emulator, chain["position"]) > emulator["reach"]}
 

@@ -29,6 +29,7 @@ _FARTHEST = 300.0
 _ITERATIONS_A_ROUND = 25
 # A search that stalls at an edge takes at most this many detours, while each gains this much.
 _MOST_DETOURS, _STEEP = 20, 1e-3
+_DEAR_TOLERANCE = 1e-3
 
 
 class _Iterate(NamedTuple):
@@ -61,7 +62,8 @@ class LBFGS(Optimizer):
             given if there are several of them or if the likelihood is simulated.
         iterations: The most steps that one local search takes.
         history: The number of recent steps from which B is built.
-        tolerance: A local search ends when three steps in a row each gain no more than this.
+        tolerance: A local search ends when three steps in a row each gain no more than this. Under
+            the slow `Inversion(draws=n)`, the default stands for 0.001.
         hessian: For the standard errors, "differences" differences the exact gradient, and
             "autodiff" differentiates twice. They agree to about seven digits, and the second needs
             a compilation of its own.
@@ -94,7 +96,9 @@ class LBFGS(Optimizer):
 
     def with_defaults(self, lik: Likelihood, starts: int) -> Self:
         count = self.starts or (1 if lik.filter.random or starts > 1 else 8)
-        return dataclasses.replace(self, starts=max(count, starts))
+        loose = lik.filter.dear and self.tolerance == LBFGS.tolerance
+        tolerance = _DEAR_TOLERANCE if loose else self.tolerance
+        return dataclasses.replace(self, starts=max(count, starts), tolerance=tolerance)
 
     def batch_size(self, data_sets: int) -> int:
         return data_sets * (self.starts or 1)

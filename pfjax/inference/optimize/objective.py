@@ -236,6 +236,7 @@ class Objective:
         names: The free parameters, in the order of a point's entries.
         bounds: Their `lower` and `upper` bounds, with maps to and from unconstrained coordinates.
         smooth: Whether the filter is smooth in the parameters, so that gradients mean something.
+        dear: Whether an evaluation is so slow that the last digits are not worth their time.
         rng: A NumPy generator, seeded by the key, for the search's own random choices.
         evaluations: The number of points that have been evaluated so far.
     """
@@ -245,6 +246,7 @@ class Objective:
     ) -> None:
         self.evaluator, self.bounds, self.y, self.key = evaluator, bounds, y, key
         self.names, self.smooth = evaluator.target.free, evaluator.target.core.filter.smooth
+        self.dear = evaluator.target.core.filter.dear
         self.key_data = np.asarray(jax.random.key_data(key))
         self.rng = np.random.default_rng(self.key_data)
         self.evaluations = 0

@@ -18,6 +18,8 @@ from pfjax.inference.optimize.objective import Objective
 # The regression has d^2 / 2 coefficients, so its matrix grows as d^4.
 MOST_PARAMETERS = 60
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 7
+# The Hessian is measured again unless the Newton steps since then could gain less than this.
+_NEAR, _NEAR_IF_DEAR = 1e-6, 0.02
 
 
 def by_hessian(
@@ -35,14 +37,17 @@ def by_hessian(
     bounds, exact = objective.bounds, objective.hessian if autodiff else None
 
     def measure(point: Vector) -> Quadratic:
-        return curvature.from_gradients(objective.gradients, bounds, point, active_bounds, exact)
+        return curvature.from_gradients(
+            objective.gradients, bounds, point, active_bounds, exact, refine=not objective.dear
+        )
 
     local = measure(point)
     local = dataclasses.replace(local, value=objective.few_values([point])[0])
     for _ in range(3 if local.reliable else 0):
         before, local = local, _newton_steps(objective, local)
         # On a curved ridge the Hessian is singular only where the gradient is zero.
-        if local is before or (before.gain < 1e-6 and not before.undetermined.any()):
+        near = before.gain < (_NEAR_IF_DEAR if objective.dear else _NEAR)
+        if local is before or (near and not before.undetermined.any()):
             break
         local = measure(local.point)
     return local
