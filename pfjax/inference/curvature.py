@@ -168,7 +168,7 @@ def from_gradients(
     active_bounds: Mask,
     exact_hessian: Callable[[Vector], Matrix] | None = None,
     *,
-    refine: bool = True,
+    rough: bool = False,
 ) -> Quadratic:
     """Measure the quadratic by central differences of an exact gradient.
 
@@ -182,7 +182,8 @@ def from_gradients(
         point: Where to expand.
         active_bounds: Which parameters are on a bound.
         exact_hessian: The Hessian at a point. It replaces the differences wherever it is finite.
-        refine: Whether to try the longer step even if the first result is right to two digits.
+        rough: Whether the gradient is right to only a few digits. The steps are then far longer,
+            and an asymmetry is forgiven if it is small beside the curvature in every direction.
     """
     sd = conditional_sd(gradients, bounds, point)
     (value,), (gradient,) = gradients(point[None])
@@ -203,9 +204,15 @@ def from_gradients(
         return (found[:size] - found[size:]) / np.where(spans > 0, spans, np.inf)[:, None]
 
     hessian = None if exact_hessian is None else exact_hessian(point)
-    if hessian is None or not np.isfinite(hessian).all():
+    if hessian is None and rough:
+        hessian, free = differences(0.05 * sd), np.ix_(~active_bounds, ~active_bounds)
+        own = (hessian * np.outer(sd, sd))[free]
+        ratios = np.linalg.eigvals(np.linalg.pinv(own + own.T) @ (own - own.T))
+        if np.abs(ratios).max(initial=0) < 0.25:
+            hessian[free] = (hessian + hessian.T)[free] / 2
+    elif hessian is None or not np.isfinite(hessian).all():
         hessian = differences(1e-4 * sd)
-        if rounding(hessian).max() > (1e-5 if refine else 0.02):
+        if rounding(hessian).max() > 1e-5:
             hessian = min(hessian, differences(3e-3 * sd), key=lambda h: rounding(h).max())
     error = _PRECISION * np.abs(np.diag(hessian)) + 2 * rounding(hessian) / sd**2
     reliable = bool(rounding(hessian).max() < 0.05)

@@ -38,7 +38,7 @@ def by_hessian(
 
     def measure(point: Vector) -> Quadratic:
         return curvature.from_gradients(
-            objective.gradients, bounds, point, active_bounds, exact, refine=not objective.dear
+            objective.gradients, bounds, point, active_bounds, exact, rough=objective.dear
         )
 
     local = measure(point)

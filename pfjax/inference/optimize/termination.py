@@ -20,8 +20,9 @@ from pfjax.inference.optimize.objective import Objective
 
 # Log-likelihoods closer than this count as equal.
 _SAME = 1e-6
-# A point has converged if a Newton step would gain less than this.
-_CONVERGED = 1e-3
+# A point has converged if a Newton step would gain less than this. A dear filter's gradient is
+# not quite exact, and its value has a far larger Monte Carlo error.
+_CONVERGED, _CONVERGED_IF_DEAR = 1e-3, 0.02
 # The distances from a bound at which the value is tried, as shares of a typical move.
 _TRIAL_DISTANCES = np.array([1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.5])
 # A parameter is all but on its bound if it is within this many standard errors of it, which is a
@@ -190,7 +191,8 @@ def _doubts(
     bounds, local, point = objective.bounds, result.quadratic, result.point
     if local and not local.reliable:
         return ["Rounding error swamps the gradient here, so it has no standard errors."]
-    if local and local.gain < _CONVERGED and not local.undetermined.any():
+    enough = _CONVERGED_IF_DEAR if objective.dear else _CONVERGED
+    if local and local.gain < enough and not local.undetermined.any():
         return []
     doubts = [
         f"It may be a saddle point: the value curves upwards along {', '.join(group)}."
@@ -200,8 +202,8 @@ def _doubts(
         return [*doubts, f"{method.name} ran out of iterations. Raise them, or start from here."]
     sd = conditional_sd(objective.gradients, bounds, point)
     _, (gradient,) = objective.gradients([point])
-    steep = ~result.active_bounds & (np.abs(gradient) * sd > np.sqrt(2 * _CONVERGED))
-    if steep.any() or (local and local.gain >= _CONVERGED):
+    steep = ~result.active_bounds & (np.abs(gradient) * sd > np.sqrt(2 * enough))
+    if steep.any() or (local and local.gain >= enough):
         nudged = np.clip(point + np.diag(0.01 * np.sign(gradient) * sd), *bounds)
         edge = steep & (objective.few_values(nudged) == -np.inf)
         doubts.append(
