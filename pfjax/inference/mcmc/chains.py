@@ -54,6 +54,8 @@ class ChainSampler(Sampler):
 
     # The cost of a typical step in evaluations. The search for the mode gets half the warm-up's.
     _cost: ClassVar[int] = 1
+    # The share by which the draws must beat the limits of R-hat and ESS for the chains to stop.
+    _margin: ClassVar[float] = 0.5
 
     @abc.abstractmethod
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
@@ -193,20 +195,21 @@ class ChainSampler(Sampler):
         state = state | {"step": np.int64(stop), "chains": chains}
         if stop in windows:
             state = self.adapt(job, state, max([0, *(end for end in windows if end < stop)]))
-        if stop == total < job.warmup + job.most_draws and not _has_converged(job, state):
-            total = min(total + job.draws // 4, job.warmup + job.most_draws)
+        most = job.warmup + job.most_draws
+        if stop == total < most and not _has_converged(job, state, self._margin):
+            total = min(total + job.draws // 4, most)
             state["total"] = np.int64(total)
         stage = "warm-up" if stop <= job.warmup else "sampling"
         job.report(Progress(stage, stop, total, acceptance=float(trace["acceptance"].mean())))
         return state
 
 
-def _has_converged(job: SampleTask, state: Arrays) -> bool:
+def _has_converged(job: SampleTask, state: Arrays, margin: float) -> bool:
     """Say whether the draws so far pass the result's tests of R-hat and ESS with a margin."""
     draws = state["trace"]["position"][:, job.warmup : state["step"]]
     return bool(
-        np.all(diagnostics.r_hat(draws) < (1 + diagnostics.R_HAT_LIMIT) / 2)
-        and np.all(diagnostics.bulk_size(draws) >= 1.5 * diagnostics.FEWEST_EFFECTIVE)
+        np.all(diagnostics.r_hat(draws) < 1 + (1 - margin) * (diagnostics.R_HAT_LIMIT - 1))
+        and np.all(diagnostics.bulk_size(draws) >= (1 + margin) * diagnostics.FEWEST_EFFECTIVE)
     )
 
 

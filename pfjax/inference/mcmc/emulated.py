@@ -59,6 +59,7 @@ class EmulatedHMC(ChainSampler):
 
     stretch: ClassVar[int] = 3
     finds_mode: ClassVar[bool] = True
+    _margin: ClassVar[float] = 0.2
 
     def lengths(self, dimension: int) -> tuple[int, int]:
         return max(500, 20 * dimension), max(150, 20 * dimension)
