@@ -13,6 +13,7 @@ from pfjax.runtime.devices import from_every_process
 
 # How long one call of compiled code should take, so that progress shows and Ctrl-C is heard.
 _SECONDS = 2.0
+_FEW_STEPS, _MOST_SECONDS = 8, 12.0
 
 
 class Progress(NamedTuple):
@@ -47,6 +48,9 @@ def as_reporter(progress: Reporter | None) -> Reporter:
 class CallSize:
     """Chooses how much work the next call of compiled code gets, so that it takes about 2 seconds.
 
+    A call of very dear steps may take up to 12. Each call maps its memory anew and ends by waiting
+    for its slowest chain, which would cost a sixth of the time if it held only one such step.
+
     The size depends on the clock, so a caller's random numbers must not depend on the size.
 
     Args:
@@ -62,6 +66,7 @@ class CallSize:
         """Time a call that does `size` units of work, and set the next size on every process."""
         began = time.monotonic()
         yield
-        wanted = _SECONDS * size / max(time.monotonic() - began, 1e-6)
+        rate = size / max(time.monotonic() - began, 1e-6)
+        wanted = max(_SECONDS * rate, min(_FEW_STEPS, _MOST_SECONDS * rate))
         wanted = max(1, min(wanted, 8 * self.size, self._most))
         self.size = int(from_every_process(np.int64(wanted)).min())

@@ -1,5 +1,6 @@
 """`pfjax estimate`: find the mode, sample the posterior, and save the results."""
 
+import logging
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -45,6 +46,8 @@ def estimate(
     warnings.filterwarnings("ignore", "The chains have not converged", PfjaxWarning)
     try:
         with progress() as report:
+            # The first use of `pj.estimate` imports JAX, which takes some seconds.
+            logging.getLogger("pfjax").info("Starting...")
             result = pj.estimate(
                 **keywords,
                 seed=seed,
