@@ -10,7 +10,8 @@ from typing import Any
 
 from pfjax.cli.output.terminal import console, note
 
-_SECONDS_BETWEEN_LINES = 20
+# The least time between two lines of progress in a log, and the longest silence.
+_SECONDS_BETWEEN_LINES, _LONGEST_SILENCE = 15, 27
 
 
 @contextmanager
@@ -51,7 +52,7 @@ class _Display(logging.Handler):
             refresh_per_second=2,
             disable=not screen.is_terminal,
         )
-        self.began = self.written = time.monotonic()
+        self.began = self.written = self.reported = time.monotonic()
         # The first report of the present stage, with its time.
         self.first: tuple[Any, float] | None = None
 
@@ -61,7 +62,7 @@ class _Display(logging.Handler):
         for row in self.bar.task_ids:
             self.bar.remove_task(row)
         self.row = self.bar.add_task("compiling", total=None)
-        self.began = self.written = time.monotonic()
+        self.began = self.written = self.reported = time.monotonic()
         self.first = None
         self.bar.start()
 
@@ -69,8 +70,8 @@ class _Display(logging.Handler):
         self.bar.update(self.row, description=_state(now), completed=now.done, total=now.total)
         clock, new = time.monotonic(), self.first is None or now.stage != self.first[0].stage
         first, since = self.first = (now, clock) if new or self.first is None else self.first
-        if new or clock - self.written > _SECONDS_BETWEEN_LINES:
-            known = now.total and now.done > first.done
+        if new or clock - self.reported > _SECONDS_BETWEEN_LINES:
+            self.reported, known = clock, now.total and now.done > first.done
             left = (
                 (clock - since) * (now.total - now.done) / (now.done - first.done) if known else 0
             )
@@ -79,7 +80,7 @@ class _Display(logging.Handler):
     def keep_talking(self, ended: threading.Event) -> None:
         """Write a line whenever a long step, such as a compilation, has left the log silent."""
         while not ended.wait(1.0):
-            if time.monotonic() - self.written > 1.25 * _SECONDS_BETWEEN_LINES:
+            if time.monotonic() - self.written > _LONGEST_SILENCE:
                 self._write("still compiling or computing")
 
     def _write(self, text: str) -> None:
