@@ -1,7 +1,7 @@
 """`EmulatedHMC`: a sampler for a likelihood that is smooth, but too dear for `NUTS`."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -240,7 +240,7 @@ def _explore(
 
 
 @jax.jit
-def _share_that_strays(emulator: Arrays, starts: Points, keys: np.ndarray) -> Float[Array, ""]:
+def _share_that_strays(emulator: Arrays, starts: Any, keys: Any) -> Float[Array, ""]:
     """Find the share of the longest proposals that end beyond all the emulator's points."""
 
     def end(z: Array, seed: Array) -> Array:

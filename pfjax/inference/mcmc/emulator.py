@@ -108,7 +108,7 @@ def fit_emulator(
         "offset": generator.normal(0, 1, _HIDDEN),
     }
     inside = heights > 0
-    reach = np.max(distance(first, points[inside]), initial=np.sqrt(1 + dimension))
+    reach = np.max(distance(first, jnp.asarray(points[inside])), initial=np.sqrt(1 + dimension))
     first |= {"cubic": np.float64(cubic), "reach": np.float64(reach)}
     # Beside a cliff, where the likelihood vanishes, a gradient is huge and mostly noise.
     slopes = np.linalg.norm(gradients @ gaussian.scale, axis=1)
