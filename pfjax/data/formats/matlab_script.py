@@ -18,7 +18,7 @@ from pfjax.data.formats.mat import Variables, is_mat_file, mat_variables
 from pfjax.data.formats.text import clean_text
 from pfjax.data.limits import MAX_CELLS, read_bytes
 from pfjax.errors import DataError
-from pfjax.files.matlab_tokens import Token, table_values, tokens
+from pfjax.matlab.tokens import Token, table_values, tokens
 
 # Each binary operator's precedence and function. A range binds at 4, and a sign at 7.
 _OPERATORS: dict[str, tuple[int, Callable[..., np.ndarray]]] = {

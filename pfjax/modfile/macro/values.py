@@ -9,7 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from pfjax.modfile.arithmetic import FUNCTIONS, calculate
+from pfjax.matlab.arithmetic import FUNCTIONS, calculate
 
 # One step is one operation, loop pass or array element. This many take about two seconds.
 MAX_STEPS = 2_000_000

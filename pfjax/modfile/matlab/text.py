@@ -2,7 +2,7 @@
 
 import re
 
-from pfjax.files.matlab_tokens import MATLAB_STRING
+from pfjax.matlab.tokens import MATLAB_STRING
 from pfjax.modfile.folder import MAX_ITEMS
 from pfjax.modfile.syntax.keywords import words
 from pfjax.modfile.syntax.parser import Piece

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from pfjax.dsge.symbolic.expressions import Call, Expression, Number, Symbol
 from pfjax.errors import ModelError
-from pfjax.modfile.arithmetic import calculate
+from pfjax.matlab.arithmetic import calculate
 
 MAX_OPERATIONS = 500_000
 ZERO, ONE = Number(0.0), Number(1.0)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from pfjax.dsge.symbolic.expressions import Expression
 from pfjax.errors import suggest
-from pfjax.modfile.arithmetic import FUNCTIONS, calculate
+from pfjax.matlab.arithmetic import FUNCTIONS, calculate
 from pfjax.modfile.semantics.names import Names, Written
 from pfjax.modfile.semantics.operators import CHAINED_POWER
 from pfjax.modfile.semantics.trees import fold

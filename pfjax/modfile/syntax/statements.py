@@ -8,7 +8,7 @@ import re
 from collections.abc import Container, Generator, Iterator
 from typing import NamedTuple
 
-from pfjax.files.matlab_tokens import MATLAB_STRING
+from pfjax.matlab.tokens import MATLAB_STRING
 from pfjax.modfile.source import Source
 from pfjax.modfile.syntax.keywords import BLOCKS, COMMANDS
 from pfjax.modfile.syntax.parser import Piece
