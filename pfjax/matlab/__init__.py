@@ -14,4 +14,5 @@ It serves `_steadystate.m` files, the MATLAB lines of a .mod file, and .m data f
     state.py        the variables, and how two branches' variables are merged
     roots.py        `fsolve`, `fzero` and `csolve`
     commands.py     the built-in functions that look at or change the variables
+    expressions.py  works out an expression or an assignment
 """

@@ -10,7 +10,7 @@ from scipy import special
 # The module `operator` or NumPy has each of these under the same name.
 _OPERATORS = ("add", "sub", "mul", "neg", "lt", "le", "gt", "ge", "eq", "ne")
 _ELEMENTARY = ("exp", "log", "log10", "log2", "log1p", "expm1", "sqrt", "cbrt", "power")
-_PIECEWISE = ("abs", "sign", "floor", "ceil", "trunc", "mod")
+_PIECEWISE = ("abs", "sign", "floor", "ceil", "trunc", "mod", "fmod")
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {

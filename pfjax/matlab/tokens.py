@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfjax.errors import DataError
+from pfjax.matlab.errors import MAX_TOKENS, LimitError
 
 
 class Token(NamedTuple):
@@ -17,6 +17,7 @@ class Token(NamedTuple):
             "end of file", or an operator as it is written.
         text: The token as it is written.
         line: The line on which it starts, from 1.
+        offset: Its distance from the start of the text.
         after_space, before_space: Whether a space precedes it, and whether one follows. In
             brackets, [1 -2] has two elements and [1 - 2] has one.
     """
@@ -24,21 +25,25 @@ class Token(NamedTuple):
     kind: str
     text: str
     line: int
+    offset: int
     after_space: bool
     before_space: bool
 
 
 # A quote straight after a value transposes it, and opens no string.
 MATLAB_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*\""""
-_NUMBER = r"(?:\d+(?:\.(?![*/^']|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
+_NUMBER = r"(?:\d+(?:\.(?![*/\\^']|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
 _TOKEN = re.compile(
     rf"(?P<skip>(?m:^)[ \t]*%\{{[ \t]*\n(?s:.*?)(?:\n[ \t]*%\}}|\Z)|[^\S\n]+|[%#].*|\.\.\..*\n?)"
     # A bracket of bare numbers is one token, so that long tables are read at once.
     rf"|(?P<table>\[(?:[\s,;]++|[-+]?(?>{_NUMBER}|NaN|nan|Inf|inf|NA)(?=[\s,;\]%])|%.*+)*+\])"
     rf"|(?P<number>{_NUMBER})|(?P<name>[A-Za-z_]\w*)"
-    rf"|(?P<text>{MATLAB_STRING})|(?P<operator>\.[*/^']|[<>=~!]=|(?s:.))"
+    rf"|(?P<text>{MATLAB_STRING})|(?P<operator>\.[*/^']|[-+*/<>=~!]=|&&|\|\||\.\\|(?s:.))"
 )
-MAX_TOKENS = 1_000_000
+
+
+def words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
 
 
 def tokens(text: str) -> Iterator[Token]:
@@ -51,14 +56,15 @@ def tokens(text: str) -> Iterator[Token]:
     line, spaced = 1, False
     for count, match in enumerate(_TOKEN.finditer(text)):
         if count > MAX_TOKENS:
-            raise DataError(f"is too large: it has over {MAX_TOKENS:,} words. Save it as CSV.")
+            raise LimitError(f"the file passes the limit of {MAX_TOKENS:,} words", line=line)
         kind, word = str(match.lastgroup), match[0]
         if kind != "skip":
             before_space = text[match.end() : match.end() + 1].isspace()
-            yield Token(word if kind == "operator" else kind, word, line, spaced, before_space)
+            kind = word.replace("!", "~") if kind == "operator" else kind
+            yield Token(kind, word, line, match.start(), spaced, before_space)
         spaced = kind == "skip"
         line += word.count("\n")
-    yield Token("end of file", "end of file", line, spaced, False)
+    yield Token("end of file", "end of file", line, len(text), spaced, False)
 
 
 def table_values(text: str) -> np.ndarray:
