@@ -8,8 +8,6 @@ from pathlib import Path
 from pfjax.errors import DataError
 
 MAX_BYTES = 100_000_000
-# For what a workbook or a .mat file unpacks to.
-MAX_UNPACKED_BYTES = 250_000_000
 MAX_CELLS = 10_000_000
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 20_000

@@ -1,5 +1,5 @@
 """What several readers and writers of files share. Nothing here knows of tables or models.
 
-`text.py` decodes bytes, `mat.py` reads MATLAB's binary files, and `matlab_tokens.py` splits its
-scripts into tokens. `atomic.py` writes a file in one step. Each can be read alone.
+`text.py` decodes bytes, `mat.py` reads MATLAB's binary files, and `atomic.py` writes a file in one
+step. Each can be read alone.
 """

@@ -1,6 +1,7 @@
 import datetime
 import gzip
 import io
+import struct
 import zipfile
 from pathlib import Path
 
@@ -14,8 +15,8 @@ from scipy.io import savemat
 
 import pfjax as pj
 from pfjax.data import limits
-from pfjax.data.formats import mat as mat_format
 from pfjax.data.formats import workbooks
+from pfjax.files import mat as mat_format
 
 CLEAN = pd.DataFrame(
     {"y": [1.234, np.nan, 0.1 + 0.25], "r": [4.0, 5.0, 6.0]},
@@ -123,6 +124,44 @@ def test_a_mat_file_of_version_7_3(tmp_path):
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     assert_frame_equal(pj.read_data(path), UNDATED)
+
+
+def element(kind, content):
+    return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+
+def test_objects_beside_the_series_are_named_and_left_out(read):
+    """An object has the class 17, then three names, and then its handle as a matrix."""
+    handle = mat({"h": np.array([[0xDD000000], [2], [1], [1], [1], [1]], np.uint32)})[128:]
+    names = b"".join(element(1, name) for name in (b"when", b"MCOS", b"datetime"))
+    opaque = element(14, element(6, struct.pack("<II", 17, 0)) + names + handle)
+    content = mat(UNDATED.to_dict("list")) + opaque
+    assert_frame_equal(read(content, "data.mat", warns=r"left out: when \(datetime\)"), UNDATED)
+    with pytest.raises(pj.DataError, match=r"objects cannot be read: when \(datetime\)"):
+        read(content[:128] + opaque, "data.mat")
+
+
+def test_version_7_3_has_structures_and_an_objects_handle_is_no_series(tmp_path):
+    path = tmp_path / "data.mat"
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.create_group("us", track_order=True).attrs["MATLAB_class"] = np.bytes_("struct")
+        for name in UNDATED:
+            file["us"][name] = UNDATED[name].to_numpy()[None]
+        file["label"] = np.ones((1, 3), np.uint32)
+        file["label"].attrs.update(MATLAB_class=np.bytes_("string"), MATLAB_object_decode=3)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    with pytest.warns(pj.PfjaxWarning, match=r"left out: label \(string\)"):
+        assert_frame_equal(pj.read_data(path), UNDATED)
+
+
+def test_a_script_may_read_a_workbook(read, tmp_path):
+    rows = [["date", "y", "r"], ["1959Q1", 1, 4], ["1959Q2", None, 5], ["1959Q3", 3, 6]]
+    (tmp_path / "us.xlsx").write_bytes(workbook(Sheet=rows))
+    script = "[x, labels] = xlsread('us'); y = x(:, strcmp(labels(1, 2:end), 'y'));"
+    script += "r = xlsread('us.xlsx', 'Sheet', 'C1:C9');"
+    expected = pd.DataFrame({"y": [1, np.nan, 3], "r": [4.0, 5, 6]})
+    np.testing.assert_array_equal(read(script, "data.m")[["y", "r"]], expected)
 
 
 def test_octaves_text_format(read):

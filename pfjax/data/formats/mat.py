@@ -2,28 +2,24 @@
 
 import math
 import re
-import struct
-import zlib
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pfjax.data.limits import MAX_UNPACKED_BYTES, require_bytes, require_shape
+from pfjax.data.limits import require_bytes, require_shape
 from pfjax.data.options import Options, fold
 from pfjax.data.tables.cells import Grid
 from pfjax.data.tables.date_columns import find_date_column
 from pfjax.data.tables.dates import names_dates
 from pfjax.data.tables.layout import Table
 from pfjax.errors import DataError
-from pfjax.files.mat import read_mat
+from pfjax.files.mat import Opaque, TooLargeError, read_mat
 
-# Each value is a matrix of floats, a string, or None for anything else.
+# Each value is a matrix of floats, a string, a dict for a structure, `Opaque`, or None.
 Variables = dict[str, Any]
 
-# The type code of a compressed variable in a file of version 7.
-_COMPRESSED = 15
 _OCTAVE_TEXT = b"# Created by Octave"
 _OCTAVE_VARIABLE = re.compile(r"^# name: (\w+)\n# type: (.+)\n((?:#.*\n)*)([^#]*)", re.MULTILINE)
 
@@ -35,12 +31,20 @@ def is_mat_file(content: bytes, file: Path) -> bool:
 
 
 def mat_variables(content: bytes) -> Variables:
-    """Read a file's real matrices and strings. A structure's fields count as variables."""
+    """Read a file's real matrices, strings and structures."""
+    return {name: _value(value) for name, value in loaded_variables(content).items()}
+
+
+def loaded_variables(content: bytes) -> dict[str, Any]:
+    """Read a file's variables as `read_mat` lays them out."""
     try:
         if content.startswith(_OCTAVE_TEXT):
             return _octave_text(content.decode("latin-1").replace("\r", ""))
         return _binary(content)
     except DataError:
+        raise
+    except TooLargeError as error:
+        require_bytes(*error.args)
         raise
     except Exception as error:  # SciPy and h5py raise many kinds for a damaged file.
         raise DataError(f"is a damaged .mat file ({error}). Save it again with -v7.") from None
@@ -50,11 +54,17 @@ def variables_table(variables: Variables, options: Options) -> tuple[Table, str 
     """Put the series among a file's variables side by side.
 
     Each vector is a series. If there is none but a vector of dates, each column of each matrix is
-    one.
+    one. A structure's fields count as variables.
 
     Returns:
         The table, and the first period if Dynare stored one in the variable `INIT__`.
     """
+    variables = {
+        field: part
+        for name, value in variables.items()
+        for field, part in (value if isinstance(value, dict) else {name: value}).items()
+    }
+    objects = [f"{name} ({x.kind})" for name, x in variables.items() if isinstance(x, Opaque)]
     arrays = {
         name: value
         for name, value in variables.items()
@@ -67,7 +77,14 @@ def variables_table(variables: Variables, options: Options) -> tuple[Table, str 
                 require_shape(*matrix.shape)
                 series |= {f"{name}{n}": column for n, column in enumerate(matrix.T, 1)}
     if not series:
-        raise DataError("has no vectors of numbers. Save each series as a variable of its own.")
+        found = f" Its objects cannot be read: {', '.join(objects[:12])}." * bool(objects)
+        raise DataError(
+            f"has no vectors of numbers.{found} Save each series as a variable of its own."
+        )
+    if objects:
+        options.warn(
+            f"MATLAB's objects cannot be read, and are left out: {', '.join(objects[:12])}."
+        )
     series = _of_one_length(series, options)
     require_shape(len(next(iter(series.values()))), len(series))
     rows = np.column_stack(list(series.values())).tolist()
@@ -110,37 +127,18 @@ def _binary(content: bytes) -> Variables:
         require_shape(cells // 10, 10)
         return True
 
-    if content.startswith(b"MATLAB") and not content.startswith(b"MATLAB 7.3"):
-        _require_unpacked_size(content)
-    variables: Variables = {}
-    for name, value in read_mat(content, wanted).items():
-        if value is not None:
-            fields = {field: value[field][0, 0] for field in value.dtype.names or ()}
-            variables |= {key: _value(array) for key, array in (fields or {name: value}).items()}
-    return variables
+    return read_mat(content, wanted)
 
 
 def _value(array: Any) -> Any:
     """Convert a loaded array to a matrix of floats or a string, or to None if it is neither."""
+    if isinstance(array, dict):
+        return {name: _value(field) for name, field in array.items()}
     if not isinstance(array, np.ndarray):
-        return None
+        return array
     if array.dtype.kind == "U" and array.size == 1:
         return str(array.item())
     return array.astype(float) if array.dtype.kind in "fiub" and array.ndim == 2 else None
-
-
-def _require_unpacked_size(content: bytes) -> None:
-    """Refuse a file whose compressed variables unpack past the limit, without keeping them."""
-    order = "<" if content[126:128] == b"IM" else ">"
-    position, total = 128, 0
-    while position + 8 <= len(content):
-        kind, size = struct.unpack_from(order + "II", content, position)
-        position += 8 + size
-        rest, unpacker = content[position - size : position], zlib.decompressobj()
-        while kind == _COMPRESSED and rest and not unpacker.eof:
-            total += len(unpacker.decompress(rest, 2**24))
-            rest = unpacker.unconsumed_tail
-            require_bytes(total, MAX_UNPACKED_BYTES)
 
 
 def _octave_text(text: str) -> Variables:
@@ -148,7 +146,7 @@ def _octave_text(text: str) -> Variables:
     variables: Variables = {}
     for name, kind, details, body in _OCTAVE_VARIABLE.findall(text):
         if kind.endswith("string"):
-            variables[name] = body.strip()
+            variables[name] = np.array([body.strip()])
         elif kind == "matrix" and "# rows" in details and body.strip():
             rows = [line.replace("NA", "NaN").split() for line in body.strip().split("\n")]
             variables[name] = np.array(rows, dtype=float)

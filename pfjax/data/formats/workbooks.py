@@ -8,10 +8,11 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from pfjax.data.limits import MAX_UNPACKED_BYTES, require_bytes, require_shape
+from pfjax.data.limits import require_bytes, require_shape
 from pfjax.data.options import Options, fold
 from pfjax.data.tables.cells import Cell, CellKind, Grid
 from pfjax.errors import DataError, suggest
+from pfjax.files.mat import MAX_UNPACKED_BYTES
 
 # The rows of each sheet by its name. They are generators, so an unused sheet is never read.
 Sheets = dict[str, Iterator[Iterable[Any]]]
