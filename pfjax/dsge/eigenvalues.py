@@ -9,12 +9,16 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float, Int
 
+from pfjax.dsge.symbolic.equations import STABLE_RADIUS
 from pfjax.dsge.symbolic.system import System
 
-# A root up to this modulus is stable, as in Dynare, so that a model with a unit root solves.
-STABLE_RADIUS = 1 + 1e-6
 # A stable root of at least this modulus is a unit root, as in Dynare.
 UNIT_RADIUS = 1 - 1e-6
+
+
+def unit_radius(radius: float) -> float:
+    """Give the least modulus of a unit root, if the roots up to `radius` are stable."""
+    return UNIT_RADIUS if radius <= STABLE_RADIUS else 2 - radius
 
 
 class Pencil:
@@ -64,19 +68,20 @@ class Pencil:
     @property
     def unstable(self) -> int:
         """The number of eigenvalues outside the unit circle."""
-        return int(np.sum(np.abs(self.eigenvalues) > STABLE_RADIUS))
+        return int(np.sum(np.abs(self.eigenvalues) > self._system.radius))
 
     def rank_condition(self) -> bool:
         """Test whether a stable path starts from every value of the states."""
-        on_states = self._subspace(0, STABLE_RADIUS)[: len(self._system.lagged)]
+        on_states = self._subspace(0, self._system.radius)[: len(self._system.lagged)]
         return bool(np.all(np.linalg.svd(on_states, compute_uv=False) > 1e-12))
 
     def nonstationary(self) -> Int[np.ndarray, " k"]:
         """Find the variables that a unit root moves."""
-        moduli = np.abs(self.eigenvalues)
-        if not np.any((moduli >= UNIT_RADIUS) & (moduli <= STABLE_RADIUS)):
+        moduli, radius = np.abs(self.eigenvalues), self._system.radius
+        least = unit_radius(radius)
+        if not np.any((moduli >= least) & (moduli <= radius)):
             return np.zeros(0, int)
-        return _involved(self._subspace(UNIT_RADIUS, STABLE_RADIUS)[len(self._system.lagged) :])
+        return _involved(self._subspace(least, radius)[len(self._system.lagged) :])
 
     def collinear(self) -> tuple[Int[np.ndarray, " e"], Int[np.ndarray, " v"]]:
         """Find equations that are linearly dependent, and the variables that they leave free."""

@@ -75,11 +75,14 @@ def parameter_fault(structure: ModelStructure, point: Mapping[str, float]) -> st
 
 def _steady_fault(structure: ModelStructure, steady: Steady) -> str:
     system, static = structure.system, structure.steady_state.static
+    for place in np.flatnonzero(steady.rejected):
+        return f"There is no steady state at this point. {structure.steady_state.reasons[place]}"
     if (bad := np.flatnonzero(~np.isfinite(steady.values))).size:
+        roots = _listed(dict.fromkeys(label for _, label in structure.steady_state.roots))
         return (
             f"The steady state has no finite value for {_listed(system.names[i] for i in bad)}. "
             "Look for a division by zero, or a log or a power of a negative number, at these "
-            "parameter values."
+            "parameter values." + f" Or the equations may have no root ({roots})." * bool(roots)
         )
     residuals, terms = static.check.on_host(steady.inputs)
     if structure.steady_state.numerical:
@@ -104,6 +107,15 @@ def _steady_fault(structure: ModelStructure, steady: Steady) -> str:
         advice = f"{cause} {advice}"
     more = [f"  and {len(rows) - _LISTED} more"] * (len(rows) > _LISTED)
     return "\n".join([opening, *lines, *more, advice])
+
+
+def dropped_residuals(structure: ModelStructure, point: Mapping[str, float]) -> str | None:
+    """Name the equations that a steady state which is accepted unchecked does not solve."""
+    steady_state, labels = structure.steady_state, structure.system.labels
+    inputs = steady_state.given(structure.declared(np, point))
+    residuals, terms = steady_state.static.check.on_host(inputs)
+    rows = np.flatnonzero(np.isfinite(residuals) & ~holds(residuals, terms))
+    return _listed(f"{residuals[i]:.3g} in {labels[i]}" for i in rows) or None
 
 
 def _no_derivative(system: System, rows: Iterable[int]) -> str:

@@ -4,6 +4,7 @@ Solutions of every order start from the law of their first-order part.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pfjax.dsge.eigenvalues import UNIT_RADIUS
+from pfjax.dsge.eigenvalues import UNIT_RADIUS, unit_radius
+from pfjax.dsge.symbolic.equations import STABLE_RADIUS
 from pfjax.linalg.covariance import covariance_root, stationary_covariance
 from pfjax.linalg.sylvester import sylvester
 from pfjax.statespace.space import Affine, InitialLaw, LinearSpace
@@ -22,7 +24,7 @@ STARTS = ("stationary", "steady_state", "diffuse", "wide")
 _FIRST_GAP = 0.00731
 _SIGN_STEPS = 60
 _SQUARINGS = 32
-_WIDE_VARIANCE = 10.0
+WIDE_VARIANCE = 10.0
 
 
 class Start(NamedTuple):
@@ -40,7 +42,10 @@ class Start(NamedTuple):
 
 
 def first_order_start(
-    init: str, transition: Float[Array, "s s"], loading: Float[Array, "s m"]
+    init: str,
+    transition: Float[Array, "s s"],
+    loading: Float[Array, "s m"],
+    radius: float = STABLE_RADIUS,
 ) -> Start:
     """Compute the law of `s[0]` for `s[t] = transition @ s[t-1] + loading @ z[t]`.
 
@@ -50,17 +55,22 @@ def first_order_start(
             rest.
         transition: The response to the last state.
         loading: The response to `z`, which is standard normal.
+        radius: The modulus up to which a root is stable. One as far below 1 is a unit root too.
     """
     size = len(transition)
     mean, stable, diffuse = jnp.zeros(size), jnp.eye(size), None
     if init == "steady_state":
         return Start(InitialLaw(mean, jnp.zeros((size, 0))), stable, True)
     if init == "diffuse":
-        unit = _unit_projection(transition)
+        unit = _unit_projection(unit_radius(radius), transition)
         stable = stable - unit
-        transition, loading = stable @ transition, stable @ loading
         # The orthogonal projection on the same directions, so that each has the same weight.
         diffuse = jnp.linalg.solve(unit.T - stable, unit.T).T
+        if radius > STABLE_RADIUS:
+            # Dynare's flat density is that of `s[1]`, which differs unless the roots multiply to 1.
+            growth = jnp.linalg.slogdet(transition @ unit + stable)[1]
+            diffuse *= jnp.exp(-growth / jnp.maximum(jnp.trace(unit), 1.0))
+        transition, loading = stable @ transition, stable @ loading
     cov = stationary_covariance(transition, loading @ loading.T)
     # Rounding error can leave a unit root just under one, with a finite but meaningless variance.
     exists = jnp.isfinite(cov).all() & _dies_out(jax.lax.stop_gradient(transition) / UNIT_RADIUS)
@@ -77,15 +87,18 @@ def _dies_out(matrix: Float[Array, "s s"]) -> Bool[Array, ""]:
     return jnp.vdot(power, power) < 1
 
 
-def widened(space: LinearSpace, states: np.ndarray, observed: np.ndarray) -> LinearSpace:
+def widened(
+    space: LinearSpace, states: np.ndarray, observed: np.ndarray, variance: float
+) -> LinearSpace:
     """Give a linear solution the start of Dynare's `lik_init=2`.
 
-    In row 0, each state and observable is then independent with variance 10. No law of `s[0]` gives
-    that, so further states, which last one period, replace row 0's shocks.
+    In row 0, each state and observable is then independent with one variance. No law of `s[0]`
+    gives that, so further states, which last one period, replace row 0's shocks.
 
     Args:
         space: The solution, started at the steady state.
         states, observed: The positions of the states and of the observables among the variables.
+        variance: That variance, which is Dynare's `Harvey_scale_factor`.
     """
     moved = np.union1d(states, observed)
     size, extra = len(states), len(moved)
@@ -99,7 +112,7 @@ def widened(space: LinearSpace, states: np.ndarray, observed: np.ndarray) -> Lin
 
     law = space.shocks
     scale = jnp.ones((1, law.size)) if law.scale is None else law.scale
-    root = np.sqrt(_WIDE_VARIANCE) * np.eye(size + extra, extra, -size)
+    root = np.sqrt(variance) * np.eye(size + extra, extra, -size)
     return dataclasses.replace(
         space,
         dynamics=jax.tree.map(zeros_below, extended(space.dynamics, states)),
@@ -110,14 +123,18 @@ def widened(space: LinearSpace, states: np.ndarray, observed: np.ndarray) -> Lin
     )
 
 
-@jax.custom_jvp
-def _unit_projection(transition: Float[Array, "s s"]) -> Float[Array, "s s"]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unit_projection(least: float, transition: Float[Array, "s s"]) -> Float[Array, "s s"]:
     """Compute the projection on the unit roots' invariant subspace, along the stable roots'.
 
     A circle separates the two kinds of roots, and the farther it is from 1 the more accurately. So
     it grows only until the roots outside it multiply to 1. Unlike the roots themselves, that
-    product is well conditioned, and it needs no eigenvalue routine, which GPUs lack.
+    product is well conditioned, and it needs no eigenvalue routine, which GPUs lack. Any other
+    `least` modulus of a unit root than the usual one is itself the circle.
     """
+    if least != UNIT_RADIUS:
+        unit = _outside(transition, jnp.asarray(least))
+        return jnp.where(jnp.trace(unit) < 0.5, 0.0, unit)
     identity = np.eye(len(transition))
 
     def tighten(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -132,10 +149,12 @@ def _unit_projection(transition: Float[Array, "s s"]) -> Float[Array, "s s"]:
 
 
 @_unit_projection.defjvp
-def _unit_projection_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _unit_projection_jvp(
+    least: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     # From differentiating `unit @ transition = transition @ unit`, one block at a time.
     (transition,), (change,) = primals, tangents
-    unit = _unit_projection(transition)
+    unit = _unit_projection(least, transition)
     rest = np.eye(len(unit)) - unit
     stable, backward = transition @ rest, jnp.linalg.solve(transition @ unit + rest, unit)
     return unit, (

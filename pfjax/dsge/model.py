@@ -7,21 +7,32 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from pfjax.dsge.explanations import explain
-from pfjax.dsge.initial import STARTS
+from pfjax.dsge import restrictions
+from pfjax.dsge.eigenvalues import UNIT_RADIUS, Pencil
+from pfjax.dsge.explanations import dropped_residuals, explain
+from pfjax.dsge.initial import STARTS, WIDE_VARIANCE
 from pfjax.dsge.model_structure import ModelStructure
 from pfjax.dsge.perturbation.solver import Perturbation
 from pfjax.dsge.solver import Solver
-from pfjax.dsge.specification import Covariance, KnownScales, Measurement, NamedCovariance, Scales
+from pfjax.dsge.specification import (
+    Beliefs,
+    Covariance,
+    KnownScales,
+    Measurement,
+    NamedCovariance,
+    Scales,
+)
 from pfjax.dsge.steady_state.base import SteadyState
-from pfjax.dsge.symbolic.equations import Equations
+from pfjax.dsge.symbolic.equations import STABLE_RADIUS, Equations
 from pfjax.dsge.symbolic.expressions import Number
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
-from pfjax.errors import ModelError, suggest, warn
+from pfjax.errors import DataError, ModelError, suggest, warn
 from pfjax.statespace.custom.declarations import fingerprinted
 from pfjax.statespace.model import CarriedStates, Description, Model, Sample
 from pfjax.statespace.names import Point, require_known
@@ -62,6 +73,41 @@ class DSGE(Model):
         failed = status is Status.NOT_CONVERGED
         own = self.solver.explain(lambda: self.attempt(params)) if failed else None
         return f"{self.description.name}: {own or explain(self.structure, point, status)}"
+
+    @property
+    def has_prior_term(self) -> bool:
+        return bool(self.structure.beliefs.restrictions or self.structure.beliefs.endogenous)
+
+    def prior_term(self, params: Point, y: Float[Array, "T p"] | None) -> Float[Array, ""]:
+        beliefs, problem = self.structure.beliefs, self.structure.problem(params)
+        term = jnp.zeros(())
+        if beliefs.endogenous and y is not None:
+            term = restrictions.endogenous_prior(problem, y)
+        values = restrictions.restricted_values(beliefs, problem) if beliefs.restrictions else []
+        for one, value in zip(beliefs.restrictions, values, strict=True):
+            term = jnp.where(restrictions.is_met(one, value), term, -jnp.inf)
+        return jnp.where(jnp.isfinite(term), term, -jnp.inf)
+
+    def explain_prior_term(self, params: Point) -> str:
+        beliefs, name = self.structure.beliefs, self.description.name
+        values = _restricted_values(self, params)
+        for one, value in zip(beliefs.restrictions, values, strict=True):
+            if not restrictions.is_met(one, value):
+                found = ", ".join(f"{x:.4g}" for x in value[:8].tolist())
+                return f"{name}: this point breaks the restriction {one.label}. It gives {found}."
+        return (
+            f"{name}: the endogenous prior has no value. It needs stationary observables, whose "
+            "squares are neither constant nor collinear in the data."
+        )
+
+    def check_data(self, table: Any) -> None:
+        last = table.iloc[-restrictions.FEWEST_ROWS - 1 :]
+        complete = len(last) > restrictions.FEWEST_ROWS and not last.isna().any(axis=None)
+        if self.structure.beliefs.endogenous and not complete:
+            raise DataError(
+                f"The endogenous prior of {self.description.name} needs data that end in more "
+                f"than {restrictions.FEWEST_ROWS} rows with no missing value."
+            )
 
     def recipe(self) -> str | None:
         # A saved run holds no code, so it cannot name a user's own solver or shock feature.
@@ -121,6 +167,11 @@ class DSGE(Model):
         return f"DSGE({about.name}: {sizes}, {len(about.observables)} observables, {self.solver})"
 
 
+@jax.jit
+def _restricted_values(model: DSGE, point: Point) -> list[Array]:
+    return restrictions.restricted_values(model.structure.beliefs, model.structure.problem(point))
+
+
 def build_model(
     equations: Equations,
     params: Mapping[str, float],
@@ -133,6 +184,9 @@ def build_model(
     solver: Solver | None = None,
     init: str = "stationary",
     loglinear: bool = False,
+    wide_variance: float = WIDE_VARIANCE,
+    forward_unit_roots: bool = False,
+    beliefs: Beliefs | None = None,
     priors: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     start: Mapping[str, float] | None = None,
@@ -150,6 +204,9 @@ def build_model(
         scales: Known changes in the shocks' standard deviations.
         shocks, solver, init: As for `load_mod`.
         loglinear: Whether to solve for the logs of the variables, as Dynare's option does.
+        wide_variance: The variance of each state under the wide start.
+        forward_unit_roots: Whether unit roots count as unstable if that makes the solution unique.
+        beliefs: What the prior says of the responses and the moments.
         priors, bounds, start, sample: As in `Description`.
         source: What the model was read from. It is hashable, and has `recipe` and `with_solver`.
     """
@@ -164,7 +221,13 @@ def build_model(
     steady_state = SteadyState(system, declared)
     values = _values(name, steady_state, declared, trends)
     nodes = [*system.residuals, *steady_state.static.residuals, *steady_state.nodes, *trends]
-    digest = system.graph.digest(nodes)
+    digest, beliefs = system.graph.digest(nodes + steady_state.tests), beliefs or Beliefs()
+    if forward_unit_roots and _has_forward_unit_roots(steady_state, declared):
+        system.radius = UNIT_RADIUS
+    definition: tuple[Any, ...] = digest, variables, observables, measurement.trend_start, scales
+    settings = system.radius, wide_variance, beliefs, covariance.held + measurement.errors.held
+    if settings != (STABLE_RADIUS, WIDE_VARIANCE, Beliefs(), ()):
+        definition += settings
     structure = ModelStructure(
         system=system,
         steady_state=steady_state,
@@ -177,7 +240,9 @@ def build_model(
         trend_start=measurement.trend_start,
         init=init,
         loglinear=loglinear,
-        definition=repr((digest, variables, observables, measurement.trend_start, scales)),
+        wide_variance=wide_variance,
+        beliefs=beliefs,
+        definition=repr(definition),
     )
     description = Description(
         name=name,
@@ -194,7 +259,33 @@ def build_model(
     _check_estimated(description, steady_state.overwritten)
     if steady_state.numerical:
         steady_state.on_host(declared)
+    elif not equations.check_steady_state:
+        _warn_of_residuals(description, structure)
     return _assemble(description, structure, Perturbation() if solver is None else solver, source)
+
+
+def _has_forward_unit_roots(steady_state: SteadyState, declared: np.ndarray) -> bool:
+    """Test whether the solution is unique only if unit roots count as unstable."""
+    system, steady = steady_state.system, steady_state.on_host(declared)
+    (jacobian,) = system.derivatives(1).on_host(steady.inputs)
+    if not (steady.found and np.isfinite(jacobian).all()):
+        return False
+    pencil, needed = Pencil(system, jacobian), len(system.forward)
+    return pencil.unstable < needed == np.sum(np.abs(pencil.eigenvalues) > UNIT_RADIUS)
+
+
+def _warn_of_residuals(description: Description, structure: ModelStructure) -> None:
+    """Warn if an unchecked steady state leaves a residual, at the start or near it."""
+    start = {**description.params, **description.start}
+    moved = {name: 1.01 * start[name] + 1e-3 for name in {*description.priors, *description.bounds}}
+    for point in description.params, start, start | moved:
+        if residuals := dropped_residuals(structure, point):
+            return warn(
+                f"{description.name}: the steady state is not checked, and leaves a residual of "
+                f"{residuals}. As in Dynare, that constant is dropped, so the solution lacks any "
+                "drift that it stands for. Use observation_trends for a drift, or growth rates."
+            )
+    return None
 
 
 def _assemble(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from pfjax.dsge.solver import Problem
-from pfjax.dsge.specification import NamedCovariance, Scales
+from pfjax.dsge.specification import Beliefs, NamedCovariance, Scales
 from pfjax.dsge.steady_state.base import Steady, SteadyState
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
@@ -34,7 +34,8 @@ class ModelStructure:
         errors: The covariance of the measurement errors.
         trends: Computes the slopes of the observables' trends from the system's inputs.
         trend_start: The date of the data's first row, for those trends.
-        init, loglinear: As in `Problem`.
+        init, loglinear, wide_variance: As in `Problem`.
+        beliefs: What the prior says of the responses and the moments.
         definition: Text that differs if the equations, observables, trends or known scales do.
     """
 
@@ -49,6 +50,8 @@ class ModelStructure:
     trend_start: int
     init: str
     loglinear: bool
+    wide_variance: float
+    beliefs: Beliefs
     definition: str
 
     def declared(self, xp: Any, params: Mapping[str, Any]) -> Any:
@@ -89,6 +92,7 @@ class ModelStructure:
             trend=trend,
             error_cov=error_cov,
             status=status,
+            wide_variance=self.wide_variance,
         )
 
     def _shock_law(self, params: Point) -> tuple[ShockLaw, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from pfjax.dsge.initial import Start, first_order_start, widened
+from pfjax.dsge.initial import WIDE_VARIANCE, Start, first_order_start, widened
 from pfjax.dsge.steady_state.base import Steady, SteadyState
 from pfjax.dsge.symbolic.system import Jacobian, System
 from pfjax.statespace.model import Description
@@ -34,6 +34,7 @@ class Problem(NamedTuple):
             `t` from 0. `trend` is None if there is none.
         error_cov: The covariance of their measurement errors.
         status: The first failure so far. It takes precedence over the solver's own.
+        wide_variance: The variance of each state under the wide start.
     """
 
     system: System
@@ -46,6 +47,7 @@ class Problem(NamedTuple):
     trend: Float[Array, " p"] | None
     error_cov: Float[Array, "p p"]
     status: Int[Array, ""]
+    wide_variance: float = WIDE_VARIANCE
 
     def jacobian(self) -> Jacobian:
         """Differentiate the equations at the steady state, by the timing of their arguments."""
@@ -58,7 +60,8 @@ class Problem(NamedTuple):
         solutions alone, so here it is the stationary one.
         """
         init, rows = "stationary" if self.init == "wide" else self.init, self.system.states
-        return first_order_start(init, states[rows], shocks[rows] @ self.shocks.root)
+        loading = shocks[rows] @ self.shocks.root
+        return first_order_start(init, states[rows], loading, self.system.radius)
 
     def final_status(self, solved: ArrayLike, converged: ArrayLike, start: Start) -> Int[Array, ""]:
         """Combine the problem's own status with what the solver found, into the first failure.
@@ -102,7 +105,7 @@ class Problem(NamedTuple):
             error_cov=self.error_cov,
             status=self.final_status(solved, converged, start),
         )
-        return widened(space, rows, observed) if wide else space
+        return widened(space, rows, observed, self.wide_variance) if wide else space
 
 
 class DecisionRules(eqx.Module):

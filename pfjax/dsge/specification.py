@@ -25,10 +25,14 @@ class Covariance:
     Every shock has a `stderr_` parameter, zero if it is left out. An observable that is left out
     has no measurement error and no parameter. A pair may be given in either order: its parameter
     is named in the order of declaration.
+
+    For a pair in `held`, the covariance stays fixed as the standard deviations move. Its parameter
+    is then the correlation at their default values.
     """
 
     stderr: Mapping[str, float] = dataclasses.field(default_factory=dict)
     correlations: Mapping[tuple[str, str], float] = dataclasses.field(default_factory=dict)
+    held: tuple[tuple[str, str], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +67,44 @@ class KnownScales:
     values: Mapping[str, Mapping[int, float]] = dataclasses.field(default_factory=dict)
 
 
+@dataclasses.dataclass(frozen=True)
+class Restriction:
+    """Bounds on a response of the variable `first` to the shock `second`, or on a moment of two.
+
+    Attributes:
+        periods: The horizons from 1 of a response, or the leads of `second` in a moment. That is a
+            correlation, or the variance if it is of a variable with itself at lead 0.
+        label: How a message names it.
+    """
+
+    first: str
+    second: str
+    periods: tuple[int, ...]
+    lower: float
+    upper: float
+    label: str = dataclasses.field(default="", repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Beliefs:
+    """What the prior says of the first-order solution, which `restrictions.py` evaluates.
+
+    Attributes:
+        responses, moments: The restrictions outside which a point has no prior density.
+        relative: Whether the responses are to a shock of 100, and not to one of one s.d.
+        endogenous: Whether the prior also favours points that match the data's variances.
+    """
+
+    responses: tuple[Restriction, ...] = ()
+    moments: tuple[Restriction, ...] = ()
+    relative: bool = False
+    endogenous: bool = False
+
+    @property
+    def restrictions(self) -> tuple[Restriction, ...]:
+        return self.responses + self.moments
+
+
 # Known scales take an array with a row for each date, so the last date is limited.
 _LAST_ROW = 1_000_000
 
@@ -84,6 +126,8 @@ class NamedCovariance:
         present = [n for n in names if kind == "shock" or n in given.stderr or n in paired]
         self.defaults = {f"stderr_{n}": float(given.stderr.get(n, 0.0)) for n in present}
         self._pairs: dict[str, tuple[int, int]] = {}
+        # The product of the default s.d. of each pair whose covariance is held.
+        self._held: dict[str, float] = {}
         for pair, value in given.correlations.items():
             a, b = sorted(pair, key=declared.index)
             name = f"corr_{a}_{b}"
@@ -91,6 +135,8 @@ class NamedCovariance:
                 raise ModelError(f"{name} must be given once, and for two different names.")
             self._pairs[name] = names.index(a), names.index(b)
             self.defaults[name] = float(value)
+            if pair in given.held:
+                self._held[name] = given.stderr[a] * given.stderr[b]
 
     def _parts(self, xp: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
         """Gather the standard deviations and the correlation matrix, in NumPy or JAX."""
@@ -99,7 +145,13 @@ class NamedCovariance:
         source = np.eye(len(own), dtype=int)
         for place, (a, b) in enumerate(self._pairs.values(), 2):
             source[a, b] = source[b, a] = place
-        return stderr, xp.asarray([0.0, 1.0, *(params[name] for name in self._pairs)])[source]
+        correlations = [
+            params[name] * self._held[name] / (stderr[a] * stderr[b])
+            if name in self._held
+            else params[name]
+            for name, (a, b) in self._pairs.items()
+        ]
+        return stderr, xp.asarray([0.0, 1.0, *correlations])[source]
 
     def __call__(
         self, params: Point
@@ -118,7 +170,15 @@ class NamedCovariance:
                 return f"{name} is {params[name]:g}, but a standard deviation cannot be negative."
             if name in self._pairs and abs(params[name]) > 1:
                 return f"{name} is {params[name]:g}, but a correlation lies between -1 and 1."
-        if self._pairs and np.linalg.eigvalsh(self._parts(np, params)[1])[0] < -1e-10:
+        with np.errstate(all="ignore"):
+            correlation = self._parts(np, params)[1]
+        for a, b in map(self._pairs.__getitem__, self._held):
+            if not abs(correlation[a, b]) <= 1:
+                return (
+                    f"The file fixes the covariance of {self.names[a]} and {self.names[b]}, and "
+                    "their standard deviations are too small for it here."
+                )
+        if self._pairs and np.linalg.eigvalsh(correlation)[0] < -1e-10:
             return (
                 f"The correlations {', '.join(self._pairs)} cannot hold together: their matrix is "
                 "not positive semidefinite. Move them toward zero."

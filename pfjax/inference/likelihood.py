@@ -17,7 +17,7 @@ from pfjax.filters.base import Filter, Randomness
 from pfjax.filters.choice import default_filter
 from pfjax.inference.observations import date_labels, observed_table, warn_of_units
 from pfjax.runtime.keys import Key, as_key
-from pfjax.statespace.model import Model, Params
+from pfjax.statespace.model import Model, Params, prior_term_of
 from pfjax.statespace.space import StateSpace, require_data_dates
 from pfjax.statespace.status import Status
 
@@ -44,7 +44,12 @@ class ArrayLikelihood(eqx.Module):
         return self.y - jnp.nanmean(self.y, axis=0) + space.centre(self.y.shape[0])
 
     def __call__(self, point: Mapping[str, Array], randomness: Randomness) -> Float[Array, ""]:
-        return self.of_space(self.model.state_space(point), randomness)
+        return self.with_prior_term(self.of_space(self.model.state_space(point), randomness), point)
+
+    def with_prior_term(self, value: Array, point: Mapping[str, Array]) -> Float[Array, ""]:
+        """Add to a filter's value any part of the prior that depends on the solution."""
+        model = self.model
+        return value + prior_term_of(model, point, self.y) if model.has_prior_term else value
 
     def of_space(self, space: StateSpace, randomness: Randomness) -> Float[Array, ""]:
         """Filter a solved model. The result is `-inf` if the solution or the filter failed."""
@@ -69,6 +74,9 @@ class Likelihood:
     `jax.grad` apply, and it is `-inf` at a point with no solution. Pass it to `maximize` or
     `sample` to estimate the model, and to `filter`, `smooth` or `forecast` to study the data. It
     gives a `PfjaxWarning` if the data seem to be in other units than the model.
+
+    A Dynare file's `endogenous_prior`, `irf_calibration` and `moment_calibration` need the solved
+    model, so they count here and not in the priors.
 
     Args:
         model: A model from `load_mod` or `pfjax.models`, or one written in Python.
@@ -152,7 +160,8 @@ class Likelihood:
         """
         if self.filter.random:
             # This reuses the compiled solver. A second call costs little beside a particle filter.
-            return _of_space(self.core, self.model.attempt(params), self.randomness(key, noise))
+            value = _of_space(self.core, self.model.attempt(params), self.randomness(key, noise))
+            return self.core.with_prior_term(value, self.model.complete(params))
         return _evaluate(self.core, self.model.complete(params), None)
 
     def noise(self, key: Key) -> dict[str, Array]:
@@ -205,7 +214,9 @@ class Likelihood:
         """Return the log-likelihood as a float, or raise a `ModelError` to say why it is -inf."""
         value = float(self(params, key))
         if value == -jnp.inf:
-            space, y = self.problem(params)
+            (space, y), point = self.problem(params), self.model.complete(params)
+            if self.core.with_prior_term(jnp.zeros(()), point) == -jnp.inf:
+                raise ModelError(self.model.explain_prior_term(point))
             dates, description = date_labels(self.data.index), self.model.description
             reason = self.filter.explain(space, y, self.randomness(key), description, dates)
             raise ModelError(reason)

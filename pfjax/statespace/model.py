@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -10,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from pfjax.errors import ModelError, suggest
 from pfjax.statespace.names import Point
@@ -115,6 +116,22 @@ class Model(eqx.Module):
         """Say why the model fails at a point, and what to try. It is never compiled."""
         return f"{self.description.name}: {status.name.lower().replace('_', ' ')} at this point."
 
+    @property
+    def has_prior_term(self) -> bool:
+        """Whether a part of the prior depends on the solution, and so needs `prior_term`."""
+        return False
+
+    def prior_term(self, params: Point, y: Float[Array, "T p"] | None) -> Float[Array, ""]:
+        """Compute that part of the log prior, in pure JAX. A `Likelihood` adds it to its value.
+
+        It is `-inf` at a point that the prior rules out. Without the data `y`, only that counts.
+        """
+        return jnp.zeros(())
+
+    def explain_prior_term(self, params: Point) -> str:
+        """Say why `prior_term` is `-inf` at a point. It is never compiled."""
+        return f"{self.description.name}: the prior rules out this point."
+
     def default_data(self) -> Any:
         """Return the table on which to estimate the model if the user gives none, or None."""
         return None
@@ -163,6 +180,19 @@ class Model(eqx.Module):
     @property
     def params(self) -> dict[str, float]:
         return dict(self.description.params)
+
+    @property
+    def start(self) -> dict[str, float]:
+        """Every parameter's value where estimation starts, as a Dynare file's `estimation` does."""
+        return self.params | dict(self.description.start)
+
+    def log_prior(self, params: Params | None = None) -> float:
+        """Add up the priors' log-densities at a point. The sum is `-inf` outside the bounds."""
+        point, about = self.complete(params), self.description
+        inside = all(lower <= point[name] <= upper for name, (lower, upper) in about.bounds.items())
+        inside &= all(law.support(point[name]) for name, law in about.priors.items())
+        total = sum(float(law.log_prob(point[n])) for n, law in about.priors.items() if inside)
+        return float(total) if inside and math.isfinite(total) else -math.inf
 
     @property
     def priors(self) -> dict[str, Any]:
@@ -215,6 +245,12 @@ class Model(eqx.Module):
 @jax.jit
 def _state_space(model: Model, point: Point) -> StateSpace:
     return model.state_space(point)
+
+
+@jax.jit
+def prior_term_of(model: Model, point: Point, y: Float[Array, "T p"] | None) -> Float[Array, ""]:
+    """Evaluate `model.prior_term` in compiled code."""
+    return model.prior_term(point, y)
 
 
 def _scalar(name: str, value: Any) -> Any:

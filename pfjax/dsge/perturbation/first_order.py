@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pfjax.dsge.eigenvalues import STABLE_RADIUS
 from pfjax.dsge.symbolic.program import take
 from pfjax.dsge.symbolic.system import Jacobian, System
 from pfjax.linalg.sylvester import sylvester
@@ -112,7 +111,8 @@ def _impact(system: System, jacobian: Jacobian) -> Float[Array, "n n"]:
         miss = past[f] - last.rule
         error = jnp.where(last.stable, jnp.abs(miss).sum() / (1 + jnp.abs(last.rule).sum()), 1.0)
         done = (error < 1e-12) | (last.number == _PASSES)
-        gap, stable = _double(past[s], ahead[s], miss, ahead[f], jnp.where(done, 0, _DOUBLINGS))
+        steps, radius = jnp.where(done, 0, _DOUBLINGS), system.radius
+        gap, stable = _double(past[s] / radius, ahead[s], miss, ahead[f] * radius, steps)
         rule = jnp.where(stable, last.rule + gap, arbitrary)
         hopeless = ~stable & (last.number > 0) & ~last.stable
         return _Pass(rule, stable, impact, error, last.number + 1, done | hopeless)
@@ -170,6 +170,6 @@ def _double(e: Array, y: Array, x: Array, f: Array, steps: Array) -> tuple[Array
         stable = (jnp.vdot(f, f) < 1e-18) & ((size < 1e-18) | polynomial)
         return e, y, x, f, size, size / before, stable, count + 1
 
-    start: tuple[Any, ...] = e / STABLE_RADIUS, y, x, f * STABLE_RADIUS, 1.0, 1.0, False, 0
+    start: tuple[Any, ...] = e, y, x, f, 1.0, 1.0, False, 0
     _, _, x, *_, stable, _ = jax.lax.while_loop(unfinished, join, start)
     return x, stable

@@ -77,12 +77,11 @@ class Perturbation(Solver):
     def state_space(self, problem: Problem) -> StateSpace:
         system, law = problem.system, problem.shocks
         order = self.order if system.groups else 1
+        if order == 1:
+            problem, first = linear_rule(problem)
+            return problem.linear_space(first.states, first.shocks)
         jacobian, *tensors = system.derivatives(order)(problem.steady.inputs)
         first = first_order(system, jacobian)
-        if problem.loglinear:
-            problem, first = _in_logs(problem, first)
-        if order == 1:
-            return problem.linear_space(first.states, first.shocks)
         start = problem.start(first.states, first.shocks)
         layout = layout_of(system, order, self.pruning, len(law.volatility.positions))
         rule = higher_orders(system, layout.roles.active, first, tensors, law)
@@ -116,6 +115,13 @@ class Perturbation(Solver):
         )
         blocks = [block.reshape(len(block), -1) for block in space.report.coefficients]
         return DecisionRules(terms, jnp.concatenate(blocks, axis=1).T, space.status)
+
+
+def linear_rule(problem: Problem) -> tuple[Problem, FirstOrder]:
+    """Solve a problem to first order, in logs if it asks for them."""
+    system = problem.system
+    first = first_order(system, system.derivatives(1)(problem.steady.inputs)[0])
+    return _in_logs(problem, first) if problem.loglinear else (problem, first)
 
 
 def _in_logs(problem: Problem, first: FirstOrder) -> tuple[Problem, FirstOrder]:

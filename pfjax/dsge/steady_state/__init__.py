@@ -2,5 +2,5 @@
 
 Start at `base.py`. Without a closed form, `search.py` finds one steady state on the host when the
 model is loaded, and `newton.py` continues it to other parameters in compiled code. Both solve the
-equations of `static.py`.
+equations of `static.py`. `roots.py` solves the few that a closed form leaves open.
 """

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.dsge.steady_state.newton import ReferenceSteadyState, continue_steady_state
+from pfjax.dsge.steady_state.roots import RootFinder
 from pfjax.dsge.steady_state.search import search, undetermined
 from pfjax.dsge.steady_state.static import StaticModel, holds
-from pfjax.dsge.symbolic.equations import Assignment
+from pfjax.dsge.symbolic.equations import Assignment, Rejection, Step
 from pfjax.dsge.symbolic.expressions import Symbol
 from pfjax.dsge.symbolic.graph import ZERO
 from pfjax.dsge.symbolic.program import Program
@@ -29,11 +30,13 @@ class Steady(NamedTuple):
             parameters.
         values: The variables alone, auxiliary ones included.
         found: Whether it is a steady state. If not, the other two are not to be relied on.
+        rejected: Whether each of the closed form's reasons to reject a point holds.
     """
 
     inputs: Any
     values: Any
     found: Any
+    rejected: Any = ()
 
 
 class SteadyState:
@@ -46,6 +49,9 @@ class SteadyState:
         static: The equations that a steady state solves.
         nodes: The system's inputs as formulas, from the closed form or the guess.
         numerical: Whether it must be searched for.
+        reasons: The closed form's reasons to reject a point.
+        roots: What finds each root that it needs, with the label of its equations.
+        tests: The nodes of those equations and of those reasons' conditions.
     """
 
     def __init__(self, system: System, params: Float[np.ndarray, " k"]) -> None:
@@ -54,8 +60,12 @@ class SteadyState:
         self._parameters = dict(zip(system.parameters, equations.parameters, strict=True))
         self._returned = self._probe_function(params)
         returned = [graph.leaf(("returned", name)) for name in self._returned]
-        self.nodes = self._assigned(returned)
-        self._given = Program(graph, system.parameters + returned, [self.nodes])
+        self._defaults, self._leaves = params, system.parameters + returned
+        self.reasons: list[str] = []
+        self.roots: list[tuple[RootFinder, str]] = []
+        self.tests: list[int] = []
+        self.nodes, conditions = self._assigned(returned)
+        self._given = Program(graph, self._leaves, [self.nodes, conditions])
 
         guess = dict(zip(system.inputs, self.nodes, strict=True))
         at_guess = graph.substitute(self.static.residuals, guess)
@@ -65,7 +75,6 @@ class SteadyState:
         closed = equations.steady_state is not None or equations.steady_function is not None
         self.numerical = not (closed or identity)
         self._checked = equations.check_steady_state and closed and not identity
-        self._defaults = params
 
     def _probe_function(self, params: np.ndarray) -> tuple[str, ...]:
         """Check the user's function, and list the names that it returns."""
@@ -105,12 +114,13 @@ class SteadyState:
             raise ModelError("The steady-state function must return a dict from names to values.")
         return dict(result)
 
-    def _assigned(self, returned: list[int]) -> list[int]:
-        """Run all the assignments symbolically, and return the nodes of the system's inputs."""
+    def _assigned(self, returned: list[int]) -> tuple[list[int], list[int]]:
+        """Run all the steps symbolically, for the nodes of the inputs and of the conditions."""
         system, equations = self.system, self.system.equations
         scope = dict(zip(equations.parameters, system.parameters, strict=True))
         scope |= dict.fromkeys(system.names + equations.shocks, ZERO)
         helpers: dict[str, int] = {}
+        conditions: list[int] = []
 
         def resolve(symbol: Symbol) -> int:
             names = helpers if symbol.kind == "local" else scope
@@ -118,16 +128,35 @@ class SteadyState:
                 raise ModelError(f"The steady state uses {symbol.name!r} before it has a value.")
             return names[symbol.name]
 
-        def run(assignments: tuple[Assignment, ...]) -> None:
-            for one in assignments:
-                names = helpers if one.target.kind == "local" else scope
-                names[one.target.name] = system.graph.read(one.value, resolve)
+        def run(steps: tuple[Step, ...]) -> None:
+            graph = system.graph
+            for one in steps:
+                if isinstance(one, Assignment):
+                    names = helpers if one.target.kind == "local" else scope
+                    names[one.target.name] = graph.read(one.value, resolve)
+                elif isinstance(one, Rejection):
+                    conditions.append(graph.read(one.condition, resolve))
+                    self.reasons.append(one.reason)
+                else:
+                    unknowns = [graph.leaf(("root", target.name)) for target in one.targets]
+                    helpers.update(zip((x.name for x in one.targets), unknowns, strict=True))
+                    *residuals, needed = (
+                        graph.read(tree, resolve) for tree in (*one.residuals, one.needed)
+                    )
+                    known = self._leaves, one.start, self._extended(np, self._defaults)
+                    self.roots.append(
+                        (RootFinder(system, unknowns, residuals, needed, *known), one.label)
+                    )
+                    self._leaves = self._leaves + unknowns
+                    self.tests += [*residuals, needed]
 
         run(equations.guess)
         scope.update(zip(self._returned, returned, strict=True))
         run(equations.steady_state or ())
         run(equations.auxiliary_steady_state)
-        return [scope[name] for name in system.names + equations.shocks + equations.parameters]
+        self.tests += conditions
+        inputs = system.names + equations.shocks + equations.parameters
+        return [scope[name] for name in inputs], conditions
 
     def needed(self, also: list[int]) -> set[str]:
         """Find the parameters whose own values the steady state, the equations or `also` read."""
@@ -135,43 +164,53 @@ class SteadyState:
         used = set(graph.leaves(*system.residuals, *self.static.residuals, *also))
         first = len(system.inputs) - len(self._parameters)
         final = zip(self._parameters, self.nodes[first:], strict=True)
-        read = graph.leaves(*self.nodes[:first], *(node for leaf, node in final if leaf in used))
+        values = [*self.nodes[:first], *(node for leaf, node in final if leaf in used)]
+        read = graph.leaves(*values, *self.tests)
         return {self._parameters[leaf] for leaf in read if leaf in self._parameters}
 
     @property
     def overwritten(self) -> set[str]:
         """The parameters that the steady state sets, whatever their own values."""
-        read = set(self.system.graph.leaves(*self.nodes))
+        read = set(self.system.graph.leaves(*self.nodes, *self.tests))
         return {name for leaf, name in self._parameters.items() if leaf not in read}
 
-    def _with_function(self, xp: Any, params: Any) -> Any:
-        """Append to the parameters what the user's function returns at them."""
-        if not self._returned:
-            return params
-        result = self._call_function(params)
-        return xp.concatenate([params, xp.asarray([result[n] for n in self._returned], float)])
+    def _extended(self, xp: Any, params: Any) -> Any:
+        """Append to the parameters what the user's function returns at them, and then the roots."""
+        if self._returned:
+            result = self._call_function(params)
+            params = xp.concatenate(
+                [params, xp.asarray([result[n] for n in self._returned], float)]
+            )
+        for finder, _ in self.roots:
+            params = xp.concatenate([params, finder(xp, params)])
+        return params
 
     def __call__(self, params: Float[Array, " k"]) -> Steady:
         """Compute the steady state in pure JAX, with derivatives of any order."""
         size = len(self.system.names)
-        (inputs,) = self._given(self._with_function(jnp, params))
+        inputs, conditions = self._given(self._extended(jnp, params))
         if self.numerical:
             known = inputs[size:]
             inputs = jnp.concatenate([continue_steady_state(self.reference, known), known])
         found = jnp.isfinite(inputs[:size]).all()
+        if self.reasons:
+            found &= jnp.all(conditions == 0)
         if self._checked:
             found &= holds(*self.static.check(jax.lax.stop_gradient(inputs))).all()
         return Steady(inputs, inputs[:size], found)
 
     def given(self, params: Float[np.ndarray, " k"]) -> np.ndarray:
         """Compute the system's inputs from the closed form or the guess, in NumPy."""
+        return self._given_on_host(params)[0]
+
+    def _given_on_host(self, params: Float[np.ndarray, " k"]) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            return self._given.on_host(self._with_function(np, params))[0]
+            return self._given.on_host(self._extended(np, params))
 
     def on_host(self, params: Float[np.ndarray, " k"]) -> Steady:
         """Compute the steady state in NumPy. A failed search gives its nearest miss."""
-        size, inputs = len(self.system.names), self.given(params)
-        found = bool(np.isfinite(inputs[:size]).all())
+        size, (inputs, conditions) = len(self.system.names), self._given_on_host(params)
+        found = bool(np.isfinite(inputs[:size]).all() and not conditions.any())
         if self.numerical:
             start = self.reference.values
             if np.array_equal(params, self._defaults, equal_nan=True):
@@ -180,7 +219,7 @@ class SteadyState:
                 inputs[:size], found = search(self.static, start, inputs[size:])
         if self._checked:
             found &= bool(holds(*self.static.check.on_host(inputs)).all())
-        return Steady(inputs, inputs[:size], found)
+        return Steady(inputs, inputs[:size], found, conditions != 0)
 
     @functools.cached_property
     def reference(self) -> ReferenceSteadyState:

@@ -2,19 +2,25 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pfjax.dsge.steady_state.static import SMALL, Linearisation, StaticModel
+from pfjax.dsge.steady_state.static import SMALL, Linearisation
 
 _EVALUATIONS = 40
 _STAGES = 40
 _SHORTEST_STRIDE = 1e-3
 _RANK_TOLERANCE = 1e-11
+
+
+class Static(Protocol):
+    """Equations in some variables, such as a `StaticModel`."""
+
+    def around(self, values: Float[Array, " n"], known: Float[Array, " k"]) -> Linearisation: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,7 +36,7 @@ class ReferenceSteadyState:
             long as the equations can be solved so.
     """
 
-    static: StaticModel
+    static: Static
     values: Float[np.ndarray, " n"]
     found: bool
     known: Float[np.ndarray, " k"]

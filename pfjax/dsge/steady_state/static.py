@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pfjax.dsge.symbolic.graph import ZERO
+from pfjax.dsge.symbolic.graph import ZERO, Graph
 from pfjax.dsge.symbolic.program import Program
 from pfjax.dsge.symbolic.system import System
 
@@ -71,13 +71,8 @@ class StaticModel:
             for node, equation in zip(system.residuals, system.equations.equations, strict=True)
         ]
         self.residuals = system.at_rest(self._written)
-        self._terms = system.at_rest([self._size_of_terms(node) for node in self._written])
+        self._terms = system.at_rest([size_of_terms(system.graph, node) for node in self._written])
         self.check = Program(system.graph, system.inputs, [self.residuals, self._terms])
-
-    def _size_of_terms(self, node: int) -> int:
-        graph = self.system.graph
-        sides = graph.arguments[node] if graph.operations[node] in ("add", "sub") else (node,)
-        return graph("add", graph("abs", sides[0]), graph("abs", sides[-1]))
 
     @functools.cached_property
     def _jacobian(self) -> np.ndarray:
@@ -97,16 +92,23 @@ class StaticModel:
 
     def around(self, values: Float[Array, " n"], known: Float[Array, " k"]) -> Linearisation:
         """Linearise the equations at a point, in JAX."""
-        return _local(jnp, values, *self._local(jnp.concatenate([values, known])))
+        return linearisation(jnp, values, *self._local(jnp.concatenate([values, known])))
 
     def around_on_host(self, values: np.ndarray, known: np.ndarray) -> Linearisation:
         with np.errstate(all="ignore"):
-            return _local(np, values, *self._local.on_host(np.concatenate([values, known])))
+            return linearisation(np, values, *self._local.on_host(np.concatenate([values, known])))
 
 
-def _local(
+def size_of_terms(graph: Graph, node: int) -> int:
+    """Add the absolute values of an equation's two sides."""
+    sides = graph.arguments[node] if graph.operations[node] in ("add", "sub") else (node,)
+    return graph("add", graph("abs", sides[0]), graph("abs", sides[-1]))
+
+
+def linearisation(
     xp: Any, values: Any, residuals: Any, terms: Any, jacobian: Any, now: Any
 ) -> Linearisation:
+    """Scale equations by their `terms`, and by their derivatives before lags and leads cancel."""
     effects = xp.maximum(abs(jacobian), abs(now))
     rows = terms + effects @ (abs(values) + SMALL)
     rows = xp.where(rows == 0, 1.0, rows)

@@ -6,6 +6,9 @@ from typing import Any
 
 from pfjax.dsge.symbolic.expressions import Expression, Symbol
 
+# A root up to this modulus is stable, as in Dynare, so that a model with a unit root solves.
+STABLE_RADIUS = 1 + 1e-6
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equation:
@@ -31,6 +34,35 @@ class Assignment:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Root:
+    """Sets some locals to the values at which the `residuals` are zero.
+
+    Attributes:
+        start: Those values at the model's own parameters, or else a guess.
+        needed: An expression that is zero where the root is not used.
+        label: How a message names it.
+    """
+
+    targets: tuple[Symbol, ...]
+    residuals: tuple[Expression, ...]
+    start: tuple[float, ...]
+    needed: Expression
+    label: str
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rejection:
+    """There is no steady state unless `condition` is zero. `reason` says why, as a sentence."""
+
+    condition: Expression
+    reason: str
+
+
+# One step of a closed form.
+Step = Assignment | Root | Rejection
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Equations:
     """A model's names, its equilibrium conditions and what is known of its steady state.
 
@@ -47,6 +79,7 @@ class Equations:
             form.
         check_steady_state: Whether the closed form must solve the equations. Dynare's
             `steady(nocheck)` says not.
+        radius: The modulus up to which a root is stable, which is Dynare's `qz_criterium`.
     """
 
     variables: tuple[str, ...]
@@ -54,8 +87,9 @@ class Equations:
     shocks: tuple[str, ...]
     parameters: tuple[str, ...]
     equations: tuple[Equation, ...]
-    steady_state: tuple[Assignment, ...] | None = None
+    steady_state: tuple[Step, ...] | None = None
     steady_function: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None
     guess: tuple[Assignment, ...] = ()
     auxiliary_steady_state: tuple[Assignment, ...] = ()
     check_steady_state: bool = True
+    radius: float = STABLE_RADIUS

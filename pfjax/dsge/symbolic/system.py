@@ -48,6 +48,7 @@ class System:
 
     Attributes:
         equations: The model as it was declared.
+        radius: The modulus up to which a root is stable.
         names, labels: The names of the variables, auxiliary ones last, and those of the equations.
         lagged, forward: The positions of the variables with a lag, and of those with a lead.
         states: `lagged`, or one idle state if the model has no lag.
@@ -63,7 +64,7 @@ class System:
     """
 
     def __init__(self, equations: Equations) -> None:
-        self.equations = equations
+        self.equations, self.radius = equations, equations.radius
         self.names = equations.variables + equations.auxiliaries
         self.labels = tuple(equation.label for equation in equations.equations)
         self.graph = graph = Graph()

@@ -11,7 +11,7 @@ from pfjax.errors import PfjaxError
 from pfjax.inference.coordinates import Coordinates
 from pfjax.inference.curvature import GaussianApproximation
 from pfjax.inference.mcmc.diagnostics import Draws
-from pfjax.statespace.model import Model
+from pfjax.statespace.model import Model, prior_term_of
 from pfjax.statespace.status import Status
 
 # The normal distribution's mass within the ellipse.
@@ -66,5 +66,7 @@ def solved_share(
         radii = np.sqrt(stats.chi2.ppf(_MASS * generator.random(count), dimension))
         offsets = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
         for values in np.asarray(coordinates.constrain(normal.mean + offsets @ normal.scale.T)):
-            solved += int(model.attempt(coordinates.point_at(values)).status) == Status.OK
+            point = model.complete(coordinates.point_at(values))
+            allowed = not model.has_prior_term or np.isfinite(prior_term_of(model, point, None))
+            solved += bool(allowed) and int(model.attempt(point).status) == Status.OK
     return [solved, 2 * count]
