@@ -26,6 +26,11 @@ class Calibration:
         for key, value in reader.workspace.values.items():
             if self._is_measurement_error(key):
                 self._values[key] = (reader.at_estimation or self._snapshot).values.get(key, value)
+        # An estimated value needs no calibration, if estimation has its own start.
+        for key in self._estimated.lines if not self._estimated.use_calibration else ():
+            unknown = key in self._values and self._values[key].problem
+            if unknown and not math.isnan(self._estimated.start(key, math.nan)):
+                del self._values[key]
         self._used: dict[Key, Value] = {}
 
     def _is_measurement_error(self, key: Key) -> bool:
@@ -62,6 +67,14 @@ class Calibration:
         exogenous = self._names.of("shock", "deterministic")
         return {name: self._number(("level", name), 0.0) for name in exogenous}
 
+    def known_parameters(self) -> dict[str, float]:
+        """Return the value of each parameter that has one, without counting it as needed."""
+        found = {}
+        for name in self._names.of("parameter"):
+            value = self._values.get(("parameter", name))
+            found[name] = value.number if value else self._number(("parameter", name))
+        return found
+
     def parameters(self, needed: Collection[str], *, optional: bool) -> dict[str, float]:
         """Return the parameters that have values. Unless `optional`, all those `needed` must."""
         params = {}
@@ -83,7 +96,7 @@ class Calibration:
         helpers = {key[1]: one for key, one in self._values.items() if key[0] == "helper"}
         near = suggest(name, (helper for helper in helpers if helper not in self._names))
         if later := self._reader.workspace.values.get(("parameter", name)):
-            hint = f"It is set too late ({source.place(later.position)}), after the first command."
+            hint = f"It is set too late ({source.place(later.position)}), after the command."
         elif name in helpers:
             hint = (
                 f"Its assignment ({source.place(helpers[name].position)}) is MATLAB's: it must "
@@ -92,7 +105,7 @@ class Calibration:
         elif near.startswith("Did"):
             hint = near.replace("Did you mean", "The file sets").replace("?", ", not declared.")
         elif doubts := self._reader.matlab.doubts:
-            hint = f"`{source.line(doubts[0])}` ({source.place(doubts[0])}) is MATLAB, never run."
+            hint = f"`{source.line(doubts[0])}` ({source.place(doubts[0])}) cannot be read."
         else:
             hint = f"Add `{name} = ...;` before the first command, or pass it in `params=`."
         return f"the parameter {name!r} has no value{others}. {hint}"
@@ -110,12 +123,22 @@ class Calibration:
             if every or ("variance", name) in keys
         }
         pairs = dict.fromkeys(key[1:] for key in keys if key[0] in ("covariance", "correlation"))
-        correlations = {
-            (a, b): self._correlation(a, b, stderr.setdefault(a, 0.0) * stderr.setdefault(b, 0.0))
-            for a, b in pairs
-            if a in names and b in names
-        }
-        return Covariance(stderr, correlations)
+        own = [(a, b) for a, b in pairs if a in names and b in names]
+        estimated = [key for key in self._estimated.lines if key[0] in MOMENTS and key[1] in names]
+        # Once one of these is estimated, Dynare rebuilds the matrix from its stated correlations.
+        # It then puts back each covariance that has none.
+        reader, correlations, held = self._reader, {}, []
+        rebuilt = estimated and reader.current and (reader.at_estimation or not reader.first)
+        for a, b in own:
+            scale = stderr.setdefault(a, 0.0) * stderr.setdefault(b, 0.0)
+            stated = self._number(("correlation", a, b), 0.0)
+            kept = rebuilt and stated and abs(stated) <= 1
+            correlations[a, b] = stated if kept else self._correlation(a, b, scale)
+            moves = {("variance", a), ("variance", b)} & {*estimated}
+            free = stated or ("correlation", a, b) in estimated
+            if reader.current and moves and correlations[a, b] and not free:
+                held.append((a, b))
+        return Covariance(stderr, correlations, tuple(held))
 
     def _correlation(self, a: str, b: str, scale: float) -> float:
         stated = self._number(("correlation", a, b), 0.0)
@@ -151,7 +174,7 @@ class Calibration:
         used = {key: v for key, v in self._used.items() if key[0] != "covariance" or v.inputs}
         yield from self._doubted(used)
         end = (self._reader.at_estimation or self._snapshot).position
-        for position, remark in (one for one in matlab.remarks[:50] if one[0] < end):
+        for position, remark in (one for one in [*matlab.remarks.items()][:50] if one[0] < end):
             yield f"{source.place(position)}: `{source.line(position)}` is MATLAB, {remark}"
         followed = [
             f"{_setting(key, value)} (`{source.line(value.via)}`, {source.place(value.via)})"
@@ -161,7 +184,6 @@ class Calibration:
         if followed:
             yield f"MATLAB code is never run, but was read as giving {listing(followed, 40)}."
         yield from self._computed_once(used)
-        yield from self._changed_later(used)
 
     def _doubted(self, used: dict[Key, Value]) -> Iterator[str]:
         """Warn of values that were set before MATLAB code whose effect is unknown."""
@@ -185,29 +207,11 @@ class Calibration:
             if key not in self._estimated.lines and (inputs := sorted(value.inputs & estimated))
         ]
         if stale:
+            more = "; and " * bool(stale[6:]) + listing([one.split()[0] for one in stale[6:]], 40)
             yield (
                 "These are computed once from estimated parameters and, as in Dynare, will not "
-                f"follow them: {'; '.join(stale)}. To make one follow, define it in the model "
-                "block with `#`."
-            )
-
-    def _changed_later(self, used: dict[Key, Value]) -> Iterator[str]:
-        """Warn of values that the file changes between its first command and `estimation`."""
-        later = self._reader.at_estimation
-        if later is None or later is self._snapshot:
-            return
-        shocks = [("variance", name) for name in self._names.of("shock")]
-        changed = [
-            _name(key)
-            for key in dict.fromkeys([*used, *shocks])
-            if key in later.values and key not in self._estimated.lines
-            if later.values[key].number != used.get(key, Value(0.0, 0)).number
-        ]
-        if changed:
-            yield (
-                f"{self._source.place(later.position)}: the file changes {listing(changed)} before "
-                f"this estimation. The model has the values in force at "
-                f"{self._source.place(self._snapshot.position)}."
+                f"follow them: {'; '.join(stale[:6])}{more}. To make one follow, define it in the "
+                "model block with `#`."
             )
 
 

@@ -3,24 +3,43 @@
 import dataclasses
 import difflib
 import re
+from collections.abc import Iterator
+from pathlib import PurePath
 
+from pfjax.dsge.specification import Restriction
 from pfjax.errors import ModelError
-from pfjax.modfile.blocks import shocks, steady_state
+from pfjax.modfile.blocks import options, shocks, steady_state
 from pfjax.modfile.blocks.estimated_params import EstimatedParams
 from pfjax.modfile.blocks.estimation import Estimation
 from pfjax.modfile.blocks.model import Entry, read_entry
+from pfjax.modfile.blocks.restrictions import read_restrictions
 from pfjax.modfile.folder import Folder
 from pfjax.modfile.matlab.effects import MatlabEffects
+from pfjax.modfile.matlab.session import Session
+from pfjax.modfile.matlab.steady_file import SteadyFile
+from pfjax.modfile.matlab.text import single_statements
+from pfjax.modfile.recipe import ModRecipe
 from pfjax.modfile.semantics.names import Names, Written
 from pfjax.modfile.semantics.trees import Trees
 from pfjax.modfile.semantics.workspace import Key, Value, Workspace
-from pfjax.modfile.source import Source
 from pfjax.modfile.syntax import keywords
 from pfjax.modfile.syntax.parser import parse_options
 from pfjax.modfile.syntax.statements import Statement, statements
 
 MAX_STATEMENTS = 30_000
 _DOTTED_PRIOR = "pfjax does not support priors written as `name.prior(...)`. Use estimated_params."
+_STALE_DATA = (
+    "in Dynare, `{line}` writes the datafile {name} before the estimation. pfjax writes no file, "
+    "so it takes that one as it now stands, which may be older. Run Dynare once to refresh it."
+)
+_ESTIMATION = re.compile(r"(?:^|[;/])[ \t]{0,99}estimation\b", re.MULTILINE | re.IGNORECASE)
+# With no `estimation`, these are the only options that count.
+_OF_SOLUTION = "qz_criterium", "relative_irf", *options.FILTERS
+_SAMPLE = "datafile", "first_obs"
+_DEFAULTS = {"order": "1", "first_obs": "1", "presample": "0", "prefilter": "0", "lik_init": "1"}
+_OPTIONS_OF_FORMAT_1 = keywords.HONOURED_OPTIONS - {
+    *("kalman_algo", "nonlinear_filter_initialization", "qz_criterium", "prior_trunc")
+}
 _COMMON_KEYWORDS = (
     *("varexo", "varobs", "parameters", "model", "shocks", "initval", "stoch_simul", "estimation"),
     *("steady_state_model", "estimated_params", "predetermined_variables", "observation_trends"),
@@ -39,8 +58,7 @@ class Reader:
     """The state of one pass through a file. `read` fills it, and `build_dsge` uses it.
 
     Args:
-        source: The text to read.
-        given: The values from `params=`, which replace the file's own.
+        recipe: The text to read, and the arguments of `load_mod`.
         folder: The other files that the text may name.
 
     Attributes:
@@ -48,53 +66,82 @@ class Reader:
         unit_roots: Whether the file has `unit_root_vars`, which asks for a diffuse start.
         unchecked: Whether the steady state is to be accepted without a check of its residuals.
         trends: The slope of each observable in `observation_trends`.
+        restrictions: Those of `irf_calibration` and of `moment_calibration`, by block.
+        current: False for a recipe of format 1, which is read as it was when it was saved.
         first: The values at the first `stoch_simul`, `estimation` or `method_of_moments`.
         at_estimation: The values at the first `estimation`.
         skipped: The positions of the statements that were not acted on.
     """
 
-    def __init__(self, source: Source, given: dict[str, float], folder: Folder) -> None:
-        self.source, self.folder = source, folder
-        self.names, self.trees = Names(source), Trees()
-        self.workspace = Workspace(self.names, given)
-        self.matlab = MatlabEffects(self.workspace, folder)
+    def __init__(self, recipe: ModRecipe, folder: Folder) -> None:
+        self.source, self.folder, self.current = recipe.source, folder, recipe.format > 1
+        self.names, self.trees = Names(self.source), Trees()
+        self.workspace = Workspace(self.names, recipe.params)
+        self.observables: list[str] = []
+        session = Session(self.workspace, folder, self.observables)
+        self.matlab = MatlabEffects(session)
+        self._steady_file = None if recipe.has_steady_function else SteadyFile(session)
         self.entries: list[Entry] = []
         self.unit_roots = self.unchecked = False
         self.steady_blocks: list[Statement] = []
-        self.observables: list[str] = []
+        self.restrictions: dict[str, tuple[Restriction, ...]] = {}
         self.trends: dict[str, Written] = {}
         self.scales = shocks.DeclaredScales()
         self.estimated = EstimatedParams(self.workspace)
-        self.estimation = Estimation(source)
+        self.estimation = Estimation(self.source)
         self.first: Snapshot | None = None
         self.at_estimation: Snapshot | None = None
-        self.skipped: list[int] = []
+        self.skipped: set[int] = set()
         self.warnings: list[str] = []
         self._other_purposes: dict[str, tuple[int, str]] = {}
         self._homotopy: dict[Key, Value] = {}
         self._data_options: dict[str, str] = {}
+        ends = (match.end() for match in _ESTIMATION.finditer(self.source.text))
+        self._last_estimation = max(ends, default=0)
+        self._smoothed: dict[str, str] | None = None
+        # The statements that count once, however often a loop comes to them.
+        self._done: set[int] = set()
 
     def read(self) -> None:
         """Read the whole file."""
-        for count, statement in enumerate(statements(self.source, self.names)):
-            if count >= MAX_STATEMENTS:
-                message = f"the file passes the limit of {MAX_STATEMENTS:,} statements."
-                raise self.source.error(statement.position, message)
+        for statement in self.matlab.flow.in_order(single_statements(self._statements())):
             if statement.keyword == "matlab":
                 self._matlab(statement)
+            elif statement.position in self._done:
                 continue
-            self.matlab.open_brackets = 0
-            if not (self._structure(statement) or self._action(statement)):
-                self.skipped.append(statement.position)
+            elif self._structure(statement):
+                self._done.add(statement.position)
+            elif not self._action(statement):
+                self.skipped.add(statement.position)
+        if self.at_estimation is None and self.current:
+            found = options.in_force(self.snapshot.values, self.source, {}, _OF_SOLUTION)
+            self.estimation = Estimation(self.source, self.snapshot.position, found)
         for feature, (position, word) in self._other_purposes.items():
             if self.first is None:
                 raise self.source.error(position, keywords.refusal(feature, word))
             self.warn(position, f"`{word}` is ignored: pfjax does not support {feature}.")
 
+    def _statements(self) -> Iterator[Statement]:
+        for count, statement in enumerate(statements(self.source, self.names)):
+            if count >= MAX_STATEMENTS:
+                message = f"the file passes the limit of {MAX_STATEMENTS:,} statements."
+                raise self.source.error(statement.position, message)
+            yield statement
+
     @property
     def snapshot(self) -> Snapshot:
-        """The values that the model takes: those at the first command, or else at the end."""
-        return self.first or Snapshot(len(self.source.text), self.workspace.values)
+        """The model's values: those at `estimation`, or else at the first command or the end."""
+        command = (self.current and self.at_estimation) or self.first
+        return command or Snapshot(len(self.source.text), self.workspace.values)
+
+    @property
+    def steady_file(self) -> SteadyFile | None:
+        """The file that gives the steady state, which takes precedence over a block."""
+        file = self._steady_file
+        if file is None or file.text is None:
+            return None
+        # Old versions of Dynare wrote this file themselves, from the steady_state_model block.
+        return None if self.steady_blocks and "generated by Dynare" in file.text[:500] else file
 
     def warn(self, position: int, message: str) -> None:
         self.warnings.append(f"{self.source.place(position)}: {message}")
@@ -103,9 +150,9 @@ class Reader:
         text, position = statement.head
         if re.match(r"(std|corr)\s*\([\w\s,]*\)\s*\.", text):
             raise self.source.error(position, _DOTTED_PRIOR)
-        if not self.matlab.read(statement.head):
-            self.skipped.append(position)
-        if not self.first and (word := re.match(r"(\w{4,30})\b(?!\s*=)", text)):
+        if self.at_estimation or not self.matlab.read(statement.head):
+            self.skipped.add(position)
+        if not self.first and (word := re.match(r"(\w{4,30})\b(?!\s*[=.({])", text)):
             for near in difflib.get_close_matches(word[1].lower(), _COMMON_KEYWORDS, 1, 0.8):
                 self.warn(position, f"`{word[1]}` is skipped as MATLAB. Did you mean `{near}`?")
 
@@ -149,7 +196,11 @@ class Reader:
             self._other_purpose(statement, keywords.OTHER_PURPOSES[keyword], keyword)
             return False
         if self.at_estimation is not None:
+            if keyword == "estimation":
+                self._later_estimation(statement)
             return False
+        if keyword in options.CARRIERS:
+            self._carry(statement)
         if keyword in ("stoch_simul", "estimation", "method_of_moments"):
             return self._compute(statement)
         return self._set_values(statement)
@@ -157,25 +208,85 @@ class Reader:
     def _other_purpose(self, statement: Statement, feature: str, word: str) -> None:
         """Note a command for a task that pfjax lacks. `read` later refuses it or warns of it."""
         if word == "osr" and self.first is None:
-            # It would replace the rule's parameters before the first stochastic command.
+            # It would replace the rule's parameters before the command whose values count.
             raise self.source.error(statement.position, keywords.refusal(feature, word))
         self._other_purposes.setdefault(feature, (statement.position, word))
 
+    def _estimates_later(self, statement: Statement) -> bool:
+        """Tell whether the first `estimation` seems to be still to come."""
+        return self.at_estimation is None and statement.position < self._last_estimation
+
+    def _options(self, statement: Statement) -> dict[str, str]:
+        return parse_options(self.source, statement.head)
+
+    def _carry(self, statement: Statement) -> None:
+        """Keep the options that a command leaves behind."""
+        if not self.current:
+            return
+        given = self._options(statement)
+        options.carry(given, statement.position, self.workspace)
+        if statement.keyword in ("calib_smoother", "shock_decomposition"):
+            self._smoothed = options.in_force(self.workspace.values, self.source, given)
+
     def _compute(self, statement: Statement) -> bool:
         """Record the values at the first stochastic command and the first estimation."""
-        is_first = self.first is None
-        if not is_first and statement.keyword != "estimation":
-            return False
-        options = parse_options(self.source, statement.head)
-        if "partial_information" in options:
+        keyword, is_first, own = statement.keyword, self.first is None, self._options(statement)
+        if "partial_information" in own and (is_first or keyword == "estimation"):
             message = keywords.refusal("partial information", "partial_information")
             raise self.source.error(statement.position, message)
-        now = Snapshot(statement.position, dict(self.workspace.values))
-        self.first = self.first or now
-        if statement.keyword == "estimation":
+        if is_first or keyword == "estimation":
+            now = Snapshot(statement.position, dict(self.workspace.values))
+            self.first = self.first or now
+        if keyword == "estimation":
             self.at_estimation = now
-            self.estimation = Estimation(self.source, now.position, self._data_options | options)
-        return statement.keyword != "method_of_moments"
+            self._estimate(own, statement.position)
+        elif not self._estimates_later(statement):
+            self.matlab.flow.repeats = 0
+        elif keyword == "method_of_moments":
+            reason = "method_of_moments sets it, and pfjax does not carry that out."
+            self.workspace.forget(self.estimated.lines, statement.position, reason)
+        elif self.current:
+            self._find_steady_state(statement.position)
+        return keyword == "estimation" or (is_first and keyword == "stoch_simul")
+
+    def _estimate(self, own: dict[str, str], position: int) -> None:
+        """Settle the options of the first `estimation`, of which `own` are written in it."""
+        given = self._data_options | own
+        if not self.current:
+            kept = {name: text for name, text in given.items() if name in _OPTIONS_OF_FORMAT_1}
+            self.estimation = Estimation(self.source, position, kept)
+            return
+        self.estimation = Estimation(
+            self.source, position, options.in_force(self.workspace.values, self.source, given)
+        )
+        settled = self.estimation.options
+        self.unchecked |= self.estimation.flag("nocheck")
+        for message in self.estimation.warnings(own):
+            self.warn(position, message)
+        moved = any((self._smoothed or settled).get(x) != settled.get(x) for x in _SAMPLE)
+        if moved and "nobs" not in settled:
+            message = (
+                "Dynare would keep the earlier smoother's number of rows. pfjax takes them all."
+            )
+            self.warn(position, message)
+        file = PurePath(settled.get("datafile", "").replace("\\", "/"))
+        for text, at in self.matlab.saves.items():
+            if file.stem and re.search(rf"\b{re.escape(file.stem)}\b", text):
+                self.warn(at, _STALE_DATA.format(line=self.source.line(at), name=file.name))
+        for feature, (at, word) in self._other_purposes.items():
+            if word == "osr":
+                raise self.source.error(at, keywords.refusal(feature, word))
+        if self.folder.text_of_script(name := f"{self.folder.model}_prior_restrictions"):
+            raise self.source.error(position, keywords.refusal("a prior in MATLAB", f"{name}.m"))
+
+    def _later_estimation(self, statement: Statement) -> None:
+        """Warn of a later `estimation` whose options give it another posterior."""
+        given, first = self._options(statement), self.estimation.options
+        names = (keywords.HONOURED_OPTIONS - {"mode_file", "relative_irf"}) & given.keys()
+        first = _DEFAULTS | first
+        if other := sorted(name for name in names if given[name] != first.get(name)):
+            message = f"only the first `estimation` counts, and this one differs in {other[0]}."
+            self.warn(statement.position, message)
 
     def _set_values(self, statement: Statement) -> bool:
         """Act on a statement that sets values or prepares an estimation, or else return False."""
@@ -197,9 +308,13 @@ class Reader:
             case "load_params_and_steady_state":
                 self._load_saved(statement)
             case keyword if keyword.startswith("estimated_params"):
+                self._done.add(statement.position)
                 self.estimated.read(statement)
             case "heteroskedastic_shocks":
+                self._done.add(statement.position)
                 self.scales.read(statement, workspace)
+            case "irf_calibration" | "moment_calibration" if self.current:
+                self.restrictions[statement.keyword] = read_restrictions(statement, workspace)
             case "observation_trends":
                 for entry in statement.entries:
                     name, slope = self.names.assigned(entry, "variable", rule="trend")
@@ -220,18 +335,25 @@ class Reader:
         self.workspace.set_parameter(name, self.workspace.evaluate(written))
 
     def _steady(self, statement: Statement) -> None:
-        """Carry out `steady`: end any homotopy, and evaluate the `steady_state_model` block."""
-        if self.first is None:
-            self.unchecked |= "nocheck" in parse_options(self.source, statement.head)
+        """Carry out `steady`: end any homotopy, and find the steady state."""
+        if self.first is None or (self.current and self._estimates_later(statement)):
+            self.unchecked |= "nocheck" in self._options(statement)
         for key, value in self._homotopy.items():
             self.workspace.set(key, value)
+        self._find_steady_state(statement.position)
+
+    def _find_steady_state(self, position: int) -> None:
+        """Evaluate the closed form, since it may set parameters that later statements read."""
+        if file := self.steady_file:
+            file.run(position)
+            return
         levels = {k[1]: v.number for k, v in self.workspace.values.items() if k[0] == "level"}
         try:
             closed = steady_state.closed_form(self.steady_blocks, self.names, self.trees, levels)
         except ModelError:
             # `steady_state=` may replace the block. If not, its fault is raised later.
             closed = ()
-        steady_state.run_steady(closed, self.workspace, statement.position)
+        steady_state.run_steady(closed, self.workspace, position)
 
     def _load_saved(self, statement: Statement) -> None:
         """Carry out `load_params_and_steady_state`."""

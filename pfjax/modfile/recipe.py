@@ -16,7 +16,7 @@ from pfjax.errors import ModelError
 from pfjax.modfile.source import Source
 from pfjax.statespace.shocks import StochasticVolatility, StudentT
 
-_FORMAT = 1
+_FORMAT = 2
 # The classes that a recipe may name. Reading one imports and runs no other code.
 _SOLVERS = Perturbation, FiniteElements
 _SHOCK_FEATURES = StochasticVolatility, StudentT
@@ -32,6 +32,9 @@ class ModRecipe:
         solver, shocks, init, observables, params: As they were given to `load_mod`.
         has_steady_function: Whether `steady_state=` was given. The function itself is not saved.
         files: What was read from the other files that the text names, as `Folder` keeps it.
+        format: 1 if the run was made by pfjax 0.1. Its model is then read as it was then, so that
+            its draws stay those of its likelihood: with the values at the first command, and with
+            only the command's own options and no restrictions.
     """
 
     path: str
@@ -43,6 +46,7 @@ class ModRecipe:
     params: dict[str, float]
     has_steady_function: bool
     files: dict[str, Any] = dataclasses.field(default_factory=dict)
+    format: int = _FORMAT
 
     def to_json(self) -> str:
         features = self.shocks if isinstance(self.shocks, list | tuple) else [self.shocks]
@@ -52,7 +56,6 @@ class ModRecipe:
             "source": {"text": self.source.text, "origins": self.source.origins},
             "solver": self.solver and _describe(self.solver),
             "shocks": [_describe(feature) for feature in features if feature is not None],
-            "format": _FORMAT,
         }
         return json.dumps(plain, default=_listed)
 
@@ -60,7 +63,7 @@ class ModRecipe:
     def from_json(cls, text: str) -> "ModRecipe":
         try:
             plain = json.loads(text)
-            if plain.pop("format") != _FORMAT:
+            if plain["format"] not in (1, _FORMAT):
                 raise ValueError("it is of another format")
             origins = tuple((file, line) for file, line in plain["source"]["origins"])
             plain["source"] = Source(str(plain["source"]["text"]), origins)

@@ -7,13 +7,14 @@ from typing import Any
 
 from pfjax.dsge.model import DSGE, build_model
 from pfjax.dsge.perturbation.solver import Perturbation
-from pfjax.dsge.specification import Covariance, KnownScales, Measurement
-from pfjax.dsge.symbolic.equations import Equations
+from pfjax.dsge.specification import Beliefs, Covariance, KnownScales, Measurement
+from pfjax.dsge.symbolic.equations import Equations, Step
 from pfjax.dsge.symbolic.expressions import Call, Expression, Number, Symbol
 from pfjax.errors import ModelError, suggest, warn
 from pfjax.modfile.blocks.estimated_params import parameter_name
 from pfjax.modfile.blocks.estimation import read_mode
 from pfjax.modfile.blocks.model import ModelBlock
+from pfjax.modfile.blocks.options import FILTERS
 from pfjax.modfile.blocks.steady_state import closed_form, guesses, parameters_read, unknown_guesses
 from pfjax.modfile.calibration import Calibration
 from pfjax.modfile.reader import Reader
@@ -22,6 +23,7 @@ from pfjax.modfile.semantics.names import Written
 from pfjax.modfile.semantics.operators import translate
 from pfjax.modfile.semantics.trees import nodes
 from pfjax.modfile.source import listing
+from pfjax.modfile.syntax.keywords import refusal
 from pfjax.modfile.syntax.parser import Syntax
 
 SteadyFunction = Callable[[Mapping[str, Any]], Mapping[str, Any]]
@@ -41,9 +43,7 @@ def build_dsge(reader: Reader, recipe: ModRecipe, steady_state: SteadyFunction |
     calibration = Calibration(reader)
     levels = calibration.levels()
     block = ModelBlock(reader.entries, names, reader.trees, levels)
-    closed = None
-    if reader.steady_blocks and steady_state is None:
-        closed = closed_form(reader.steady_blocks, names, reader.trees, levels)
+    closed = None if steady_state else _closed_form(reader, calibration, levels)
     measurement = _measurement(reader, calibration, recipe.observables)
     roots = [*measurement.trends.values()]
     roots += [tree for one in block.equations for tree in (one.residual, one.static) if tree]
@@ -53,6 +53,9 @@ def build_dsge(reader: Reader, recipe: ModRecipe, steady_state: SteadyFunction |
     reader.warnings += [*calibration.warnings(), *_kinks(block, path)]
     if closed is None and steady_state is None:
         reader.warnings += unknown_guesses(reader.snapshot.values, names)
+    init = recipe.init
+    if init is None:
+        init = "diffuse" if reader.unit_roots else estimation.init
     equations = Equations(
         variables=names.of("variable"),
         auxiliaries=block.auxiliaries,
@@ -64,13 +67,17 @@ def build_dsge(reader: Reader, recipe: ModRecipe, steady_state: SteadyFunction |
         guess=guesses(reader.snapshot.values, names, params),
         auxiliary_steady_state=block.auxiliary_steady_state,
         check_steady_state=not (reader.unchecked or estimation.diffuse),
+        radius=estimation.radius(init),
     )
     start = _start(reader, params, covariance, measurement.errors)
     scales = _scales(reader)
     start |= _mode(reader)
     loglinear = recipe.solver is None and estimation.loglinear
     _warn(reader, loglinear=loglinear)
-    default_init = "diffuse" if reader.unit_roots else None
+    # Dynare's default cuts off so little that it is left out.
+    if (mass := estimation.number("prior_trunc", 0.0)) > 1e-9:
+        reader.estimated.truncate(min(mass, 0.5))
+    stationary = reader.at_estimation is not None and init not in ("diffuse", "wide")
     return build_model(
         equations,
         params,
@@ -80,8 +87,11 @@ def build_dsge(reader: Reader, recipe: ModRecipe, steady_state: SteadyFunction |
         scales=scales,
         shocks=recipe.shocks,
         solver=Perturbation(order=estimation.order) if recipe.solver is None else recipe.solver,
-        init=(default_init or estimation.init) if recipe.init is None else recipe.init,
+        init=init,
         loglinear=loglinear,
+        wide_variance=estimation.wide_variance,
+        forward_unit_roots=stationary and "qz_criterium" not in estimation.options,
+        beliefs=_beliefs(reader, init),
         priors=reader.estimated.priors,
         bounds=reader.estimated.bounds,
         start=start,
@@ -90,10 +100,41 @@ def build_dsge(reader: Reader, recipe: ModRecipe, steady_state: SteadyFunction |
     )
 
 
+def _closed_form(
+    reader: Reader, calibration: Calibration, levels: Mapping[str, float]
+) -> tuple[Step, ...] | None:
+    """Translate the steady-state file or block, if there is one."""
+    if file := reader.steady_file:
+        # The file may read MATLAB's variables, which count as they are at the command.
+        latest, reader.workspace.values = reader.workspace.values, reader.snapshot.values
+        estimated = {key[1] for key in reader.estimated.lines if key[0] == "parameter"}
+        closed = file.closed_form(calibration.known_parameters(), estimated)
+        reader.workspace.values = latest
+        return closed
+    blocks = reader.steady_blocks
+    return closed_form(blocks, reader.names, reader.trees, levels) if blocks else None
+
+
+def _beliefs(reader: Reader, init: str) -> Beliefs:
+    """Collect what the prior says of the solution, and refuse what cannot go with that."""
+    estimation, blocks = reader.estimation, reader.restrictions
+    responses, moments = (blocks.get(f"{kind}_calibration", ()) for kind in ("irf", "moment"))
+    for option in filter(estimation.flag, FILTERS if moments else ()):
+        message = refusal("moment_calibration of filtered variables", option)
+        raise reader.source.error(estimation.position, message)
+    if (endogenous := estimation.flag("endogenous_prior")) and init in ("diffuse", "wide"):
+        message = (
+            "as in Dynare, endogenous_prior needs a stationary model and its stationary start."
+        )
+        raise reader.source.error(estimation.position, message)
+    relative = bool(responses) and estimation.flag("relative_irf")
+    return Beliefs(responses, moments, relative, endogenous)
+
+
 def _warn(reader: Reader, *, loglinear: bool) -> None:
     """Add the warnings about the data file to the reader's, and give them all."""
     estimation = reader.estimation
-    if estimation.loglinear and not loglinear and "logdata" in estimation.options:
+    if estimation.loglinear and not loglinear and estimation.flag("logdata"):
         message = "`solver=` ends loglinear, so the model is in levels, but its datafile has logs."
         reader.warn(estimation.position, message)
     if estimation.dated:
@@ -145,7 +186,7 @@ def _scales(reader: Reader) -> KnownScales | None:
     if not reader.scales:
         return None
     estimation = reader.estimation
-    if reader.at_estimation and "heteroskedastic_filter" not in estimation.options:
+    if reader.at_estimation and not estimation.flag("heteroskedastic_filter"):
         reader.warn(
             estimation.position,
             "as in Dynare, heteroskedastic_shocks is ignored, because this command lacks the "
@@ -192,7 +233,7 @@ def _mod_file(recipe: ModRecipe, reader: Reader) -> ModFile:
     source, names = reader.source, reader.names
     return ModFile(
         recipe,
-        skipped=tuple((source.place(at), source.line(at)) for at in reader.skipped),
+        skipped=tuple({source.place(at): source.line(at) for at in sorted(reader.skipped)}.items()),
         long_names={name: names[name].long_name for name in names if names[name].long_name},
         tex_names={name: names[name].tex for name in names if names[name].tex},
     )

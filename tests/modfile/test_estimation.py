@@ -62,17 +62,17 @@ def test_a_value_computed_once_from_an_estimated_one(load_ar):
         load_ar("gap = 1 - rho;\nmu = 2*gap;\nestimated_params; rho; end;")
 
 
-def test_values_that_change_between_the_first_command_and_estimation(load_ar):
-    more = "stoch_simul; rho = 0.1; varobs y; shocks; var y = 4; end; estimation(order=2);"
-    with pytest.warns(pj.PfjaxWarning, match="changes rho"):
-        model = load_ar(more)
-    assert (model.params["rho"], model.params["stderr_y"], model.solver.order) == (0.9, 2, 2)
+def test_the_values_are_those_in_force_at_estimation(load_ar):
+    model = load_ar(
+        "stoch_simul; rho = 0.1; varobs y; shocks; var y = 4; end; estimation(order=2);"
+    )
+    assert (model.params["rho"], model.params["stderr_y"], model.solver.order) == (0.1, 2, 2)
 
 
 def test_arguments_override_the_command(load_ar, tmp_path):
     (tmp_path / "us.csv").touch()
     command = """varobs y; estimation(datafile=us, xls_sheet='Sheet 1', xls_range=B2:D9, loglinear,
-    optim=('MaxIter', 200), nobs=[50:60], first_obs=4, presample=2, prefilter=1,
+    optim=('MaxIter', 200), nobs=50, first_obs=4, presample=2, prefilter=1,
     diffuse_filter) y;"""
     model = load_ar(command)
     sample = model.description.sample

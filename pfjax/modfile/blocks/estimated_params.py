@@ -150,6 +150,14 @@ class EstimatedParams:
             message = f"the bounds of {parameter_name(key)} must rise, not {lower:g} to {upper:g}."
             raise self._source.error(position, message)
 
+    def truncate(self, mass: float) -> None:
+        """Bound each parameter so that its prior loses this mass in each tail, as `prior_trunc`."""
+        for key, line in self.lines.items():
+            if line.prior is not None:
+                lower, upper = (_quantile(line.prior, level) for level in (mass, 1 - mass))
+                line.lower, line.upper = max(line.bounds[0], lower), min(line.bounds[1], upper)
+                self._check_bounds(key, line.position)
+
     def start(self, key: Key, calibrated: float) -> float:
         """Choose Dynare's start: the initial value, the prior mean, or else the calibration.
 
@@ -182,6 +190,19 @@ def _exceeds(law: Any, lower: float, upper: float) -> bool:
     """Tell whether a prior gives mass to values below `lower` or above `upper`."""
     below = getattr(law.support, "lower_bound", -math.inf) < lower
     return bool(below or getattr(law.support, "upper_bound", math.inf) > upper)
+
+
+def _quantile(law: Any, level: float) -> float:
+    """Invert a prior's distribution function by Brent's method, on the scale of asinh."""
+    ends = (
+        getattr(law.support, f"{end}_bound", x) for end, x in (("lower", -1e99), ("upper", 1e99))
+    )
+    low, high = (math.asinh(end) for end in ends)
+
+    def excess(x: float) -> float:
+        return (float(x >= high) if x in (low, high) else float(law.cdf(math.sinh(x)))) - level
+
+    return math.sinh(optimize.brentq(excess, low, high, xtol=1e-13, maxiter=300))
 
 
 def prior(shape: str, mean: float, sd: float, third: float, fourth: float) -> Any:

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
-from pfjax.dsge.symbolic.equations import Assignment
+from pfjax.dsge.symbolic.equations import Assignment, Step
 from pfjax.dsge.symbolic.expressions import Expression, Kind, Number, Symbol
 from pfjax.errors import ModelError, suggest
 from pfjax.modfile.semantics.names import Names, Written
@@ -127,13 +127,15 @@ def closed_form(
     return tuple(assignments)
 
 
-def parameters_read(closed: Sequence[Assignment], roots: Sequence[Expression]) -> set[str]:
+def parameters_read(closed: Sequence[Step], roots: Sequence[Expression]) -> set[str]:
     """Find the parameters that a closed form, and then `roots`, read before that form sets them."""
     read: set[Symbol] = set()
     assigned: set[Symbol] = set()
-    for assignment in closed:
-        read |= set(symbols(assignment.value)) - assigned
-        assigned.add(assignment.target)
+    done: dict[Expression, None] = {}
+    for step in (step for step in closed if isinstance(step, Assignment)):
+        # The other kinds of step read only locals.
+        read |= set(symbols(step.value, done=done)) - assigned
+        assigned.add(step.target)
     read |= set(symbols(*roots)) - assigned
     return {symbol.name for symbol in read if symbol.kind == "parameter"}
 
@@ -145,10 +147,7 @@ def run_steady(assignments: Sequence[Assignment], workspace: Workspace, position
     """
     if not assignments:
         reason = "it uses the result of `steady`. Give a steady_state_model block, or the number."
-        problem = workspace.unknown(position, reason).problem
-        for name in workspace.names.of("variable"):
-            guess = workspace.values.get(("level", name), Value(0.0, position))
-            workspace.values["level", name] = dataclasses.replace(guess, problem=problem)
+        workspace.doubt_levels(position, reason)
         return
     known: dict[Expression, Value] = {}
     for target, expression in ((one.target, one.value) for one in assignments):

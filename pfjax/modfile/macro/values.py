@@ -183,7 +183,8 @@ def apply(name: str, arguments: list[Any]) -> Any:
         if name in _ON_ONE_VALUE:
             return _ON_ONE_VALUE[name](*arguments)
         if all(isinstance(argument, float) for argument in arguments):
-            return calculate(name, *arguments)
+            # Unlike MATLAB's, this remainder has the sign of the first argument.
+            return calculate("fmod" if name == "mod" else name, *arguments)
     except (TypeError, ValueError, OverflowError):
         pass
     raise MacroError(f"{name}() does not apply to ({', '.join(map(kind, arguments))}).")

@@ -1,186 +1,205 @@
 """Works out, without running them, what a file's MATLAB lines do to the model's values.
 
-Scalar arithmetic, `set_param_value`, `load` and conditions on known numbers are followed. A value
-that any other statement sets becomes unknown. Code whose effect cannot be told leads to a warning.
+A statement within the subset of `pfjax.matlab` is followed. What any other one sets becomes
+unknown, which is an error only if the model needs it. Code whose effect cannot be told leads to a
+warning.
 """
 
-import dataclasses
-import math
+import functools
 import re
+from collections.abc import Callable, Iterator
 
-from pfjax.errors import ModelError
-from pfjax.modfile.folder import WRITES_MODEL, Folder
-from pfjax.modfile.matlab import text as matlab_text
+from pfjax.matlab.commands import HARMLESS
+from pfjax.matlab.errors import LimitError, MatlabError
+from pfjax.matlab.evaluator import Evaluator
+from pfjax.matlab.parser import Code, Node, Statement, parse, within
+from pfjax.matlab.values import Unknown, scalar
 from pfjax.modfile.matlab.control_flow import ControlFlow
-from pfjax.modfile.semantics.names import Written
-from pfjax.modfile.semantics.workspace import Key, Value, Workspace, derived
-from pfjax.modfile.source import shorten
-from pfjax.modfile.syntax.parser import Piece, parse
+from pfjax.modfile.matlab.session import STRUCTURES, Session, lost
+from pfjax.modfile.semantics.workspace import named
+from pfjax.modfile.syntax.parser import Piece
 
-_SETTER = re.compile(r"""set_(param|shock_stderr)_value\s*\(\s*['"](\w+)['"]\s*,(.*)\)""", re.S)
-_ELEMENT = re.compile(r"M_\.params\s*\((.*)\)", re.S)
-_BY_NAME = re.compile(r"\s*str(?:match|cmp)\(\s*'(\w+)'\s*,\s*M_\.param_names\s*(,\s*'exact')?\)")
-_SETTINGS = re.compile(
-    r"options_\.(order|loglinear|logdata|lik_init|diffuse_filter|presample|prefilter|first_obs|"
-    r"nobs|datafile|mode_file)\b|oo_\.(exo_)?steady_state\b|estim_params_|bayestopt_"
-)
+_SETTERS = "set_param_value", "set_shock_stderr_value"
+_SET_NOTHING = HARMLESS.union(("error", "save", "addpath", "clear", "clearvars"), STRUCTURES)
+# For each part of the model, the code that may set it.
+_WRITES = {
+    "M_.params": r"\bset_param_value\b|\bM_\.params\s*(\([^=\n]{0,200}\))?\s*=(?!=)",
+    "M_.Sigma_e": r"\bset_shock_stderr_value\b|\bM_\.Sigma_e\s*(\([^=\n]{0,200}\))?\s*=(?!=)",
+}
+_ASSIGNED = re.compile(r"(?:\[([^\]=]*)\]|([A-Za-z][\w.]*)[^=]*?)\s*[-+*/]?=(?!=)")
+_SCRIPT_SETS = re.compile(r"(?<![\w.])[A-Za-z]\w*+(?=[^=\n;]{0,200}(?<![<>~!])=(?!=))")
+_PRIORS = re.compile(r"(estim_params_|bayestopt_)($|\.(param_vals|var_|corr|p\d|pshape))")
+_SAVES = re.compile(r"\b(save|datatomfile|(xls|csv|dlm)write|write(table|matrix))\b")
+_PATH = re.compile(r"[A-Za-z]\w*(?:\.\w+)*")
 _SHADOWED = (
     "where {name} is a MATLAB variable. As in Dynare, the parameter {name!r} keeps its value. To "
     "set it, start a line with its name."
 )
-_PATH = r"[A-Za-z_]\w*(?:\.\w+)*"
+_DEEPEST_SCRIPT = 10
+_parse = functools.lru_cache(1024)(parse)
 
 
 class MatlabEffects:
-    """Applies a file's MATLAB lines to the workspace, as far as their effects are certain.
+    """Applies a file's MATLAB statements to the workspace, as far as their effects are certain.
 
     Attributes:
         flow: The conditions and loops that are open.
         doubts: The positions of the statements that could have changed any value.
-        remarks: The position of each statement that deserves a warning, and that warning's end.
-        open_brackets: The brackets that the line before left open, as in a matrix of several rows.
+        saves: The text of each statement that writes a file, with its position.
+        remarks: The end of the warning that a statement deserves, by its position.
     """
 
-    def __init__(self, workspace: Workspace, folder: Folder) -> None:
-        self._workspace, self._names, self._folder = workspace, workspace.names, folder
-        self.flow = ControlFlow(workspace, self._evaluate)
+    def __init__(self, session: Session) -> None:
+        self._session, self._workspace = session, session.workspace
+        self.flow = ControlFlow(session)
         self.doubts: list[int] = []
-        self.remarks: list[tuple[int, str]] = []
-        self.open_brackets = 0
-        # The fields of each structure, such as `par.alpha` for `par`.
-        self._fields: dict[str, set[str]] = {}
+        self.remarks: dict[int, str] = {}
+        self.saves: dict[str, int] = {}
+        self._position = 0
 
-    def read(self, line: Piece) -> bool:
-        """Apply a line, and tell whether it did nothing but give MATLAB variables known values."""
-        continued = self.open_brackets > 0
-        statements, self.open_brackets = matlab_text.split(line, self.open_brackets)
-        plain = [self._statement(statement) for statement in statements[continued:]]
-        return all(plain) and not continued
-
-    def _statement(self, statement: Piece) -> bool:
-        while (rest := self.flow.control(statement)) is not None:
-            statement = rest
-        if not (statement.text and self.flow.reached):
+    def read(self, piece: Piece) -> bool:
+        """Apply one statement, and tell whether it was followed and set something."""
+        if self.flow.control(piece) or not self.flow.reached:
             return False
-        text, position = statement
-        code = matlab_text.without_strings(text)
-        called = re.findall(r"[A-Za-z]\w*", code)
-        indirect = re.search(r"\b(f?eval\w*|set_param_value|set_shock_stderr_value)\b", code)
-        if (setter := _SETTER.fullmatch(text)) and setter[2] in self._names:
-            value = self._evaluate(Piece(setter[3], position + setter.start(3)))
-            self._set_in_model(setter[1] == "param", setter[2], value, position)
-        elif any(map(self._folder.sets_values, called)):
-            self._forget(self._parameters(), statement)
-            self.doubts.append(position)
-        elif indirect and WRITES_MODEL.search(text):
-            self._forget(self._parameters() if "param" in text else self._variances(), statement)
-        elif equals := matlab_text.assignment_sign(code):
-            return self._assign(text[:equals].strip(), statement.after(equals + 1), statement)
-        elif not (self._load(statement, "") or self._only_shows(code)):
-            self.doubts.append(position)
+        self._position, name = piece.position, _PATH.findall(piece.text[:200] + " x")[0]
+        assigns = _ASSIGNED.match(piece.text[:2000])
+        if assigns and self._workspace.names.kind(name) == "parameter":
+            self.remarks[piece.position] = _SHADOWED.format(name=name)
+        if assigns and _PRIORS.match(name):
+            self.remarks[piece.position] = "so the setting that it makes has no effect."
+        try:
+            code = _parse(piece.text)
+        except MatlabError as error:
+            if name not in _SET_NOTHING or assigns:
+                self._unparsed(piece.text, self._session.unknown(error, piece.position).problem)
+            return False
+        return self._script(code, ())
+
+    def _script(self, code: Code, callers: tuple[str, ...]) -> bool:
+        """Apply each statement in turn, so that one which cannot be read spoils only its own."""
+        changed, budget = False, self._session.evaluator.budget
+        for statement in code.body:
+            if statement.kind == "return":
+                break
+            if _SAVES.search(statement.text):
+                self.saves[statement.text] = self._position
+            try:
+                budget.spend(10 * bool(callers))
+                if script := self._named_script(statement):
+                    if script.name in callers or len(callers) >= _DEEPEST_SCRIPT:
+                        raise LimitError(f"scripts call each other over {_DEEPEST_SCRIPT} deep")
+                    changed |= self._script(script, (*callers, script.name))
+                else:
+                    read = functools.partial(Evaluator.read, code=code, body=[statement])
+                    changed |= self._session.run(read, self._position, bool(callers))
+            except MatlabError as error:
+                problem = self._session.unknown(error, self._position).problem
+                if callers and isinstance(error, LimitError):
+                    raise
+                if not getattr(error, "stops", False):
+                    self._unread(statement, problem)
+        return changed
+
+    def _named_script(self, statement: Statement) -> Code | None:
+        """Return the script that a statement such as `calibrate` or `run calibrate.m` names."""
+        match statement.kind, *statement.parts:
+            case "=", [], Node("name", ("run", ("(", [Node("constant", (str(name),))]))):
+                name = name.removesuffix(".m")
+            case "=", [], Node("name", (name,)) if ("helper", name) not in self._workspace.values:
+                pass
+            case _:
+                return None
+        code = self._session.evaluator.file(name)
+        return code if code and code.body else None
+
+    def _unread(self, failed: Statement, problem: str) -> None:
+        """Forget all that a statement, and any that is inside it, could have set."""
+        simple = [one for one in within([failed]) if one.kind == "="]
+        loops = [named(one.parts[0]) for one in within([failed]) if one.kind == "for"]
+        targets = loops + [node for one in simple for node in one.parts[0] if node.kind == "name"]
+        # The variables go first, so that a stale index cannot pick an entry of the model.
+        for target in sorted(targets, key=lambda node: node.parts[0] in STRUCTURES):
+            self._forget(target, problem)
+        for one in simple:
+            (assigned, node), name = one.parts, one.parts[1].parts[:1]
+            if not assigned and name and name[0] in _SETTERS and self._lose_argument(node, problem):
+                continue
+            shows = node.kind != "name" or name[0] in _SET_NOTHING
+            # What an assignment sets is forgotten already.
+            told = self._unknown_calls(
+                one.text.partition("=")[2] if assigned else one.text, problem
+            )
+            if not (assigned or shows or told or ("helper", name[0]) in self._workspace.values):
+                self._doubt()
+
+    def _lose_argument(self, call: Node, problem: str) -> bool:
+        """Read `set_param_value(name, ...)` with an unknown value, and tell whether that worked."""
+        match call.parts:
+            case name, ("(", [first, _]):
+                value = Node("constant", (scalar(lost(problem)),))
+                node = Node("name", (name, ("(", [first, value])))
+                return self._attempt(lambda reader: reader.outputs(node, 0))
         return False
 
-    def _only_shows(self, code: str) -> bool:
-        """Tell whether a statement only displays, plots or saves something."""
-        word = re.match(r"[A-Za-z]\w*", code)
-        return (
-            word is None
-            or word[0] in matlab_text.HARMLESS | {"M_", "oo_", "options_"}
-            or ("helper", word[0]) in self._workspace.values
-        )
-
-    def _assign(self, target: str, right: Piece, statement: Piece) -> bool:
-        position = statement.position
-        if element := _ELEMENT.fullmatch(target):
-            if name := self._parameter_at(Piece(element[1], position + element.start(1))):
-                self._set_in_model(True, name, self._evaluate(right), position)
-                return False
-        elif _SETTINGS.match(target):
-            self.remarks.append((position, "so the setting that it makes has no effect."))
-            return False
-        elif re.fullmatch(_PATH, target) and not re.match(r"(M_|oo_|options_)(\.|$)", target):
-            value = self._evaluate(right)
-            self._forget([("helper", field) for field in self._fields.get(target, ())], statement)
-            self._set_helper(target, value)
-            self._load(Piece(right.text.strip(), position), f"{target}.")
-            if self._names.kind(target) == "parameter":
-                self.remarks.append((position, _SHADOWED.format(name=target)))
-            return not value.problem
-        for name in re.findall(_PATH, target)[: None if target.startswith("[") else 1]:
-            self._forget(self._keys_under(name), statement)
-            self.doubts += [position] if name == "M_" else []
-        return False
-
-    def _set_helper(self, name: str, value: Value) -> None:
-        self._workspace.set(("helper", name), value)
-        for dot in re.finditer(r"\.", name[:200]):
-            self._fields.setdefault(name[: dot.start()], set()).add(name)
-
-    def _load(self, statement: Piece, prefix: str) -> bool:
-        """Take a .mat file's numbers as MATLAB variables. Tell whether that is all it does."""
-        arguments, at = matlab_text.load_arguments(statement.text), statement.position
+    def _attempt(self, action: Callable[..., object]) -> bool:
         try:
-            saved = self._folder.vectors(arguments[0]) if arguments else None
-        except ModelError:
+            self._session.run(action, self._position)
+        except MatlabError:
             return False
-        for name in arguments[1:] or saved or ():
-            if items := (saved or {}).get(name) if name != "parameter_names" else None:
-                value = dataclasses.replace(_numbers(items, at), via=at)
-            else:
-                value = self._workspace.unknown(at, f"{name} is loaded, but is not a number.")
-            self._set_helper(prefix + name, value)
-        return saved is not None and "M_" not in (arguments[1:] or saved)
+        return True
 
-    def _keys_under(self, name: str) -> list[Key]:
-        """List the values that an assignment to `name`, or to a part of it, could change."""
-        if name == "M_.params":
-            return self._parameters()
-        if name in ("M_.Sigma_e", "M_.Correlation_matrix"):
-            return self._variances()
-        if name in ("M_.H", "M_.Correlation_matrix_ME"):
-            return [("variance", variable) for variable in self._names.of("variable")]
-        return [("helper", one) for one in (name, *self._fields.get(name, ()))]
+    def _forget(self, target: Node, problem: str) -> None:
+        """Make a variable unknown, or the least part of it that surely holds the target."""
+        name, *steps = target.parts
+        entries = name in STRUCTURES and steps and steps[-1][0] == "("
+        if entries and self._attempt(lambda reader: reader.assign(target, scalar(lost(problem)))):
+            return
+        dots = next((i for i, (kind, _) in enumerate(steps) if kind != "."), len(steps))
+        for length in range(min(dots, 5), -1, -1):
+            part = Node("name", (name, *steps[:length]))
+            if self._attempt(lambda reader, part=part: reader.assign(part, Unknown(problem))):
+                return
+        # Only a limit on the work stops the last attempt.
+        keys = [key for key in self._workspace.values if name in STRUCTURES or key[1] == name]
+        self._workspace.forget([("helper", name), *keys], self._position, problem)
 
-    def _set_in_model(self, is_parameter: bool, name: str, value: Value, position: int) -> None:
-        if value.items is not None:
-            value = self._workspace.unknown(position, "it is given a vector.")
-        value = dataclasses.replace(value, via=position)
-        if is_parameter:
-            self._workspace.set(("parameter", name), value)
-        else:
-            variance = value.number * value.number
-            self._workspace.set(("variance", name), derived(variance, position, [value]))
+    def _unparsed(self, text: str, problem: str) -> None:
+        """Forget what a statement seems to set, if not even its syntax is in the subset."""
+        if assigned := _ASSIGNED.match(text[:2000]):
+            for path in _PATH.findall(assigned[1] or assigned[2] or ""):
+                self._forget(named(path), problem)
+        elif text[0].isalpha():
+            self._doubt()
+        self._unknown_calls(text.partition("=")[2] if assigned else text, problem)
 
-    def _parameter_at(self, index: Piece) -> str | None:
-        """Find the parameter that `M_.params(index)` means, or return None."""
-        parameters = self._names.of("parameter")
-        if named := _BY_NAME.fullmatch(index.text):
-            return named[1] if named[1] in parameters else None
-        number = self._evaluate(index).number
-        return parameters[int(number) - 1] if number in range(1, len(parameters) + 1) else None
+    def _unknown_calls(self, text: str, problem: str) -> bool:
+        """Forget all that a file which the text names could set, and any part of the model it does.
 
-    def _parameters(self) -> list[Key]:
-        return [("parameter", name) for name in self._names.of("parameter")]
+        Returns:
+            Whether the text itself sets the parameters or the variances.
+        """
+        told = False
+        for number, code in enumerate(self._texts(text)):
+            if number and not re.match(r"\s*function\b", code):
+                # A script shares the variables of its caller.
+                for name in set(_SCRIPT_SETS.findall(code)) - {*STRUCTURES}:
+                    self._forget(named(name), problem)
+            for path in (path for path, writes in _WRITES.items() if re.search(writes, code)):
+                self._forget(named(path), problem)
+                told |= not number
+                if number:
+                    self._doubt()
+        return told
 
-    def _variances(self) -> list[Key]:
-        return [("variance", name) for name in self._names.of("shock")]
+    def _texts(self, text: str) -> Iterator[str]:
+        """Yield a text, and those of the project's files that it names or that they name."""
+        waiting, seen = [text], set[str]()
+        while waiting:
+            yield (code := re.sub(r"(?m)^\s*%.*", "", waiting.pop()))
+            for name in set(re.findall(r"[A-Za-z]\w*", code)) - seen:
+                seen.add(name)
+                waiting += filter(None, [self._session.folder.text_of_script(name)])
 
-    def _forget(self, keys: list[Key], statement: Piece) -> None:
-        reason = f"`{shorten(statement.text)}` may set it, but MATLAB code is never run."
-        self._workspace.forget(keys, statement.position, reason)
-
-    def _evaluate(self, piece: Piece) -> Value:
-        source, at = self._names.source, piece.position
-        if items := matlab_text.vector(piece.text.strip()):
-            return _numbers(items, at)
-        try:
-            syntax = parse(source, matlab_text.as_dynare(piece), "expression")
-        except ModelError:
-            return self._workspace.unknown(at, f"`{source.line(at)}` is MATLAB, never run.")
-        return self._workspace.evaluate(Written(syntax, at), matlab=True)
-
-
-def _numbers(items: list[float], position: int) -> Value:
-    if len(items) == 1:
-        return Value(items[0], position, since=position)
-    return Value(math.nan, position, since=position, items=tuple(items))
+    def _doubt(self) -> None:
+        if self._position not in self.doubts[-20:]:
+            self.doubts.append(self._position)

@@ -1,80 +1,74 @@
-"""As much of MATLAB's syntax as it takes to tell what a line sets."""
+"""Cuts the MATLAB lines of a .mod file into statements, with one for each control word."""
 
 import re
+from collections.abc import Iterable, Iterator
 
+from pfjax.matlab.errors import MatlabError
+from pfjax.matlab.parser import expression_length
 from pfjax.matlab.tokens import MATLAB_STRING
-from pfjax.modfile.folder import MAX_ITEMS
-from pfjax.modfile.syntax.keywords import words
 from pfjax.modfile.syntax.parser import Piece
+from pfjax.modfile.syntax.statements import Statement
 
-# Commands that only show, save or time things.
-HARMLESS = words("""
-    addpath assert axis bar box break cd clc clear clearvars clf close colormap continue delete
-    diary disp display drawnow error fclose figure format fprintf global grid hist hold legend mesh
-    mkdir more orient path pause pkg plot print printf randn rand return rmpath rng save saveas
-    scatter set set_dynare_seed set_dynare_threads sgtitle skipline sprintf subplot surf text tic
-    title toc warning xlabel xlim ylabel ylim zlabel collect_latex_files write_latex_definitions
-    write_latex_parameter_table write_latex_prior_table dyntable csvwrite dlmwrite xlswrite
-    writetable generate_trace_plots trace_plot send_endogenous_variables_to_workspace
-""")
-_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+CONTROL = re.compile(
+    r"(if|elseif|else|switch|case|otherwise|for|parfor|while|try|catch|function|break|continue|"
+    r"end|endif|endfor|endwhile|endswitch|endfunction|end_try_catch)\b\s*"
+)
+LOOP = re.compile(r"(\(?)\s*(\w+)\s*=")
+_MARKS = re.compile(rf"{MATLAB_STRING}|[;,()\[\]{{}}]|(?<=\s)end\s*$")
+_LONGEST_HEADER = 2_000
 
 
-def split(line: Piece, depth: int) -> tuple[list[Piece], int]:
-    """Split a line into statements, and count the brackets open after it, from `depth` before."""
-    cuts = [-1]
-    for match in re.finditer(rf"{MATLAB_STRING}|[;,()\[\]{{}}]", line.text):
-        if match[0] in ";," and not depth:
-            cuts.append(match.start())
-        depth = max(depth + (match[0] in "([{") - (match[0] in ")]}"), 0)
-    pieces = [
-        Piece(text.rstrip(), line.position + stop - len(text))
-        for start, stop in zip(cuts, [*cuts[1:], len(line.text)], strict=True)
-        if (text := line.text[start + 1 : stop].lstrip())
-    ]
-    return pieces, depth
+def single_statements(statements: Iterable[Statement]) -> Iterator[Statement]:
+    """Pass on Dynare's statements, and replace the lines of MATLAB by their own statements.
 
-
-def without_strings(text: str) -> str:
-    """Replace each string by spaces, so that offsets stay valid."""
-    return re.sub(MATLAB_STRING, lambda string: " " * len(string[0]), text)
-
-
-def assignment_sign(code: str) -> int:
-    """Find the offset of a statement's `=`, or return 0 if it has none."""
+    Lines are joined while a bracket is open, as in a matrix of several rows.
+    """
+    parts: list[Piece] = []
     depth = 0
-    for match in re.finditer(r"[=~<>!]=|[=()\[\]{}]", code):
-        depth += (match[0] in "([{") - (match[0] in ")]}")
-        if match[0] == "=" and depth == 0:
-            return match.start()
-    return 0
+    for statement in statements:
+        if statement.keyword != "matlab":
+            yield from _joined(parts)
+            yield statement
+            depth = 0
+            continue
+        line, start = statement.head, 0
+        for mark in _MARKS.finditer(line.text):
+            depth = max(depth + (mark[0] in "([{") - (mark[0] in ")]}"), 0)
+            if not depth and (mark[0] in ";," or mark[0].startswith("end")):
+                parts.append(Piece(line.text[start : mark.start()], line.position + start))
+                yield from _joined(parts)
+                start = mark.end() if mark[0] in ";," else mark.start()
+        parts.append(line.after(start))
+        if not depth:
+            yield from _joined(parts)
+    yield from _joined(parts)
 
 
-def as_dynare(piece: Piece) -> Piece:
-    """Respell a scalar MATLAB expression for Dynare's parser, without moving any part of it."""
-    text = re.sub(r"\.(?=[*/^])", " ", piece.text).replace("~=", "!=")
-    return Piece(re.sub(r"^(\s*)\[([^\s,;]*)\]\s*$", r"\1(\2)", text), piece.position)
+def _joined(parts: list[Piece]) -> Iterator[Statement]:
+    """Empty `parts` into one statement, or into several if control words begin it."""
+    # A line feed is left where `...` continued a line.
+    whole = "\n".join(part.text.replace("\n", " ") for part in parts)
+    rest = Piece(whole.rstrip(), parts[0].position if parts else 0)
+    parts.clear()
+    while rest.text.strip():
+        rest = rest.after(len(rest.text) - len(rest.text.lstrip()))
+        length = _header_length(rest.text[:_LONGEST_HEADER]) or len(rest.text)
+        yield Statement("matlab", rest.position, Piece(rest.text[:length].rstrip(), rest.position))
+        rest = rest.after(length)
 
 
-def vector(text: str) -> list[float] | None:
-    """Parse a row, a column or a range of plain numbers, or return None."""
-    inner = " ".join(text.removesuffix("'").removeprefix("[").removesuffix("]").split())
-    for separator in (r" ?, ?| ", r" ?; ?", r" ?: ?"):
-        parts = re.split(separator, inner)
-        if 1 < len(parts) <= MAX_ITEMS and all(map(_NUMBER.fullmatch, parts)):
-            numbers = list(map(float, parts))
-            if ":" not in inner:
-                return numbers if text.startswith("[") else None
-            start, step, stop = numbers[0], numbers[1] if len(numbers) == 3 else 1.0, numbers[-1]
-            if step and 0 <= (count := (stop - start) / step + 1e-10) < MAX_ITEMS:
-                return [start + step * i for i in range(int(count) + 1)]
-    return None
-
-
-def load_arguments(text: str) -> list[str]:
-    """List the file and the variables that `load a b` or `load('a', 'b')` names, if any."""
-    if re.fullmatch(r"load\s*\(\s*'[^']+'(\s*,\s*'\w+')*\s*\)", text):
-        return re.findall(r"'([^']+)'", text)
-    if re.fullmatch(r"load\s+'?[\w./\\][\w./\\-]*'?(\s+\w+)*", text):
-        return text.replace("'", "").split()[1:]
-    return []
+def _header_length(text: str) -> int:
+    """Find where `if a > 0` ends in `if a > 0 b = 1`, which needs no comma, or else return 0."""
+    control = CONTROL.match(text)
+    if control is None or control[1] in ("catch", "function"):
+        return 0
+    start, loop = control.end(), LOOP.match(text, control.end())
+    if control[1] in ("for", "parfor") and loop and not loop[1]:
+        start = loop.end()
+    elif control[1] not in ("if", "elseif", "while", "switch", "case"):
+        return 0 if loop and control[1].endswith("for") else start
+    try:
+        length = start + expression_length(text[start:])
+    except MatlabError:
+        return 0
+    return length if length < _LONGEST_HEADER else 0

@@ -58,8 +58,13 @@ def nodes(*roots: Any) -> list[Any]:
     return list(done)
 
 
-def symbols(*roots: Expression) -> list[Symbol]:
-    return [node for node in nodes(*roots) if isinstance(node, Symbol)]
+def symbols(*roots: Expression, done: dict[Any, None] | None = None) -> list[Symbol]:
+    """List the symbols in some trees, apart from those in the nodes that are `done`."""
+    found: list[Any] = []
+    done = {} if done is None else done
+    for root in roots:
+        fold(root, lambda node, results: found.append(node), done=done)
+    return [node for node in found if isinstance(node, Symbol)]
 
 
 def names_in(kind: str, *roots: Expression) -> set[str]:

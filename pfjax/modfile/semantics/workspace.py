@@ -3,22 +3,28 @@
 import dataclasses
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from pfjax.dsge.symbolic.expressions import Expression
 from pfjax.errors import suggest
 from pfjax.matlab.arithmetic import FUNCTIONS, calculate
+from pfjax.matlab.parser import Node
+from pfjax.matlab.values import Unknown, scalar
 from pfjax.modfile.semantics.names import Names, Written
 from pfjax.modfile.semantics.operators import CHAINED_POWER
 from pfjax.modfile.semantics.trees import fold
 from pfjax.modfile.source import shorten
-from pfjax.modfile.syntax.parser import Syntax
+from pfjax.modfile.syntax.parser import OPERATORS, Syntax
 
 # A value is stored under ("parameter", name), ("helper", name) for a MATLAB variable, ("level",
 # name) as `initval` sets it, ("variance", name), ("covariance", a, b) or ("correlation", a, b).
+# MATLAB also has ("global", name), and ("field", "options_", name) for Dynare's structures.
 Key = tuple[str, ...]
 MOMENTS = ("variance", "covariance", "correlation")
 
+_SYMBOLS = {name: symbol.replace("!", "~") for symbol, name in OPERATORS.items()}
+_SYMBOLS |= {"pow": "^", "neg": "-", "not": "~"}
 _CONSTANTS = {
     **{"pi": math.pi, "eps": sys.float_info.epsilon, "true": 1.0, "false": 0.0},
     **{"inf": math.inf, "nan": math.nan},
@@ -30,14 +36,14 @@ class Value:
     """A number that a file has set, with the history that errors and warnings need.
 
     Attributes:
-        number: The number, or NaN if it is unknown or a vector.
+        number: The number, or NaN if it is unknown or is not one number.
         position: Where it was set.
         problem: Why it cannot be known, with the place. It is an error only if the model needs it.
         inputs: The parameters that it was computed from.
         since: The position of the earliest assignment that it rests on. MATLAB code after that
             could have changed it.
         via: The position of a MATLAB statement that had to be interpreted to get it.
-        items: The elements of a MATLAB vector.
+        content: Any other kind of MATLAB value, such as a matrix or text.
         formula: For a guess at the steady state, the guess as a function of the parameters.
     """
 
@@ -47,8 +53,14 @@ class Value:
     inputs: frozenset[str] = frozenset()
     since: float = math.inf
     via: int | None = None
-    items: tuple[float, ...] | None = None
+    content: Any = dataclasses.field(default=None, compare=False)
     formula: Expression | None = None
+
+    @property
+    def in_matlab(self) -> Any:
+        if self.problem:
+            return Unknown(self.problem)
+        return scalar(self.number) if self.content is None else self.content
 
 
 def derived(number: float, position: int, parts: Sequence[Value]) -> Value:
@@ -74,6 +86,7 @@ class Workspace:
         values: The current value under each key.
         history: The key of each assignment so far, in order.
         condition: The position of the MATLAB condition or loop that is now open, if any.
+        in_matlab: Computes what Dynare leaves to MATLAB, at a position. The session sets it.
     """
 
     def __init__(self, names: Names, given: dict[str, float]) -> None:
@@ -81,17 +94,23 @@ class Workspace:
         self.values: dict[Key, Value] = {}
         self.history: list[Key] = []
         self.condition: int | None = None
+        self.in_matlab: Callable[[Node, int], Value]
         self._given = given
         for name, number in given.items():
             self.set_parameter(name, Value(number, 0))
 
-    def set(self, key: Key, value: Value) -> None:
+    def set(self, key: Key, value: Value | None) -> None:
+        """Store a value, or clear a MATLAB variable if it is None."""
         self.history.append(key)
         if key[0] in ("parameter", "helper") and key[1] in self._given:
-            value = Value(self._given[key[1]], value.position, inputs=value.inputs & {key[1]})
-        elif self.condition is not None:
+            old = value or Value(0.0, 0)
+            value = Value(self._given[key[1]], old.position, inputs=old.inputs & {key[1]})
+        elif value and self.condition is not None:
             value = dataclasses.replace(value, via=self.condition)
-        self.values[key] = value
+        if value:
+            self.values[key] = value
+        else:
+            self.values.pop(key, None)
 
     def set_parameter(self, name: str, value: Value) -> None:
         """Set a parameter and, as Dynare does, the MATLAB variable of the same name."""
@@ -112,6 +131,13 @@ class Workspace:
         for key in list(keys):
             self.set(key, unknown)
 
+    def doubt_levels(self, position: int, reason: str) -> None:
+        """Mark the variables' steady state as unknown, though their guesses stay."""
+        problem = self.unknown(position, reason).problem
+        for name in self.names.of("variable"):
+            guess = self.values.get(("level", name), Value(0.0, position))
+            self.values["level", name] = dataclasses.replace(guess, problem=problem)
+
     def number(self, written: Written) -> float:
         """Evaluate an expression whose value is needed now, and raise if it is unknown."""
         value = self.evaluate(written)
@@ -119,22 +145,26 @@ class Workspace:
             raise self.source.error(value.position, f"this value is unknown. {value.problem}")
         return value.number
 
-    def evaluate(self, written: Written, *, matlab: bool = False) -> Value:
-        """Evaluate an expression. With `matlab`, names mean MATLAB variables, never parameters."""
+    def evaluate(self, written: Written) -> Value:
+        """Evaluate one of Dynare's expressions, which must give one number."""
         start = written.base + written.syntax.offset
 
         def combine(node: Syntax, parts: list[Value]) -> Value:
             position = written.base + node.offset
             if node.kind == "number":
                 return Value(node.number, start, since=start)
+            if node.kind == "string":
+                return Value(math.nan, start, content=node.text)
             if node.kind == "name":
-                return self._look_up(node.text, position, matlab)
-            if node.text == "chain" and node.kind == "operator" and not matlab:
+                return self._look_up(node.text, position)
+            if node.text == "chain" and node.kind == "operator":
                 raise self.source.error(position, CHAINED_POWER)
             return self._apply(node, parts, position)
 
         value = fold(written.syntax, combine)
-        return dataclasses.replace(derived(value.number, start, [value]), items=value.items)
+        if value.content is not None and math.isnan(value.number):
+            value = self.unknown(start, f"`{self.source.line(start)}` is not one number.")
+        return derived(value.number, start, [value])
 
     def parameter(self, name: str, position: int) -> Value:
         """Look up a parameter's value, and record the parameter among that value's inputs."""
@@ -143,36 +173,48 @@ class Workspace:
             return self.unknown(position, f"{name!r} is used before it has a value.")
         return dataclasses.replace(value, inputs=value.inputs | {name})
 
-    def _look_up(self, name: str, position: int, matlab: bool) -> Value:
-        kind = None if matlab else self.names.kind(name)
+    def _look_up(self, name: str, position: int) -> Value:
+        kind = self.names.kind(name)
         if kind == "parameter":
             return self.parameter(name, position)
         if kind is not None:
             return self.values.get(("level", name), Value(0.0, position))
         if ("helper", name) in self.values:
             return self.values["helper", name]
+        if "." in name:
+            return self.in_matlab(named(name), position)
         if name.lower() in _CONSTANTS:
             return Value(_CONSTANTS[name.lower()], position)
-        reason = f"{shorten(name)!r} is not declared, or is set by MATLAB code, which is never run."
-        # A file of MATLAB code has many such names, and a search for near ones is slow.
-        near = suggest(name[:100], self.names) if not matlab and len(self.history) < 2000 else ""
+        reason = f"{shorten(name)!r} is not declared, or is set by MATLAB code that cannot be read."
+        # A search for near names is slow.
+        near = suggest(name[:100], self.names) if len(self.history) < 2000 else ""
         return self.unknown(position, f"{reason} {near}" if near.startswith("Did") else reason)
 
     def _apply(self, node: Syntax, parts: list[Value], position: int) -> Value:
-        numbers = [part.number for part in parts]
-        if node.text == "get_param_by_name" and [a.kind for a in node.arguments] == ["string"]:
-            return self.parameter(node.arguments[0].text, position)
-        vector = self.values.get(("helper", node.text)) if node.kind == "apply" else None
-        if vector is not None and vector.items is not None and len(parts) == 1:
-            if numbers[0] in range(1, len(vector.items) + 1):
-                return derived(vector.items[int(numbers[0]) - 1], position, [vector, *parts])
-        elif node.kind != "string" and all(part.items is None for part in parts):
-            name = "pow" if node.text == "chain" else node.text.lower()
-            # A MATLAB variable hides the function of the same name.
-            if name in FUNCTIONS and (vector is None or node.text in self.names):
-                try:
-                    return derived(calculate(name, *numbers), position, parts)
-                except TypeError:
-                    pass
-        line = self.source.line(position)
-        return self.unknown(position, f"`{line}` needs MATLAB, which is never run.")
+        name = node.text.lower()
+        # A MATLAB variable hides the function of the same name.
+        hidden = ("helper", node.text) in self.values and node.text not in self.names
+        plain = all(part.content is None for part in parts)
+        if plain and name in FUNCTIONS and not (hidden and node.kind == "apply"):
+            try:
+                return derived(calculate(name, *(part.number for part in parts)), position, parts)
+            except TypeError:
+                pass
+        if any(part.problem for part in parts):
+            return derived(math.nan, position, parts)
+        operands = [Node("constant", (part.in_matlab,)) for part in parts]
+        if node.kind == "apply":
+            call = named(node.text, ("(", operands))
+        elif operands[1:]:
+            call = Node("operations", (operands[0], (_SYMBOLS[name], operands[1])))
+        else:
+            call = Node("sign", (_SYMBOLS[name], *operands))
+        value = self.in_matlab(call, position)
+        merged = derived(value.number, position, [value, *parts])
+        return dataclasses.replace(merged, content=value.content)
+
+
+def named(path: str, *steps: Any) -> Node:
+    """Make MATLAB's node of a name that may have fields, such as `par.alpha`."""
+    name, *fields = path.split(".")
+    return Node("name", (name, *((".", Node("constant", (field,))) for field in fields), *steps))

@@ -15,9 +15,9 @@ MAX_DEPTH = 5_000
 
 _STARTS = (
     *("declaration", "names", "command", "model_entry", "assignment", "expression"),
-    *("moment", "fields", "trend", "periods", "amounts", "matrix"),
+    *("moment", "fields", "trend", "periods", "amounts", "matrix", "restriction"),
 )
-_OPERATORS = {
+OPERATORS = {
     **{"+": "add", "-": "sub", "*": "mul", "/": "div", "&&": "and", "||": "or"},
     **{"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"},
 }
@@ -93,7 +93,7 @@ class _Builder(Transformer[Token, Any]):
         return _branch("apply", str(token), token.start_pos, *arguments)
 
     def binary(self, left: Syntax, symbol: Any, right: Syntax) -> Syntax:
-        return _branch("operator", _OPERATORS[symbol], symbol.start_pos, left, right)
+        return _branch("operator", OPERATORS[symbol], symbol.start_pos, left, right)
 
     def negative(self, operand: Syntax) -> Syntax:
         return _branch("operator", "neg", operand.offset, operand)
