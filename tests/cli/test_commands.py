@@ -49,7 +49,15 @@ def test_the_files_own_datafile_keeps_its_sample(run, series):
     command = "estimation(datafile=obs, first_obs=5, nobs=38, order=1);"
     Path("own/m.mod").write_text(Path("ar.mod").read_text() + command)
     printed = run("loglik own/m.mod -D RHO=0.5").stdout
-    assert float(printed.split()[-1]) == pytest.approx(exact(series[4:42], 0.5), abs=1e-6)
+    assert float(printed.split()[1]) == pytest.approx(exact(series[4:42], 0.5), abs=1e-6)
+
+
+def test_loglik_gives_the_log_posterior_where_estimation_starts(run, series):
+    priors = "estimated_params(overwrite); rho, 0.4, normal_pdf, 0.5, 0.2; end;"
+    Path("m.mod").write_text(Path("ar.mod").read_text() + priors)
+    result = run("loglik m.mod --data y.csv --at-start --json")
+    assert result["log_prior"] == pytest.approx(norm.logpdf(0.4, 0.5, 0.2))
+    assert result["log_posterior"] == pytest.approx(exact(series, 0.4) + result["log_prior"])
 
 
 def test_files_of_two_frequencies_are_joined(run, series):

@@ -33,22 +33,34 @@ def loglik(
     runs: Annotated[
         int, option(help="Keys over which to measure the Monte Carlo error.", min=1, metavar="N")
     ] = 10,
+    at_start: Annotated[
+        bool, option("--at-start", help="Take the values at which estimation starts.")
+    ] = False,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Print the log-likelihood at one point, with its Monte Carlo error."""
+    """Print the log-likelihood at one point with its Monte Carlo error, and the log posterior."""
     from pfjax.workflow.filter_choice import value_and_sd
 
     source = model.source()
+    if at_start and source.run:
+        raise PfjaxError("--at-start is for a model, and a saved run brings its own estimates.")
     lik = filtering.likelihood(source, data)
-    value, error = value_and_sd(lik, source.values(lik.model), seed, runs)
+    point = (lik.model.start if at_start else {}) | source.values(lik.model)
+    value, error = value_and_sd(lik, point, seed, runs)
+    prior = lik.model.log_prior(point) if lik.model.priors else None
+    posterior = None if prior is None else value + prior
     if as_json:
-        print_json(describe(lik) | {"log_likelihood": value, "log_likelihood_sd": error})
+        found = {"log_likelihood": value, "log_likelihood_sd": error}
+        print_json(describe(lik) | found | {"log_prior": prior, "log_posterior": posterior})
         return
     note(heading(lik))
     say(f"Log-likelihood: {value:.6f}")
     if lik.filter.random and runs > 1:
         say(f"Monte Carlo error (s.d. over {runs} keys): {error:.2g}")
+    if prior is not None:
+        say(f"Log prior: {prior:.6f}")
+        say(f"Log posterior: {posterior:.6f}")
 
 
 def smooth(
