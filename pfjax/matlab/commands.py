@@ -36,14 +36,15 @@ from pfjax.matlab.values import (
 
 # These only show, time or export things, so their arguments are not even looked at.
 HARMLESS = words(
-    """assert axis bar beep box cd clc clf close colormap delete diary disp display drawnow fclose
+    """assert axis bar beep box clc clf close colormap delete diary disp display drawnow fclose
     figure format fprintf grid hist hold legend mesh mkdir more orient path pause pkg plot print
     printf randn rand rmpath rng saveas scatter set set_dynare_seed set_dynare_threads sgtitle
     skipline sprintf subplot surf text tic title toc warning xlabel xlim ylabel ylim zlabel
     collect_latex_files write_latex_definitions write_latex_parameter_table write_latex_prior_table
     dyntable csvwrite dlmwrite xlswrite writetable writematrix datatomfile
     generate_trace_plots trace_plot
-    send_endogenous_variables_to_workspace"""
+    area colorbar contour datetick dbstack errorbar fill histogram line narginchk semilogx semilogy
+    stem suptitle xline xticklabels xticks yline yyaxis send_endogenous_variables_to_workspace"""
 )
 
 
@@ -66,7 +67,7 @@ def _run(reader: Any, count: int, file: Any) -> list[Any]:
     code = reader.file(text(file).removesuffix(".m"))
     if code is None:
         raise MatlabError(f"there is no script {text(file)}")
-    with reader.counting():
+    with reader.counting(), reader.beside(text(file)):
         reader.run_script(code, code.body)
     return []
 
@@ -84,12 +85,17 @@ def _exist(reader: Any, count: int, name: Any, kind: Any = "") -> list[Any]:
 
 
 def _clear(reader: Any, count: int, *names: Any) -> list[Any]:
-    patterns = [name for name in map(text, names) if name != "all"] or ["*"]
-    if not any(pattern.startswith("-") or pattern.count("*") > 2 for pattern in patterns):
-        reader.budget.spend(cells=100 * len(patterns) * len(reader.state.variables))
-        for pattern in patterns:
-            found = fnmatch.filter(reader.state.variables, pattern)
-            reader.state.variables.update(dict.fromkeys(found))
+    patterns = [name for name in map(text, names) if name not in ("all", "-all")] or ["*"]
+    cut = patterns.index("-except") if "-except" in patterns else len(patterns)
+    cleared, kept = patterns[:cut] or ["*"], patterns[cut + 1 :]
+    if any(pattern.startswith("-") or pattern.count("*") > 2 for pattern in cleared + kept):
+        raise MatlabError("`clear` is supported only for names, with any `*` and `-except`")
+    variables = list(reader.state.variables)
+    reader.budget.spend(cells=100 * len(patterns) * len(variables))
+    gone, spared = (
+        {x for one in part for x in fnmatch.filter(variables, one)} for part in (cleared, kept)
+    )
+    reader.state.variables.update(dict.fromkeys(sorted(gone - spared)))
     return []
 
 
@@ -110,9 +116,19 @@ def _named_file(given: tuple[Any, ...]) -> str:
     return _file_name(names[0].replace("\\", "/") if names else "matlab")
 
 
+def _first_found(reader: Any, paths: list[str]) -> Any:
+    errors = []
+    for path in paths:
+        try:
+            return reader.saved[path] if path in reader.saved else reader.files.variables(path)
+        except MatlabError as error:
+            errors.append(error)
+    raise errors[0]
+
+
 def _load(reader: Any, count: int, *given: Any) -> list[Any]:
     file = _named_file(given)
-    loaded = reader.saved[file] if file in reader.saved else reader.files.variables(file)
+    loaded = _first_found(reader, reader.paths(file))
     if isinstance(loaded, dict):
         loaded = _chosen(loaded, given)
     elif not count:
@@ -134,14 +150,28 @@ def _save(reader: Any, count: int, *given: Any) -> list[Any]:
         chosen = fields(next(iter(chosen.values()), None))
     elif "-append" in options:
         chosen = _load(reader, 1, file)[0] | chosen
-    reader.saved[file] = next(iter(chosen.values()), EMPTY) if "-ascii" in options else chosen
+    reader.saved[reader.paths(file)[0]] = (
+        next(iter(chosen.values()), EMPTY) if "-ascii" in options else chosen
+    )
     return []
 
 
+def _in_project(reader: Any, folder: Any) -> str | None:
+    """Give a folder's path from the project's. One on the author's own machine has none."""
+    path = reader.paths(text(folder))[0]
+    return None if posixpath.isabs(path) or ":" in path or "~" in path else path
+
+
 def _addpath(reader: Any, count: int, *folders: Any) -> list[Any]:
-    for folder in (posixpath.normpath(text(one).replace("\\", "/")) for one in folders):
-        if not posixpath.isabs(folder) and folder not in reader.folders and ":" not in folder:
-            reader.folders.append(folder)
+    paths = [_in_project(reader, one) for one in folders if not text(one).startswith("-")]
+    new, old = [path for path in paths if path], reader.folders
+    reader.folders = [*dict.fromkeys(old + new if "-end" in map(text, folders) else new + old)]
+    return []
+
+
+def _cd(reader: Any, count: int, folder: Any) -> list[Any]:
+    """Change the folder. The one that `pwd` gives, or the author's own, is the project's."""
+    reader.here = (text(folder) != "." and _in_project(reader, folder)) or "."
     return []
 
 
@@ -248,6 +278,7 @@ COMMANDS: dict[str, Callable[..., list[Any]]] = {
     "load": _load,
     "save": _save,
     "addpath": _addpath,
+    "cd": _cd,
     "assignin": _assignin,
     "evalin": _evalin,
     "size": _size,

@@ -60,7 +60,7 @@ class Evaluator(Expressions):
     Attributes:
         commands: The functions of `COMMANDS`, to which the caller may add.
         equations: What `fsolve` and its kin must solve at each parameter point, in order.
-        folders: Where functions are looked for.
+        here, folders: The current folder, and the others in which files are looked for.
         saved: What `save` has written, by file.
         has_read_files: Whether a `load` was read.
         lenient: Whether a value that cannot be read is an error only once it is used.
@@ -82,17 +82,18 @@ class Evaluator(Expressions):
         super().__init__({} if variables is None else variables, {} if shared is None else shared)
         self.files, self.commands = files, dict(COMMANDS)
         self.equations: list[roots.Equations] = []
-        self.folders = ["."]
+        self.here, self.folders = ".", list[str]()
         self.saved: dict[str, Any] = {}
         self.has_read_files = self.lenient = False
         self.base: Mapping[str, Any] = {}
         self._parsed: dict[str, Code] = {}
         self._trying = 0
+        self._persistent: set[tuple[str, int]] = set()
 
-    def read(self, code: Code, body: list[Statement] | None = None) -> None:
+    def read(self, code: Code, body: list[Statement] | None = None) -> Ending:
         """Read a script, or some of its statements, into the present variables."""
         with self.reading():
-            self.run_script(code, code.body if body is None else body)
+            return self.run_script(code, code.body if body is None else body)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -106,10 +107,24 @@ class Evaluator(Expressions):
             reason = "an operation gets values of a kind or size that is not supported"
             raise MatlabError(reason, self.frame.code.name, self.line) from None
 
+    def paths(self, name: str) -> list[str]:
+        """List where a file may be, from the project's folder."""
+        self.budget.spend(len(self.folders))
+        name, folders = name.replace("\\", "/"), (self.here, *self.folders)
+        return [posixpath.normpath(posixpath.join(folder, name)) for folder in folders]
+
+    @contextmanager
+    def beside(self, file: str) -> Iterator[None]:
+        """Change to a file's folder for a while, as `run` does."""
+        outer, self.here = self.here, posixpath.dirname(self.paths(file)[0]) or "."
+        try:
+            yield
+        finally:
+            self.here = outer
+
     def file(self, name: str) -> Code | None:
         """Find and parse the file `name`.m."""
-        self.budget.spend(len(self.folders) - 1)
-        for path in (posixpath.normpath(f"{folder}/{name}.m") for folder in self.folders):
+        for path in self.paths(f"{name}.m"):
             if path not in self._parsed and self.files and (text := self.files.script(path)):
                 if len(self._parsed) >= MAX_FILES:
                     raise LimitError(f"it names over the limit of {MAX_FILES} files")
@@ -125,15 +140,16 @@ class Evaluator(Expressions):
         """Tell whether the project itself defines a function."""
         return name in code.functions or self.file(name) is not None
 
-    def run_script(self, code: Code, body: list[Statement]) -> None:
+    def run_script(self, code: Code, body: list[Statement]) -> Ending:
         frame, exits = self.frame, len(self.frame.exits)
         outer, frame.code = frame.code, code
         try:
-            self.run(body)
+            ending = self.run(body)
         finally:
             frame.code = outer
         if frame.exits[exits:]:
             raise MatlabError("a `return` outside a function depends on the parameters")
+        return ending
 
     def run(self, block: list[Statement]) -> Ending:
         outer = self.line
@@ -178,6 +194,9 @@ class Evaluator(Expressions):
             case "global", *names:
                 self.frame.shared.update(names)
             case "persistent", *names:
+                if (self.frame.code.name, self.line) in self._persistent:
+                    raise MatlabError("`persistent` is supported only in a function's first call")
+                self._persistent.add((self.frame.code.name, self.line))
                 self.state.variables.update(dict.fromkeys(names, EMPTY))
             case ending, *_:
                 return str(ending)
@@ -189,7 +208,7 @@ class Evaluator(Expressions):
         if name and self.variable(name) is None and not self._own(name, self.frame.code):
             if name in HARMLESS:
                 return
-            if name == "error":
+            if name in ("error", "keyboard", "print_info"):
                 self._stop(f"the code stops at `{' '.join(source.split())[:100].rstrip(';')}`")
         self.outputs(node, 0)
 

@@ -269,6 +269,10 @@ class Reader:
                 "Dynare would keep the earlier smoother's number of rows. pfjax takes them all."
             )
             self.warn(position, message)
+        if self.matlab.here != ".":
+            self.warn(
+                position, "`cd` has changed the folder, but the datafile is sought as before."
+            )
         file = PurePath(settled.get("datafile", "").replace("\\", "/"))
         for text, at in self.matlab.saves.items():
             if file.stem and re.search(rf"\b{re.escape(file.stem)}\b", text):

@@ -19,6 +19,7 @@ import pfjax as pj
         ("A = [1 2 % a row\n3 ...\n4]; s.v = A(:, 2)/10;\nrho = mean(s.v) + A(2, 1)/10;", 0.6),
         ("x = 0.5;\n[x, y] = deal(0.1, 2);\nrho = x;", 0.1),
         ("rho = mode_and_variance_to_mean(0.4, 0.05, 1);", 0.5),
+        ("[info, oo_, options_, M_] = stoch_simul(M_, options_, oo_, var_list_);", 0.9),
         ("p.a = 0.5; p.b = unknown();\nrho = p.a;", 0.5),
         ("M_.params(2) = unknown();\nx = M_.params(1)/2;\nrho = x; mu = 1;", 0.45),
         ("x = fzero(f, 1);\nrho = x;\nrho = 0.2;", 0.2),
@@ -53,6 +54,9 @@ def test_code_with_a_plain_effect(load_ar, code, rho):
         ("switch 'b'\ncase {'a', 'b'}\nrho = 0.1;\notherwise\nrho = 0.2;\nend", 0.1),
         ("n = {'rho'};\nfor i = 1:numel(n), set_param_value(n{i}, 0.3); end", 0.3),
         ("eval(['M_.params(1) = ' num2str(1/4)]);", 0.25),
+        ("set_param_value('rho', 0.75);\nset_param_value('rho', 1 - rho);", 0.25),
+        ("try\nx = 0.2;\nerror('a');\nx = 0.1;\ncatch\nx = x + 0.1;\nend\nrho = x;", 0.3),
+        ("oo_ = disp_th_moments(oo_, M_);", 0.9),
         ("my_calibration;", 0.9),
         ("load absent.mat", 0.9),
         ("eval(command);", 0.9),
@@ -81,6 +85,7 @@ def test_a_warning_names_the_value_and_the_line(load_ar, code, rho):
         "if exist('flag')\nrho = 0.5;\nend",
         "x = 0;\nfor i = 1:n\nx = x + 0.1;\nend\nrho = x;",
         "x = 0;\nfor i = 1:3\nif rand > 0.5, break, end\nx = x + 0.1;\nend\nrho = x;",
+        "try\ns = load('absent');\ncatch\nset_param_value('rho', 0.1);\nend",
         "steady;\nrho = y/100;",
     ],
 )
@@ -117,6 +122,25 @@ def test_a_function_that_cannot_be_read_may_have_set_any_parameter(load_ar, tmp_
     (tmp_path / "inner.m").write_text("function r = inner(x)\nglobal M_\nM_.params(1) = x;")
     with pytest.raises(pj.ModelError, match="'rho' is needed.*outer.m, line 2"):
         load_ar("x = outer(1);")
+
+
+@pytest.mark.parametrize(
+    ("code", "rho"),
+    [
+        ("cal", 0.1),
+        ("cd sub\ncal\ncd ..", 0.2),
+        ("run sub/cal.m", 0.2),
+        ("old = pwd; cd sub; cd(old); cal", 0.1),
+        ("addpath('.'); addpath('sub'); cd empty; cal; cd ..", 0.2),
+    ],
+)
+def test_the_current_folder_and_the_path_decide_which_file_counts(load_ar, tmp_path, code, rho):
+    (tmp_path / "sub").mkdir()
+    for folder, value in (tmp_path, 0.1), (tmp_path / "sub", 0.2):
+        io.savemat(folder / "p.mat", {"x": value})
+        (folder / "cal.m").write_text("load p\nif x > 0, return, end\nx = 0.9;")
+    with pytest.warns(pj.PfjaxWarning, match=f"rho = {rho}"):
+        assert load_ar(code + "\nrho = x;").params["rho"] == rho
 
 
 def test_a_script_that_calls_itself_ends(load_ar, tmp_path):

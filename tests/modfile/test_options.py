@@ -19,6 +19,15 @@ def test_the_table_gives_each_word_one_treatment():
 @pytest.mark.parametrize(
     ("code", "expected"),
     [
+        (
+            "old = options_;\ncalib_smoother(prefilter=1, datafile=a);\noptions_ = old;\n"
+            "estimation(nobs=9);",
+            (0, False, 1),
+        ),
+        (
+            "if ~isfield(options_, 'presample')\noptions_.presample = 2;\nend\nestimation;",
+            (0, False, 1),
+        ),
         ("estim_params_.tex = {};\nestimation(prior_trunc=1e-100);", (0, False, 1)),
         ("options_.presample = 3;\nestimation(presample=1);", (1, False, 1)),
         ("n = 2;\noptions_.presample = n + 1; options_.order = 2;\nestimation;", (3, False, 1)),
@@ -72,6 +81,7 @@ def test_a_prior_written_in_matlab_is_refused(load_ar, tmp_path):
             "line 5: .*writes the datafile us ",
         ),
         ("save('us.mat', 'y');\nestimation(datafile='us.mat');", "writes the datafile us.mat"),
+        ("stoch_simul;\nreturn\nestimation;", "line 6: .*Dynare may stop"),
         ("estimation(first_obs=[3 1 2]);", "each first_obs from 1 to 3"),
         ("estimation(mh_replic=0); estimation(nobs=40);", "only the first.*differs in nobs"),
         ("calib_smoother(first_obs=5); estimation(first_obs=1);", "smoother's number of rows"),

@@ -96,7 +96,8 @@ class _Files:
     def csvread(self, reader: Evaluator, count: int, file: Any, *skipped: Any) -> list[Any]:
         """Compute `csvread`, with any numbers of first rows and columns to leave out."""
         rows, columns = (int(values.numbers(x).item()) for x in skipped or [values.scalar(0)] * 2)
-        lines = self._as(values.text(file), lambda content: clean_text(content, None)).splitlines()
+        path = reader.paths(values.text(file))[0]
+        lines = self._as(path, lambda content: clean_text(content, None)).splitlines()
         kept = (",".join(line.split(",")[columns:]) for line in lines[rows:])
         return [saved.from_text("\n".join(kept))]
 
@@ -104,7 +105,7 @@ class _Files:
         """Compute `xlsread`, which gives a block of the numbers and one of the text."""
         given = [x if isinstance(x, str) else int(values.numbers(x).item()) for x in where]
         cells = given.pop() if given[1:] or ":" in "".join(map(str, given)) else None
-        (sheet,), stem = given or [1], values.text(file).replace("\\", "/")
+        (sheet,), stem = given or [1], reader.paths(values.text(file))[0]
         names = [stem + end for end in _WORKBOOKS if os.path.isfile(self._folder / (stem + end))]
         options = Options(stem, sheet=sheet or 1, cells=str(cells) if cells else None)
         grid = self._as([*names, stem][0], lambda content: workbook_grid(content, options))

@@ -106,7 +106,12 @@ def _variance(value: Any) -> np.ndarray:
     return operate("/", squares, scalar(max(count - 1, 1)))
 
 
-def _detrend(array: np.ndarray) -> np.ndarray:
+def _detrend(array: np.ndarray, degree: Any = "linear") -> np.ndarray:
+    degree = degree if isinstance(degree, str) else degree.item()
+    if degree in (0, "constant"):
+        return _demean(array)
+    if degree not in (1, "linear"):
+        raise MatlabError("`detrend` is supported only for a constant or a line")
     time = np.expand_dims(np.linspace(-1, 1, array.shape[_axis(array)]), 1 - _axis(array))
     return _demean(array) - time * _mean(time * array) / _mean(time**2)
 
@@ -254,7 +259,7 @@ _OF_FORMULAS: dict[str, Callable[..., Any]] = {
     "isfinite": lambda x: operate("<", _each("abs")(x), scalar(math.inf)),
     "isreal": _is_real,
     "imag": lambda x: operate("+", _is_nan(x), _ZERO),
-    **dict.fromkeys(("real", "double", "full"), lambda x: operate("+", x, _ZERO)),
+    **dict.fromkeys(("real", "double", "full", "squeeze"), lambda x: operate("+", x, _ZERO)),
     "inv": lambda x: inverse(numbers(x)),
     "diag": _diag,
     "trace": lambda x: _reduced("add", np.diag(numbers(x))[None]),
@@ -277,6 +282,11 @@ _OF_SEVERAL_FORMULAS: dict[str, Callable[..., Any]] = {
     "logncdf": lambda x, *law: _normal("normcdf", _log(x), *law),
     "lognpdf": lambda x, *law: operate("./", _normal("normpdf", _log(x), *law), x),
     "power": functools.partial(operate, ".^"),
+    "realpow": functools.partial(operate, ".^"),
+    "times": functools.partial(operate, ".*"),
+    "nthroot": lambda x, n: operate(
+        ".*", _each("sign")(x), operate(".^", _each("abs")(x), operate("./", _ONE, n))
+    ),
     "and": functools.partial(operate, "&"),
     "or": functools.partial(operate, "|"),
     "dot": lambda a, b: operate("*", numbers(a).reshape(1, -1), numbers(b).reshape(-1, 1)),

@@ -184,7 +184,7 @@ def _cell2struct(values: Cell, names: Any, dimension: Any = None) -> dict[str, A
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sprintf": _sprintf,
     "num2str": _num2str,
-    "int2str": lambda x: _num2str(np.round(_plain(x))[None]),
+    "int2str": lambda x: _num2str(elementwise("round", np.array([_plain(x)]))),
     "strcat": _strcat,
     "char": _char,
     "strvcat": _char,

@@ -20,7 +20,7 @@ from pfjax.modfile.syntax.keywords import HONOURED_OPTIONS, REFUSED_OPTIONS
 # The commands whose options stay set. `identification` puts the earlier ones back.
 CARRIERS = words(
     """stoch_simul check calib_smoother shock_decomposition bvar_density bvar_forecast
-    dynare_sensitivity sensitivity irf_calibration"""
+    dynare_sensitivity sensitivity irf_calibration estimation"""
 )
 # These change the moments that `moment_calibration` restricts.
 FILTERS = "hp_filter", "one_sided_hp_filter", "bandpass_filter"

@@ -31,6 +31,7 @@ class _Body:
         earlier: The same for the branches before it, taken together.
         subject: What a `switch` compares its cases with.
         passes: For a loop, it prepares each further pass and says whether that runs.
+        tries: Whether it is the body of a `try`.
         mark, first: The length of the workspace's history at its start, and its first statement.
     """
 
@@ -39,6 +40,7 @@ class _Body:
     earlier: bool | None = False
     subject: Value = _NO_SUBJECT
     passes: Iterator[bool | None] | None = None
+    tries: bool = False
     mark: int = 0
     first: int = 0
 
@@ -89,8 +91,15 @@ class ControlFlow:
             passes = self._while(rest) if word == "while" else self._for(rest)
             self._begin(_Body(position, next(passes, False), passes=passes))
         else:
-            self._begin(_Body(position, self._holds(rest) if word == "if" else word == "try"))
+            runs = self._holds(rest) if word == "if" else word == "try"
+            self._begin(_Body(position, runs, tries=word == "try"))
         return True
+
+    def fail(self, *, certain: bool) -> None:
+        """Follow an error, which leaves the body of any open `try` for its `catch`."""
+        for place in [place for place, body in enumerate(self._open) if body.tries][-1:]:
+            certain &= all(body.runs for body in self._open[place:])
+            self._open[place].runs = False if certain else None
 
     def _holds(self, condition: Piece) -> bool | None:
         return self._session.truth(self._session.evaluate(condition))

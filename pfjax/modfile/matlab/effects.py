@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from pfjax.matlab.commands import HARMLESS
 from pfjax.matlab.errors import LimitError, MatlabError
 from pfjax.matlab.evaluator import Evaluator
+from pfjax.matlab.expressions import names_in
 from pfjax.matlab.parser import Code, Node, Statement, parse, within
 from pfjax.matlab.values import Unknown, scalar
 from pfjax.modfile.matlab.control_flow import ControlFlow
@@ -20,7 +21,7 @@ from pfjax.modfile.semantics.workspace import named
 from pfjax.modfile.syntax.parser import Piece
 
 _SETTERS = "set_param_value", "set_shock_stderr_value"
-_SET_NOTHING = HARMLESS.union(("error", "save", "addpath", "clear", "clearvars"), STRUCTURES)
+_SET_NOTHING = HARMLESS.union(("error", "save", "addpath", "cd", "clear", "clearvars"), STRUCTURES)
 # For each part of the model, the code that may set it.
 _WRITES = {
     "M_.params": r"\bset_param_value\b|\bM_\.params\s*(\([^=\n]{0,200}\))?\s*=(?!=)",
@@ -57,6 +58,11 @@ class MatlabEffects:
         self.saves: dict[str, int] = {}
         self._position = 0
 
+    @property
+    def here(self) -> str:
+        """The current folder, as a path from the model's."""
+        return self._session.evaluator.here
+
     def read(self, piece: Piece) -> bool:
         """Apply one statement, and tell whether it was followed and set something."""
         if self.flow.control(piece) or not self.flow.reached:
@@ -65,6 +71,8 @@ class MatlabEffects:
         assigns = _ASSIGNED.match(piece.text[:2000])
         if assigns and self._workspace.names.kind(name) == "parameter":
             self.remarks[piece.position] = _SHADOWED.format(name=name)
+        if name == "return":
+            self.remarks[piece.position] = "at which Dynare may stop. pfjax reads on."
         if assigns and _PRIORS.match(name):
             self.remarks[piece.position] = "so the setting that it makes has no effect."
         try:
@@ -77,46 +85,51 @@ class MatlabEffects:
 
     def _script(self, code: Code, callers: tuple[str, ...]) -> bool:
         """Apply each statement in turn, so that one which cannot be read spoils only its own."""
-        changed, budget = False, self._session.evaluator.budget
+        changed, reader, endings = False, self._session.evaluator, list[str | None]()
         for statement in code.body:
-            if statement.kind == "return":
-                break
             if _SAVES.search(statement.text):
                 self.saves[statement.text] = self._position
             try:
-                budget.spend(10 * bool(callers))
-                if script := self._named_script(statement):
+                reader.budget.spend(10 * bool(callers))
+                file = self._named_file(statement)
+                if (script := reader.file(file) if file else None) and script.body:
                     if script.name in callers or len(callers) >= _DEEPEST_SCRIPT:
                         raise LimitError(f"scripts call each other over {_DEEPEST_SCRIPT} deep")
-                    changed |= self._script(script, (*callers, script.name))
-                else:
-                    read = functools.partial(Evaluator.read, code=code, body=[statement])
-                    changed |= self._session.run(read, self._position, bool(callers))
+                    with reader.beside(file):
+                        changed |= self._script(script, (*callers, script.name))
+                    continue
+                read = functools.partial(_read, code=code, statement=statement, endings=endings)
+                changed |= self._session.run(read, self._position, bool(callers))
+                if endings[-1]:
+                    break
             except MatlabError as error:
                 problem = self._session.unknown(error, self._position).problem
                 if callers and isinstance(error, LimitError):
                     raise
-                if not getattr(error, "stops", False):
-                    self._unread(statement, problem)
+                if getattr(error, "stops", False):
+                    self.flow.fail(certain=True)
+                    continue
+                if re.search(r"\bload\b", statement.text):
+                    self.flow.fail(certain=False)
+                self._unread(statement, problem)
         return changed
 
-    def _named_script(self, statement: Statement) -> Code | None:
-        """Return the script that a statement such as `calibrate` or `run calibrate.m` names."""
+    def _named_file(self, statement: Statement) -> str:
+        """Return the name in a statement such as `calibrate` or `run calibrate.m`, or else ""."""
         match statement.kind, *statement.parts:
             case "=", [], Node("name", ("run", ("(", [Node("constant", (str(name),))]))):
-                name = name.removesuffix(".m")
+                return name.removesuffix(".m")
             case "=", [], Node("name", (name,)) if ("helper", name) not in self._workspace.values:
-                pass
-            case _:
-                return None
-        code = self._session.evaluator.file(name)
-        return code if code and code.body else None
+                return str(name)
+        return ""
 
     def _unread(self, failed: Statement, problem: str) -> None:
         """Forget all that a statement, and any that is inside it, could have set."""
         simple = [one for one in within([failed]) if one.kind == "="]
         loops = [named(one.parts[0]) for one in within([failed]) if one.kind == "for"]
-        targets = loops + [node for one in simple for node in one.parts[0] if node.kind == "name"]
+        targets = loops + [node for one in simple for node in self._lost_targets(one)]
+        if any(one.kind == "return" for one in within([failed])):
+            self._doubt()
         # The variables go first, so that a stale index cannot pick an entry of the model.
         for target in sorted(targets, key=lambda node: node.parts[0] in STRUCTURES):
             self._forget(target, problem)
@@ -130,6 +143,16 @@ class MatlabEffects:
                 one.text.partition("=")[2] if assigned else one.text, problem
             )
             if not (assigned or shows or told or ("helper", name[0]) in self._workspace.values):
+                self._doubt()
+
+    def _lost_targets(self, assignment: Statement) -> Iterator[Node]:
+        """Yield the targets, but for a structure of Dynare's that a call takes and gives back."""
+        targets, call = assignment.parts
+        for target in (target for target in targets if target.kind == "name"):
+            name, *steps = target.parts
+            if name not in STRUCTURES or steps or name not in list(names_in(call))[1:]:
+                yield target
+            elif call.parts[0] not in ("stoch_simul", "resol"):
                 self._doubt()
 
     def _lose_argument(self, call: Node, problem: str) -> bool:
@@ -203,3 +226,8 @@ class MatlabEffects:
     def _doubt(self) -> None:
         if self._position not in self.doubts[-20:]:
             self.doubts.append(self._position)
+
+
+def _read(reader: Evaluator, code: Code, statement: Statement, endings: list[str | None]) -> None:
+    """Read one statement of a script, and note whether it ends that script."""
+    endings.append(reader.read(code, [statement]))

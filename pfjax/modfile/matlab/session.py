@@ -22,20 +22,33 @@ from pfjax.matlab.library.operators import operate
 from pfjax.matlab.parser import Code, Node, parse_expression
 from pfjax.matlab.state import Frame, State
 from pfjax.matlab.terms import Term
+from pfjax.matlab.tokens import words
 from pfjax.matlab.values import Unknown, scalar
 from pfjax.modfile.folder import Folder
 from pfjax.modfile.semantics.workspace import Key, Value, Workspace, derived
+from pfjax.modfile.syntax.keywords import OPTIONS, REFUSED_OPTIONS
 from pfjax.modfile.syntax.parser import Piece
 
 STRUCTURES = "M_", "oo_", "options_"
-# The fields of `options_` that code reads to learn its surroundings.
+# A field that Dynare has, and whose value pfjax does not follow.
+_UNSET = Unknown("it is a field of Dynare's that pfjax does not know the value of")
+_ZERO_OPTIONS = """ramsey_policy discretionary_policy debug noprint presample prefilter loglinear
+    logdata diffuse_filter kalman_algo endogenous_prior"""
+_OTHER_OPTIONS = "periods pruning TeX hp_filter simul"
 _OPTIONS = {
-    **dict.fromkeys(("ramsey_policy", "discretionary_policy", "debug", "noprint"), scalar(0)),
-    "instruments": values.EMPTY,
+    # The refused options are left out, since some are structures that code sets a field of.
+    **dict.fromkeys(sorted(OPTIONS - REFUSED_OPTIONS.keys() | words(_OTHER_OPTIONS)), _UNSET),
+    **dict.fromkeys(words(_ZERO_OPTIONS), scalar(0)),
+    **dict.fromkeys(("first_obs", "nobs"), scalar(math.nan)),
+    **dict.fromkeys(("instruments", "qz_criterium"), values.EMPTY),
+    "lik_init": scalar(1),
     "solve_tolf": scalar(6e-6),
     "dynatol": {"f": scalar(1e-5), "x": scalar(1e-5)},
     "steady": {"maxit": scalar(50)},
+    "steadystate": {"nocheck": scalar(0)},
 }
+_OTHER_SIZES = """dname eq_nbr nstatic npred nfwrd nboth nspred nsfwrd maximum_lag maximum_lead
+    maximum_endo_lag maximum_endo_lead lead_lag_incidence"""
 
 
 def lost(problem: str) -> Term:
@@ -87,7 +100,7 @@ class Session:
         """Make a second reader, which starts from the present variables, files and folders."""
         reader = Evaluator(self.folder)
         reader.saved, reader.folders = dict(self.evaluator.saved), list(self.evaluator.folders)
-        reader.lenient = True
+        reader.lenient, reader.here = True, self.evaluator.here
         return self._started(reader)
 
     def _started(self, reader: Evaluator) -> Evaluator:
@@ -135,7 +148,8 @@ class Session:
 
     def _sizes(self) -> dict[str, Any]:
         """Make the fields of `M_` that hold names and counts. There are no auxiliary variables."""
-        found: dict[str, Any] = {"fname": self.folder.model, "aux_vars": values.EMPTY}
+        found: dict[str, Any] = dict.fromkeys(words(_OTHER_SIZES), _UNSET)
+        found |= {"fname": self.folder.model, "aux_vars": values.EMPTY}
         kinds = {"param": "parameter", "endo": "variable", "exo": "shock"}
         for prefix, kind in (kinds | {"exo_det": "deterministic"}).items():
             names = self._names.of(kind)
@@ -182,7 +196,13 @@ class Session:
         return scalar(names.index(values.text(name)) + 1)
 
     def _set_parameter(self, reader: Evaluator, count: int, name: Any, value: Any) -> list[Any]:
-        return _set_entry(reader, "params", [self._place("parameter", name)], value)
+        """Set a parameter and, as Dynare does, the variable of that name."""
+        place = self._place("parameter", name)
+        if reader.frame.shared is self._shared:
+            reader.store(values.text(name), value)
+        else:
+            reader.state.globals[f"base {values.text(name)}"] = value
+        return _set_entry(reader, "params", [place], value)
 
     def _set_stderr(self, reader: Evaluator, count: int, name: Any, sd: Any) -> list[Any]:
         return _set_entry(reader, "Sigma_e", [self._place("shock", name)] * 2, operate("*", sd, sd))
@@ -279,11 +299,14 @@ class Session:
     ) -> Iterator[tuple[Key, Any]]:
         layouts = self._layouts(name)
         changed = dict.fromkeys([*old, *layouts], new) if isinstance(new, Unknown) else fields(new)
+        yield from (
+            (("field", name, field), None) for field in sorted(old.keys() - {*changed, *layouts})
+        )
         for field, content in changed.items():
             if content is old.get(field):
                 continue
             if field not in layouts:
-                yield ("field", name, field), content
+                yield ("field", name, field), None if content is _UNSET else content
                 continue
             keys = list(itertools.chain(*layouts[field]))
             if isinstance(content, Unknown):
