@@ -19,6 +19,7 @@ from pfjax.inference.mcmc.truncated_normal import log_constant
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.results import Result
 from pfjax.runs.digest import digest
+from pfjax.runtime.compiled_code import make_room
 from pfjax.runtime.keys import Key, generator_of, key_or_zero
 
 _METHODS = ("harmonic", "laplace", "smc")
@@ -112,6 +113,7 @@ def log_evidence(
         >>> pj.log_evidence(pj.maximize(lik, posterior=True))
         Log evidence -5.950 (s.e. ...; laplace)
     """
+    make_room()
     if not isinstance(posterior, Posterior | Maximum):
         raise PfjaxError(
             f"log_evidence takes the result of sample, maximize or load_run, not {posterior!r}."

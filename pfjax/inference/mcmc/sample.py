@@ -18,6 +18,7 @@ from pfjax.inference.mcmc.nuts import NUTS
 from pfjax.inference.mcmc.posterior import Posterior
 from pfjax.inference.mcmc.random_walk import RandomWalk
 from pfjax.runs.checkpoint import Checkpoint
+from pfjax.runtime.compiled_code import make_room
 from pfjax.runtime.keys import Key, key_or_zero
 from pfjax.runtime.progress import Reporter, as_reporter
 from pfjax.statespace.model import Params
@@ -88,6 +89,7 @@ def sample(
             mean   sd  r_hat
         mu   1.5  0.5    1.0
     """
+    make_room()
     require_likelihood(lik, "sample")
     if (plain := lik.filter.for_sampling()) is not lik.filter:
         lik = lik.with_filter(plain)

@@ -22,6 +22,7 @@ from pfjax.inference.optimize.maximum import Maximum
 from pfjax.inference.optimize.objective import BatchEvaluator, Objective, SearchTarget, padded_data
 from pfjax.inference.optimize.surrogate import SurrogateSearch
 from pfjax.runs.checkpoint import Checkpoint
+from pfjax.runtime.compiled_code import make_room
 from pfjax.runtime.keys import Key, key_or_zero
 from pfjax.runtime.progress import Reporter
 from pfjax.statespace.model import Params
@@ -83,6 +84,7 @@ def maximize(
         >>> round(fit.params["mu"], 4), round(fit.stderr["mu"], 4), fit.converged
         (2.0, 0.5, True)
     """
+    make_room()
     require_likelihood(lik, "maximize")
     task = MaximizeTask(
         lik, method, start, free, priors, posterior, stderr, checkpoint, memory, progress
