@@ -76,8 +76,10 @@ def test_the_verbs_reproduce_the_data(medium):
 def test_the_hard_variant_is_diagnosed_by_its_shock_and_date():
     path = Path(__file__).parents[3] / "benchmarks" / "models" / "medium.mod"
     lik = pj.Likelihood(pj.load_mod(path, solver=pj.Perturbation(order=2)), DATA)
-    with pytest.raises(pj.ModelError, match=r"At \d{4}Q\d the series stop responding to e_"):
-        lik.require_finite(None, 0)
+    # The file's wage shock is large enough to reach the data, and a small one is not.
+    assert np.isfinite(lik(None, 0))
+    with pytest.raises(pj.ModelError, match=r"stop responding to e_.* e_w at 2020Q\d"):
+        lik.require_finite({"stderr_e_w": 0.001}, 0)
 
 
 @pytest.mark.slow
