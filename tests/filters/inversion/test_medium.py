@@ -78,7 +78,8 @@ def test_the_hard_variant_is_diagnosed_by_its_shock_and_date():
     lik = pj.Likelihood(pj.load_mod(path, solver=pj.Perturbation(order=2)), DATA)
     # The file's wage shock is large enough to reach the data, and a small one is not.
     assert np.isfinite(lik(None, 0))
-    with pytest.raises(pj.ModelError, match=r"stop responding to e_.* e_w at 2020Q\d"):
+    diagnosis = r"At \d{4}Q\d the series stop responding to e_.* e_w at 2020Q\d"
+    with pytest.raises(pj.ModelError, match=diagnosis):
         lik.require_finite({"stderr_e_w": 0.001}, 0)
 
 
