@@ -15,12 +15,17 @@ from typing import Any
 _GRANTED = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
-def use_cores(count: int) -> None:
-    """Confine this process, and those that it starts, to `count` cores."""
+def cores() -> int:
+    """Count the cores that this process was granted."""
+    return len(_GRANTED) or os.cpu_count() or 1
+
+
+def use_cores(count: int, *, first: int = 0) -> None:
+    """Confine this process, and those that it starts, to `count` of its cores from the `first`."""
     if not _GRANTED:
         print(f"This system cannot confine a process to {count} core(s): all are used.")
         return
-    os.sched_setaffinity(0, _GRANTED[:count])
+    os.sched_setaffinity(0, _GRANTED[first : first + count])
 
 
 @dataclasses.dataclass(frozen=True)

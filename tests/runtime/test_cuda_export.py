@@ -28,11 +28,19 @@ def lower_for_cuda(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     targets = set(re.findall(r"custom_call @(\w+)", text))
     assert not [name for name in targets if re.search("callback|lapack", name)]
+    # A GPU rounds the factors of a float32 product to 10 bits, unless it is told not to.
+    products = re.findall(r"stablehlo.dot_general.*xf32>.*", text)
+    assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
 
 
 def test_a_callback_would_be_caught():
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):
         lower_for_cuda(lambda x: jax.pure_callback(np.sin, jax.typeof(x), x), 1.0)
+
+
+def test_a_product_in_single_precision_would_be_caught():
+    with pytest.raises(AssertionError):
+        lower_for_cuda(lambda x: x @ x, np.eye(2, dtype=np.float32))
 
 
 def lower_with_gradient(lik):

@@ -21,11 +21,16 @@ _BLOCK = 16
 
 def prefix_sum(values: Float[Array, " N"]) -> Float[Array, " N"]:
     """Compute `cumsum` by products with a triangular matrix, which is faster on a CPU."""
+
+    def within_rows(rows: Array) -> Array:
+        # At its default precision a GPU keeps 10 bits of a float32, and so miscounts past 2,048.
+        ones = np.triu(np.ones((rows.shape[-1],) * 2, rows.dtype))
+        return jnp.matmul(rows, ones, precision="highest")
+
     count = values.shape[0]
     if count <= 2 * _BLOCK:
-        return values @ np.triu(np.ones((count, count), values.dtype))
-    blocks = jnp.pad(values, (0, -count % _BLOCK)).reshape(-1, _BLOCK)
-    within = blocks @ np.triu(np.ones((_BLOCK, _BLOCK), values.dtype))
+        return within_rows(values)
+    within = within_rows(jnp.pad(values, (0, -count % _BLOCK)).reshape(-1, _BLOCK))
     totals = within[:, -1]
     return (within + (prefix_sum(totals) - totals)[:, None]).reshape(-1)[:count]
 

@@ -118,7 +118,9 @@ def fit_emulator(
     # Single precision halves the time, and is ample once the points are centred.
     centred, size = first | {"mean": np.zeros(dimension)}, min(count, _POINTS)
     inputs = _cast((centred, start, [array[rows] for array in data], size), np.float32)
-    weights = _cast(_train(*inputs, key_of(seeds(generator, 1)[0])), np.float64)
+    # A GPU would otherwise multiply with 10 bits.
+    with jax.default_matmul_precision("highest"):
+        weights = _cast(_train(*inputs, key_of(seeds(generator, 1)[0])), np.float64)
     finite = all(np.isfinite(array).all() for array in weights.values())
     return first | {"weights": weights} if finite else first
 
