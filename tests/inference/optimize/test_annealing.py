@@ -100,3 +100,12 @@ def test_a_particle_filter_gives_kalmans_estimates_and_errors(ar, ar_fit):
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(pj.PfjaxError, match=message):
         make()
+
+
+def test_a_start_that_is_almost_on_a_bound_does_not_hold_the_chains(formula):
+    # The logit of this start is 21 below that of the maximum, and the value is flat for most of it.
+    bounds = {"x0": (0, 1)}
+    lik = formula(lambda x: -30 * (x[0] - 0.5) ** 2, [1e-9], bounds=bounds, noise=0.01)
+    for key in range(3):
+        fit = pj.maximize(lik, pj.Annealing(evaluations=64), key=key, stderr=False)
+        assert fit.params["x0"] == pytest.approx(0.5, abs=0.1)
