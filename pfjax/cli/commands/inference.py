@@ -156,9 +156,10 @@ def compare(
         list[Path], typer.Argument(help="Two or more saved runs on the same data.", metavar="RUNS")
     ],
     method: Annotated[
-        Literal["harmonic", "laplace", "smc"] | None,
+        Literal["harmonic", "bridge", "laplace", "smc"] | None,
         option(
-            help="harmonic, laplace or smc. By default a run of SMC uses smc, and a mode laplace.",
+            help="harmonic, bridge, laplace or smc. By default a run of SMC uses smc, and a mode "
+            "laplace.",
             metavar="NAME",
         ),
     ] = None,

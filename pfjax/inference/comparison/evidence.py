@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pfjax.errors import DataError, PfjaxError, PfjaxWarning, suggest, warn
+from pfjax.inference.comparison.bridge import bridge
 from pfjax.inference.comparison.harmonic_mean import EvidenceEstimate, harmonic_mean, is_hollow
 from pfjax.inference.comparison.laplace import laplace_at_mode, laplace_from_draws
 from pfjax.inference.coordinates import choose_coordinates
@@ -22,9 +23,11 @@ from pfjax.runs.digest import digest
 from pfjax.runtime.compiled_code import make_room
 from pfjax.runtime.keys import Key, generator_of, key_or_zero
 
-_METHODS = ("harmonic", "laplace", "smc")
+_METHODS = ("harmonic", "bridge", "laplace", "smc")
 # An estimate that is worth fewer independent draws than this has a doubtful standard error.
 _FEWEST_EFFECTIVE = 30
+# With terms less even than this, the harmonic mean lacks the rare large ones that would lower it.
+_LEAST_EVENNESS = 0.03
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -35,7 +38,7 @@ class Evidence(Result):
         value: The log marginal likelihood.
         stderr: Its standard error. For "laplace" it includes the error of the approximation, and
             it is NaN for a loaded mode whose likelihood cannot be rebuilt.
-        method: "harmonic", "laplace" or "smc".
+        method: "harmonic", "bridge", "laplace" or "smc".
         problems: A sentence for each reason to doubt the value or its error.
         data: A digest of the data, by which `compare` refuses estimates on different samples.
     """
@@ -83,9 +86,11 @@ def log_evidence(
     """Estimate the log marginal likelihood, log p(y) = log of the integral of p(y | x) p(x) dx.
 
     Points x with no solution, or outside the model's bounds, count as having likelihood zero, and
-    the prior is not rescaled for them. The priors must be proper. There are three methods:
+    the prior is not rescaled for them. The priors must be proper. There are four methods:
 
     - "harmonic" is Geweke's (1999) modified harmonic mean of the stored likelihoods.
+    - "bridge" is bridge sampling (Meng and Wong, 1996) with a normalising flow. It takes 2,000
+      evaluations of the likelihood, and its error also holds for a posterior far from normal.
     - "smc" is the product of the mean weights in the stages of `SMC`.
     - "laplace" integrates the Gaussian that fits the posterior at its mode. For draws, it finds the
       mode in unconstrained coordinates. For a result of `maximize`, it takes that mode and its
@@ -96,9 +101,9 @@ def log_evidence(
     Args:
         posterior: The result of `sample` or of `maximize(..., posterior=True)`, fresh or from
             `load_run`. A mode must have standard errors, and be neither on a bound nor flat.
-        method: "harmonic", "laplace" or "smc". The default is "smc" for a run of `SMC`,
-            "harmonic" for other draws, and "laplace" for a mode, which allows no other.
-        key: A JAX key or a whole number, by default 0. Only "laplace" uses it.
+        method: One of those four. The default is "smc" for a run of `SMC`, "harmonic" for other
+            draws, and "laplace" for a mode, which allows no other.
+        key: A JAX key or a whole number, by default 0. Only "bridge" and "laplace" use it.
     Returns:
         An `Evidence`, with `.value` and `.stderr`. Any of its `.problems` also gives a warning.
     Example:
@@ -211,22 +216,30 @@ def _from_draws(
 ) -> tuple[EvidenceEstimate, dict[str, bool]]:
     """Estimate the evidence from draws. Return it with possible doubts, and whether each holds."""
     _require_proper_priors(posterior, posterior.names)
-    if method == "laplace":
+    if method in ("bridge", "laplace"):
         target = _log_posterior(posterior, posterior.likelihood(), posterior.record["start"])
-        z, generator = _unconstrained(posterior)[0], generator_of(key_or_zero(key))
-        estimate = laplace_from_draws(target, z, generator)
+        (z, log_jacobian), generator = _unconstrained(posterior), generator_of(key_or_zero(key))
+        if method == "laplace":
+            estimate = laplace_from_draws(target, z, generator)
+        else:
+            estimate = bridge(target, z, posterior.stats["lp"].to_numpy() + log_jacobian, generator)
     else:
         estimate = _tempered(posterior) if method == "smc" else _harmonic(posterior)
+    remedy = "Take more, or use " + ("SMC()." if method == "bridge" else "the method 'bridge'.")
     return estimate, {
         "The chains have not converged, so the evidence may be off by more than its s.e.": (
             not posterior.converged
         ),
         "The posterior has several modes or is far from normal, so this estimate may be off by far "
         "more than its s.e. Use the evidence of SMC().": (
-            method != "smc" and is_hollow(_unconstrained(posterior)[0])
+            method in ("harmonic", "laplace") and is_hollow(_unconstrained(posterior)[0])
+        ),
+        "The posterior is far from normal, so the harmonic mean may be too high by several times "
+        "its s.e. Use the method 'bridge'.": (
+            estimate.evenness < _LEAST_EVENNESS and estimate.effective >= _FEWEST_EFFECTIVE
         ),
         "The posterior is approximate, and so is the evidence.": not posterior.exact,
-        "A few draws carry the estimate, so its s.e. may be too small. Take more, or use SMC().": (
+        f"A few draws carry the estimate, so its s.e. may be too small. {remedy}": (
             estimate.effective < _FEWEST_EFFECTIVE
         ),
     }
@@ -324,7 +337,7 @@ def _harmonic(posterior: Posterior) -> EvidenceEstimate:
     solved, tried = posterior.record["measured"].get("solved_of", (1, 1))
     share = max(solved, 1) / tried
     error = np.hypot(estimate.stderr, np.sqrt((1 - share) / (share * tried)))
-    return EvidenceEstimate(estimate.value + float(np.log(share)), float(error), estimate.effective)
+    return estimate._replace(value=estimate.value + float(np.log(share)), stderr=float(error))
 
 
 def _tempered(posterior: Posterior) -> EvidenceEstimate:

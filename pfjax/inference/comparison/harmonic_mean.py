@@ -18,11 +18,14 @@ class EvidenceEstimate(NamedTuple):
         value: The log marginal likelihood.
         stderr: Its standard error.
         effective: The number of independent, equally weighted draws that the estimate is worth.
+        evenness: For the harmonic mean, the squared mean of its terms over their mean square. It is
+            near 0.9 for a normal posterior.
     """
 
     value: float
     stderr: float
     effective: float
+    evenness: float = 1.0
 
 
 def harmonic_mean(z: Draws, log_density: Float[np.ndarray, "chain draw"]) -> EvidenceEstimate:
@@ -53,8 +56,9 @@ def harmonic_mean(z: Draws, log_density: Float[np.ndarray, "chain draw"]) -> Evi
     ratios = np.exp(log_ratios - top)
     effective = np.nan_to_num(effective_size(ratios[..., None])[0], nan=1.0)
     error = ratios.std() / ratios.mean() / np.sqrt(effective)
-    even = ratios.sum() ** 2 / (ratios**2).sum() * min(1.0, effective / ratios.size)
-    return EvidenceEstimate(float(-top - np.log(ratios.mean())), float(error), float(even))
+    evenness = float(ratios.mean() ** 2 / np.mean(ratios**2))
+    even = evenness * min(ratios.size, effective)
+    return EvidenceEstimate(float(-top - np.log(ratios.mean())), float(error), even, evenness)
 
 
 def is_hollow(z: Draws) -> bool:

@@ -46,7 +46,7 @@ def laplace_from_draws(
     seed = seeds(generator, 1)
 
     def under_one_key(points: np.ndarray) -> np.ndarray:
-        return _evaluate(target, points, seed)
+        return log_densities(target, points, seed)
 
     mode, span = moments, 0.02
     if not target.core.filter.smooth:
@@ -96,14 +96,14 @@ def _laplace(
     student = stats.multivariate_t(np.zeros(len(mode.mean)), df=_DEGREES)
     standard = student.rvs(checks, random_state=generator).reshape(checks, -1)
     points = proposal.mean + standard @ proposal.scale.T
-    log_weights = _evaluate(target, points, seeds(generator, checks)) - student.logpdf(standard)
+    log_weights = log_densities(target, points, seeds(generator, checks)) - student.logpdf(standard)
     check = _log_mean(log_weights) + np.linalg.slogdet(proposal.scale)[1]
     effective = 1 / (special.softmax(log_weights) ** 2).sum()
     error = np.sqrt((check - value) ** 2 + 1 / effective - 1 / checks)
     return EvidenceEstimate(float(value), float(error), float(effective))
 
 
-def _evaluate(target: LogPosterior, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
+def log_densities(target: LogPosterior, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """Evaluate the target through the random walk's kernel, which a run may have compiled."""
     tuning = first_tuning(GaussianApproximation(points[0], np.eye(points.shape[1])))
     return evaluate(MixtureKernel(target), tuning, points, keys)
@@ -113,7 +113,7 @@ def _replicate(
     target: LogPosterior, point: np.ndarray, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """Evaluate the target at one point under `count` fresh keys."""
-    return _evaluate(target, np.tile(point, (count, 1)), seeds(generator, count))
+    return log_densities(target, np.tile(point, (count, 1)), seeds(generator, count))
 
 
 def _log_mean(logs: np.ndarray) -> float:

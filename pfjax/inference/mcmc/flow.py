@@ -28,8 +28,9 @@ _HIDDEN = 48
 _POINTS = 2**14
 # Each update of the fit uses this many points and this many draws.
 _BATCH, _DRAWS_IN_BATCH = 128, 32
-# The weight of the draws' log-likelihood in the loss, beside the regression's.
-_DRAWS_WEIGHT = 0.1
+# A chain sticks where the flow's density is too low, and only wastes a step where it is too high.
+# So the square of a shortfall is added to the loss, with this weight.
+_SHORTFALL_WEIGHT = 1.5
 _LEARNING_RATE = 0.02
 _WEIGHT_DECAY = 0.03
 
@@ -132,13 +133,15 @@ def fit_flow(
     draws: Float[np.ndarray, "m d"],
     typical: Float[np.ndarray, " m"],
     generator: np.random.Generator,
+    *,
+    of_draws: float = 0.03,
 ) -> Arrays:
     """Fit a flow's weights to the posterior densities that a warm-up has already evaluated.
 
     A warm-up's draws are worth a few hundred independent ones, which is too few to learn a shape
     from. But every proposal, accepted or not, came with its log-density. So the flow's log-density
-    is regressed on those values under a Huber loss. A small term for its likelihood at the draws
-    keeps its mass where they are.
+    is regressed on those values under a Huber loss, with a further penalty where it falls short. A
+    small term for its likelihood at the draws keeps its mass where they are.
 
     Args:
         flow: A result of `gaussian_flow`, from which the fit starts.
@@ -147,6 +150,7 @@ def fit_flow(
         draws: The chains' positions.
         typical: The log posterior density at each draw.
         generator: The source of the starting weights and of the batches.
+        of_draws: The weight of the draws' log-likelihood in the loss, beside the regression's.
     Returns:
         The fitted flow, or `flow` itself if no point is usable or the fit is not finite.
     """
@@ -162,7 +166,7 @@ def fit_flow(
         "offset": generator.normal(0, 0.5, flow["weights"]["offset"].shape),
     }
     level = np.median(typical - floor + distances / 2)
-    data = points[rows], np.logaddexp(densities[rows] - floor, 0.0), draws[kept]
+    data = points[rows], np.logaddexp(densities[rows] - floor, 0.0), draws[kept], of_draws
     weights = jax.device_get(_train(flow, (start, level), data, key_of(seeds(generator, 1)[0])))
     finite = all(np.isfinite(array).all() for array in weights.values())
     return flow | {"weights": weights} if finite else flow
@@ -173,7 +177,7 @@ def _train(flow: Arrays, start: tuple[Arrays, Array], data: tuple, key: PRNGKeyA
     """Minimise the loss of `fit_flow` by AdamW, over the weights and the regression's constant."""
     import optax
 
-    points, heights, draws = data
+    points, heights, draws, of_draws = data
     updates = int(np.clip(170 * points.shape[1], 500, 4000))
     rate = optax.warmup_cosine_decay_schedule(0.0, _LEARNING_RATE, updates // 20, updates)
     network = ({name: name in ("input", "output") for name in start[0]}, False)
@@ -185,8 +189,9 @@ def _train(flow: Arrays, start: tuple[Arrays, Array], data: tuple, key: PRNGKeyA
         batch = jnp.concatenate([points[rows], draws[rows[:_DRAWS_IN_BATCH]]])
         x, log_jacobian = standardise(flow | {"weights": weights}, batch)
         at_points, at_draws = jnp.split(log_jacobian - jnp.sum(x**2, axis=1) / 2, [_BATCH])
-        errors = optax.huber_loss(jax.nn.softplus(at_points + level), heights[rows], delta=1.5)
-        return errors.mean() - _DRAWS_WEIGHT * at_draws.mean()
+        gaps = heights[rows] - jax.nn.softplus(at_points + level)
+        errors = optax.huber_loss(gaps, delta=1.5) + _SHORTFALL_WEIGHT * jnp.maximum(gaps, 0) ** 2
+        return errors.mean() - of_draws * at_draws.mean()
 
     def update(carry: tuple, rows: Array) -> tuple[tuple, None]:
         guess, state = carry

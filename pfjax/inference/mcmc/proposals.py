@@ -21,6 +21,7 @@ from pfjax.inference.mcmc import correlated_noise
 from pfjax.inference.mcmc.base import Arrays, LogPosterior
 from pfjax.inference.mcmc.flow import gaussian_flow, restore, standardise
 from pfjax.inference.mcmc.kernel import MarkovKernel, Step, is_new, log_density, metropolis
+from pfjax.inference.mcmc.soft_bounds import harden, soften
 from pfjax.runtime.keys import key_of
 
 # The first three are the walks' multiples of the tuned scale, and the rest are values of s.
@@ -45,7 +46,7 @@ class MixtureKernel(MarkovKernel):
 
     def step(self, chain: Arrays, tuning: Arrays, key: PRNGKeyArray) -> Step:
         move_key, noise_key, accept_key = jax.random.split(key, 3)
-        position, correction, record = _propose(chain["position"], tuning, move_key)
+        position, correction, record = self._propose(chain["position"], tuning, move_key)
         z = jnp.where(is_new(chain), chain["position"], position)
         there: Arrays = {"position": z}
         if "noise" in chain:
@@ -59,6 +60,16 @@ class MixtureKernel(MarkovKernel):
         log_ratio = tuning["power"] * (gain + there["log_prior"] - chain["log_prior"]) + correction
         chain, outcome = metropolis(accept_key, chain, there, log_ratio)
         return chain, record | outcome | {"proposal": z, "density": log_density(there)}
+
+    def _propose(self, z: Array, tuning: Arrays, key: PRNGKeyArray) -> tuple[Array, Array, Arrays]:
+        """Make the move in the coordinates of `soft_bounds.py`, if the tuning has their widths."""
+        if "widths" not in tuning:
+            return _propose(z, tuning, key)
+        softening = self.target.coordinates.bounds, tuning["widths"]
+        u, slopes = soften(*softening, z)
+        moved, correction, record = _propose(u, tuning, key)
+        proposal = harden(*softening, moved)
+        return proposal, correction + jnp.sum(slopes - soften(*softening, proposal)[1]), record
 
 
 def _propose(

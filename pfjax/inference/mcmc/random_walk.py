@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from pfjax.errors import PfjaxError
-from pfjax.inference.curvature import GaussianApproximation
+from pfjax.inference.curvature import GaussianApproximation, Vector
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.mcmc import correlated_noise, proposals
 from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask, require_between
@@ -14,6 +14,7 @@ from pfjax.inference.mcmc.chains import ChainSampler, dispersed_starts
 from pfjax.inference.mcmc.covariance import from_draws, recent, window
 from pfjax.inference.mcmc.flow import fit_flow, gaussian_flow
 from pfjax.inference.mcmc.kernel import MarkovKernel
+from pfjax.inference.mcmc.soft_bounds import choose_widths, soften
 from pfjax.runtime.keys import seeds
 
 # Above this s.d. of the log-likelihood, a chain with fresh noise sticks for long.
@@ -71,7 +72,8 @@ class RandomWalk(ChainSampler):
         return proposals.MixtureKernel(LogPosterior(core, job.coordinates))
 
     def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
-        return proposals.first_tuning(approximation, crank_nicolson=self.leaps)
+        tuning = proposals.first_tuning(approximation, crank_nicolson=self.leaps)
+        return tuning | {"widths": np.full(len(approximation.mean), np.inf)}
 
     def begin(
         self, job: SampleTask, tuning: Arrays, approximation: GaussianApproximation, sd: float
@@ -100,14 +102,20 @@ class RandomWalk(ChainSampler):
     def adapt(self, job: SampleTask, state: Arrays, since: int) -> Arrays:
         """Tune the moves' shares and the walk's scale, and fit the Gaussian or the flow again."""
         tuning = proposals.adapt_moves(state["tuning"], window(state, since))
-        positions = recent(state, "position")
-        factor = from_draws(positions, tuning["flow"]["factor"])
-        flow = gaussian_flow(GaussianApproximation(positions.mean(axis=(0, 1)), factor))
+        bounds, z = job.coordinates.bounds, recent(state, "position")
+        flexible = self.leaps and _needs_flow(job, state, since)
+        widths = choose_widths(bounds, np.concatenate(z)) if flexible else tuning["widths"]
+        u, old = _softened(job, widths, z)[0], tuning["flow"]["factor"]
+        if np.any(widths != tuning["widths"]):
+            before = _softened(job, tuning["widths"], z)[0]
+            old = (u.std(axis=(0, 1)) / before.std(axis=(0, 1)))[:, None] * old
+        flow = gaussian_flow(GaussianApproximation(u.mean(axis=(0, 1)), from_draws(u, old)))
         power = 1.0
-        if self.leaps and _needs_flow(job, state, since):
+        if flexible:
             power = _TEMPERED_POWER if state["step"] < _TEMPERED_SHARE * job.warmup else 1.0
-            flow = _fit_to_warmup(job, state, flow, power)
-        return state | {"tuning": tuning | {"flow": flow, "power": np.float64(power)}}
+            flow = _fit_to_warmup(job, state, flow, widths, power)
+        fitted = {"flow": flow, "widths": widths, "power": np.float64(power)}
+        return state | {"tuning": tuning | fitted}
 
     def tuned(self, tuning: Arrays) -> dict:
         share = proposals.crank_nicolson_share(tuning)
@@ -127,12 +135,23 @@ def _needs_flow(job: SampleTask, state: Arrays, since: int) -> bool:
     return bool(fitted or proposals.noise_free_jump(window(state, since)) < _GAUSSIAN_JUMP)
 
 
-def _fit_to_warmup(job: SampleTask, state: Arrays, flow: Arrays, power: float) -> Arrays:
+def _fit_to_warmup(
+    job: SampleTask, state: Arrays, flow: Arrays, widths: Vector, power: float
+) -> Arrays:
     """Fit `flow` to the posterior density to the `power`, at all the proposals so far."""
     trace = window(state, 0)
     # They go in the order of the steps, so that the latest are kept if there are too many.
-    points, densities = (np.concatenate(trace[n].swapaxes(0, 1)) for n in ("proposal", "density"))
-    draws = np.concatenate(recent(state, "position"))
+    proposed, densities = (np.concatenate(trace[n].swapaxes(0, 1)) for n in ("proposal", "density"))
+    points, at_points = _softened(job, widths, proposed)
+    draws, at_draws = _softened(job, widths, np.concatenate(recent(state, "position")))
     typical = (recent(state, "log_likelihood") + recent(state, "log_prior")).ravel()
+    usable = np.isfinite(at_points)
+    heights = power * densities[usable] - at_points[usable]
     generator = job.generator(5, int(state["step"]))
-    return fit_flow(flow, points, power * densities, draws, power * typical, generator)
+    return fit_flow(flow, points[usable], heights, draws, power * typical - at_draws, generator)
+
+
+def _softened(job: SampleTask, widths: Vector, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Map points to the coordinates u of the proposals, with the log Jacobian of each point."""
+    u, slopes = soften(job.coordinates.bounds, widths, z)
+    return u, slopes.sum(axis=-1)

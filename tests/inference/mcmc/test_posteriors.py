@@ -53,7 +53,7 @@ def test_moments_and_evidence_agree_with_quadrature(kind, name, exact):
     assert posterior.exact
     assert posterior.converged, posterior.problems
     exact.check(posterior)
-    for method in ("harmonic", "smc") if name == "smc" else ("harmonic",):
+    for method in "harmonic", *{"smc": ["smc"], "default": ["bridge"]}.get(name, []):
         evidence = pj.log_evidence(posterior, method)
         assert abs(evidence.value - exact.log_evidence) < 4 * evidence.stderr < 0.35, method
 
