@@ -1,21 +1,20 @@
 """Replicate Fernández-Villaverde and Rubio-Ramírez (2007) on the bundled US data.
 
 Run it as `python -m studies.istc_2007`. It estimates a business cycle model with and without
-stochastic volatility, prints the paper's tables 1 and 2, and draws its figures 1 to 6.
-docs/istc-2007.md discusses the results.
+stochastic volatility. docs/istc-2007.md shows and discusses the results.
 """
 
 import argparse
-import json
-from pathlib import Path
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import YearLocator
 from matplotlib.figure import Figure
 
 import pfjax as pj
+from studies.common import Study, legend, panels, with_error, years
 
 SHOCKS = {"e_a": "Neutral technology", "e_u": "Investment technology", "e_d": "Preferences"}
 SERIES = {
@@ -35,130 +34,161 @@ PAPER = {
 PAPER_LOG_LIKELIHOODS = {"linear": 1313.748, "quadratic": 1429.637, "volatility": 1547.285}
 
 
-def estimate(quick: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+def estimate(study: Study) -> tuple[dict[str, Any], dict[str, Any]]:
     """Maximise the likelihoods of the linear, the quadratic and the volatility model.
 
-    The two nonlinear models are searched by simulated annealing, as in the paper. Unless `quick`,
-    L-BFGS then finishes the search with a smooth filter.
+    The two nonlinear models are searched by simulated annealing, as in the paper. L-BFGS then
+    finishes the search with a smooth filter.
 
     Returns:
         The likelihoods and their maxima, each as a dict by the model's name.
     """
-    data = pj.models.data("istc_sv")
-    linear = pj.Likelihood(pj.models.istc_sv(solver=pj.Perturbation(1), shocks=None), data)
-    liks, fits = {"linear": linear}, {"linear": pj.maximize(linear, pj.LBFGS())}
-    print(f"\nlinear\n{fits['linear']}", flush=True)
-    for name, options, draws in ("quadratic", {"shocks": None}, 16), ("volatility", {}, 64):
-        lik = liks[name] = pj.Likelihood(pj.models.istc_sv(**options), data, filter=pj.Guided(32))
-        fit = pj.maximize(lik, pj.Annealing(evaluations=400 if quick else None), stderr=False)
-        print(f"\n{name}: annealing reaches {fit.log_likelihood:.2f}", flush=True)
-        if not quick:
+    data = pj.models.data("istc_sv").iloc[: 100 if study.quick else None]
+    liks, fits = {}, {}
+    if not study.quick:
+        liks["linear"] = pj.Likelihood(
+            pj.models.istc_sv(solver=pj.Perturbation(1), shocks=None), data
+        )
+        liks["quadratic"] = pj.Likelihood(
+            pj.models.istc_sv(shocks=None), data, filter=pj.Guided(32)
+        )
+    liks["volatility"] = pj.Likelihood(pj.models.istc_sv(), data, filter=pj.Guided(32))
+    for name, lik in liks.items():
+        if name == "linear":
+            fits[name] = study.run(name, functools.partial(pj.maximize, lik))
+            continue
+        annealing = pj.Annealing(evaluations=16 if study.quick else None)
+        search = functools.partial(pj.maximize, lik, annealing, stderr=False)
+        fits[name] = study.run(f"{name}-annealed", search)
+        if not study.quick:
             # Annealing stops short on the ridge in beta, psi and alpha, which L-BFGS can follow.
-            smooth = lik.with_filter(pj.ImportanceSampler(draws))
-            starts = [fit.params, fits["linear"].params]
-            fit = pj.maximize(smooth, pj.LBFGS(starts=2), start=starts)
-        fits[name] = fit
-        print(fit, flush=True)
+            smooth = lik.with_filter(pj.ImportanceSampler(64 if name == "volatility" else 16))
+            starts = [fits[name].params, fits["linear"].params]
+            search = functools.partial(pj.maximize, smooth, pj.LBFGS(starts=2), start=starts)
+            fits[name] = study.run(name, search)
+        print(fits[name], flush=True)
     return liks, fits
 
 
-def tables(liks: dict[str, Any], fits: dict[str, Any]) -> None:
-    """Print the estimates, the log-likelihoods and the test for stochastic volatility."""
-    columns = {name: pd.Series(fit.params) for name, fit in fits.items()}
-    columns |= {"s.e.": pd.Series(fits["volatility"].stderr), "paper": pd.Series(PAPER)}
-    print("\nTable 1\n" + pd.DataFrame(columns).loc[list(PAPER)].to_string(float_format="%.4g"))
-    # The value that a search finds under its own key is too high, so new keys are used here.
-    rows = {
-        name: (error.log_likelihood, error.sd / np.sqrt(100), PAPER_LOG_LIKELIHOODS[name])
-        for name, lik in liks.items()
-        for error in [pj.monte_carlo_error(lik, fits[name].params, key=1, runs=100)]
-    }
-    table = pd.DataFrame(rows, ["log-likelihood", "Monte Carlo s.e.", "paper"]).T
-    print("\nTable 2\n" + table.to_string(float_format="%.2f"))
-    print(pj.likelihood_ratio(*(of[n] for n in ("quadratic", "volatility") for of in (liks, fits))))
+def estimates_table(fits: dict[str, Any], posterior: Any) -> pd.DataFrame:
+    """Make the paper's table 1, with our posterior beside it."""
+
+    def cell(fit: Any, name: str) -> str:
+        if name in fit.at_bound:
+            return f"{fit.at_bound[name]:g}, its bound"
+        return with_error(fit.params[name], fit.stderr[name]) if name in fit.free else ""
+
+    columns = {key.title(): [cell(fit, name) for name in PAPER] for key, fit in fits.items()}
+    table = posterior.to_frame().loc[list(PAPER)]
+    columns["Its posterior"] = list(map(with_error, table["mean"], table["sd"]))
+    columns["The paper"] = [f"{value:g}" for value in PAPER.values()]
+    return pd.DataFrame(columns, [f"`{name}`" for name in PAPER])
 
 
-def panels(title: str, rows: int, columns: int) -> tuple[Figure, list]:
-    figure = Figure(figsize=(4.2 * columns, 2.2 * rows + 0.5), layout="constrained")
-    figure.suptitle(title)
-    return figure, list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
+def likelihoods_table(study: Study, liks: dict[str, Any], fits: dict[str, Any]) -> pd.DataFrame:
+    """Make the paper's table 2. A search's value under its own key is too high, so keys are new."""
+    runs = 4 if study.quick else 100
+
+    def measure(name: str) -> list[float]:
+        error = pj.monte_carlo_error(liks[name], fits[name].params, key=1, runs=runs)
+        return [error.log_likelihood, error.sd / np.sqrt(runs)]
+
+    found = {n: study.kept(f"{n}-value", functools.partial(measure, n)) for n in liks}
+    ours = pd.Series({name: value for name, (value, _) in found.items()})
+    paper = pd.Series(PAPER_LOG_LIKELIHOODS)[ours.index]
+    table = {"Our log-likelihood": ours, "Our gain": ours.diff()}
+    table |= {"The paper's log-likelihood": paper, "The paper's gain": paper.diff()}
+    text = pd.DataFrame(table).map("{:.2f}".format, na_action="ignore")
+    text.insert(1, "Its Monte Carlo error", [f"{error:.2f}" for _, error in found.values()])
+    return text.rename(index=str.title)
 
 
-def draw(axes: Any, mean: pd.Series, sd: pd.Series | None = None, **style: Any) -> None:
-    """Plot a series against its dates, with a band of one s.d. to each side if `sd` is given."""
-    dates = mean.index.to_timestamp()
-    axes.plot(dates, mean, linewidth=1, **style)
-    axes.xaxis.set_major_locator(YearLocator(10))
-    if sd is not None:
-        axes.fill_between(dates, mean - sd, mean + sd, alpha=0.25, linewidth=0)
+def posterior_figure(posterior: Any, fit: Any) -> Figure:
+    figure, grid = panels(3, 6, height=1.7)
+    for axes, name in zip(grid, PAPER, strict=True):
+        values = posterior.draws[name].to_numpy().ravel()
+        ends = np.quantile(values, [0.002, 0.998])
+        axes.hist(values, 30, range=ends, alpha=0.6, label="Posterior")
+        axes.axvline(fit.params[name], color="black", linestyle="--", label="Maximum likelihood")
+        axes.set(title=name, yticks=[])
+        axes.spines["left"].set_visible(False)
+        axes.locator_params(axis="x", nbins=2)
+        axes.tick_params(labelsize=8)
+    legend(figure, grid[0])
+    return figure
 
 
-def figures(lik: Any, params: dict[str, float], draws: int) -> list[Figure]:
+def band(axes: Any, dates: np.ndarray, draws: np.ndarray) -> None:
+    """Plot the mean of paths against their dates, with the band that holds 90% of them."""
+    axes.plot(dates, draws.mean(axis=0), linewidth=1)
+    axes.fill_between(dates, *np.quantile(draws, [0.05, 0.95], axis=0), alpha=0.25, linewidth=0)
+
+
+def figures(lik: Any, params: dict[str, float], draws: int) -> Iterator[Figure]:
     """Draw the paper's six figures, from `draws` smoothed paths at the estimates `params`."""
-    settings = {"key": 2, "draws": draws}
+    settings, dates = {"key": 2, "draws": draws}, years(lik.data.index)
     fit, smoothed = pj.diagnose(lik, params, **settings), pj.smooth(lik, params, **settings)
     print(f"\nFit\n{fit.fit}")
-    first, grid = panels("Figure 1. The data, and the model without its measurement errors", 2, 2)
+    figure, grid = panels(2, 2, sharex=True)
     for axes, (name, title) in zip(grid, SERIES.items(), strict=True):
-        draw(axes, lik.data[name], label="data", color="0.3")
-        draw(axes, fit.fitted[name], label="model", linestyle="--")
-        axes.set_title(title)
-    grid[0].legend()
+        axes.plot(dates, 100 * lik.data[name], color="0.7", linewidth=2.5, label="Data")
+        axes.plot(dates, 100 * fit.fitted[name], linewidth=1, label="Model")
+        axes.set(title=title, ylabel="100 times the log" if name == "logl" else "% a quarter")
+    legend(figure, grid[0])
+    yield figure
 
-    second, (axes,) = panels("Figure 2. The preference level, ± 1 s.d.", 1, 1)
-    draw(axes, smoothed.mean["d"], smoothed.sd["d"])
+    figure, (axes,) = panels(1, 1, height=2.8)
+    level, hours = 100 * smoothed.mean["d"], 100 * lik.data["logl"]
+    axes.plot(dates, hours - hours.mean(), color="0.6", label="Hours, from their mean")
+    axes.plot(dates, level, color="C0", label="The preference level")
+    margin = 164.5 * smoothed.sd["d"]
+    axes.fill_between(dates, level - margin, level + margin, alpha=0.25, linewidth=0)
+    axes.set_ylabel("%")
+    legend(figure, axes)
+    yield figure
 
-    third, grid = panels("Figure 3. Smoothed shocks and their s.d., ± 1 s.d.", 3, 2)
+    figure, grid = panels(3, 2, height=2, sharex=True)
     for row, (name, title) in enumerate(SHOCKS.items()):
         sizes = params[f"stderr_{name}"] * np.exp(smoothed.volatility_bands.draws[:, :, row])
-        normalised = smoothed.shock_bands.draws[:, :, row] / sizes
-        for axes, values, what in zip(
-            grid[2 * row :], (normalised, sizes), ("shock over its s.d.", "s.d."), strict=False
-        ):
-            paths = pd.DataFrame(values.T, lik.data.index)
-            draw(axes, paths.mean(axis=1), paths.std(axis=1))
-            axes.set_title(f"{title}: {what}")
+        band(grid[2 * row], dates, smoothed.shock_bands.draws[:, :, row] / sizes)
+        band(grid[2 * row + 1], dates, 100 * sizes)
+        grid[2 * row].set(title=f"{title}: the shock", ylabel="Standard deviations")
+        grid[2 * row + 1].set(title=f"{title}: its s.d.", ylabel="%", ylim=(0, None))
+    yield figure
 
     actual = pj.instantaneous_sd(lik, params, **settings)
-    fourth, grid = panels("Figure 4. The log of the instantaneous s.d., ± 1 s.d.", 2, 2)
+    figure, grid = panels(2, 2, sharex=True)
     for axes, (name, title) in zip(grid, SERIES.items(), strict=True):
-        logs = np.log(actual.draws[:, :, actual.mean.columns.get_loc(name)])
-        paths = pd.DataFrame(logs.T, lik.data.index)
-        draw(axes, paths.mean(axis=1), paths.std(axis=1))
-        axes.set_title(title)
+        band(axes, dates, 100 * actual.draws[:, :, actual.mean.columns.get_loc(name)])
+        axes.set(title=title, ylabel="Instantaneous s.d., %", ylim=(0, None))
+    yield figure
 
-    made = [first, second, third, fourth]
-    for number, start in (5, str(lik.data.index[0])), (6, "1981Q1"):
-        figure, grid = panels(
-            f"Figure {number}. The instantaneous s.d., with one volatility held from {start}", 4, 3
-        )
+    for start in str(lik.data.index[0]), "1981Q1":
+        figure, grid = panels(4, 3, height=1.7, sharex=True, sharey="row")
         for column, shock in enumerate(SHOCKS):
             held = pj.instantaneous_sd(lik, params, hold=f"vol_{shock}", start=start, **settings)
             grid[column].set_title(SHOCKS[shock])
             for axes, (name, title) in zip(grid[column::3], SERIES.items(), strict=True):
-                draw(axes, actual.mean[name], label="estimated", color="0.3")
-                draw(axes, held.mean[name], label="held", linestyle="--")
-                axes.set_ylabel("" if column else title)
-        grid[0].legend()
-        made.append(figure)
-    return made
+                axes.plot(dates, 100 * actual.mean[name], color="0.6", label="As estimated")
+                label = f"With the column's volatility held from {start}"
+                axes.plot(dates, 100 * held.mean[name], linewidth=1.2, label=label)
+                axes.set_ylabel("" if column else title.replace(" growth", "\ngrowth") + ", %")
+        legend(figure, grid[0])
+        yield figure
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="short searches and few draws")
-    parser.add_argument("--output", type=Path, default=Path("istc_2007"), help="a new folder")
-    flags = parser.parse_args()
-    if flags.output.exists():
-        parser.error(f"{flags.output} exists. Name another folder with --output.")
-    liks, fits = estimate(flags.quick)
-    flags.output.mkdir(parents=True)
-    estimates = {name: fit.params for name, fit in fits.items()}
-    (flags.output / "estimates.json").write_text(json.dumps(estimates, indent=1))
-    tables(liks, fits)
-    drawn = figures(liks["volatility"], estimates["volatility"], 64 if flags.quick else 500)
-    for number, figure in enumerate(drawn, 1):
-        figure.savefig(flags.output / f"figure_{number}.png", dpi=90)
+    study = Study("istc-2007", argparse.ArgumentParser(description=__doc__))
+    liks, fits = estimate(study)
+    lik, fit = liks["volatility"], fits["volatility"]
+    lengths = {"draws": 20, "warmup": 0} if study.quick else {"draws": 4000}
+    posterior = study.run("posterior", functools.partial(pj.sample, lik, start=fit, **lengths))
+    print(posterior)
+    study.table("estimates", estimates_table(fits, posterior), "Parameter")
+    study.table("likelihoods", likelihoods_table(study, liks, fits), "Version")
+    study.figure("posterior", posterior_figure(posterior, fit))
+    for number, figure in enumerate(figures(lik, fit.params, 8 if study.quick else 500), 1):
+        study.figure(f"figure-{number}", figure)
 
 
 if __name__ == "__main__":

@@ -1,19 +1,30 @@
 """Estimate and forecast US inflation, as in tables 4 and 5 of Li and Koopman (2018).
 
-    python -m studies.ucsv_inflation [--quick] [--models UC UC-MA ...] [--sectors FILE]
-
-The data are PCE inflation from 1960Q1 to 2017Q2. The paper's sector models have 17 sectors. Ours
-have the three that are bundled, unless --sectors names a file with others.
+Run it as `python -m studies.ucsv_inflation`. The data are PCE inflation from 1960Q1 to 2017Q2. The
+paper's sector models have 17 sectors. Ours have the three that are bundled, unless --sectors names
+a file with others. docs/inflation-2018.md shows and discusses the results.
 """
 
 import argparse
+import functools
 import warnings
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import pfjax as pj
-from pfjax.analysis.forecasting.evaluate_forecasts import ForecastEvaluation
+from pfjax.runs.digest import digest
+from studies.common import Study, legend, panels, with_error, years
 
+LAST, SECTORAL = "2017Q2", ("MUC-F", "MUC-SEC")
+NAMES = "sigma_pi", "sigma_y", "rho"
+PARTS = {
+    "trend": "Trend inflation, % a year",
+    "memory": "Memory index, quarters",
+    "sd_pi": "S.d. of the trend's shock, % a year",
+    "sd_y": "S.d. of the transitory shock, % a year",
+}
 HORIZONS = (1, 4, 8, 12)
 # The paper gives three things for each model: sigma_pi, sigma_y, rho and the tail index; its RMSE
 # relative to UC at each horizon; and its gain in log score over UC at each horizon.
@@ -29,54 +40,140 @@ PAPER = {
 }
 
 
-def table_for(name: str, sectors: pd.DataFrame) -> pd.DataFrame:
-    """Select the series that the model `name` describes."""
-    us = pj.models.data("us_phillips").loc[:"2017Q2"]
-    if name in ("MUC-F", "MUC-SEC"):
-        return us[["inflation"]].join(sectors)
-    return us[["output", "inflation"] if name == "MUC-SC" else ["inflation"]]
+def likelihood(name: str, sectors: pd.DataFrame) -> Any:
+    """Join the model `name` to its series. Its starting variances come from the first 40 dates."""
+    us = pj.models.data("us_phillips").loc[:LAST]
+    data = us[["output", "inflation"] if name == "MUC-SC" else ["inflation"]]
+    data = data.join(sectors) if name in SECTORAL else data
+    return pj.Likelihood(pj.models.ucsv(name, data=data), data)
 
 
-def study(name: str, data: pd.DataFrame, refit: int) -> tuple[list[float], ForecastEvaluation]:
-    """Estimate one model, and return its row of table 4 and the scores of its forecasts."""
-    # The starting variances are set from the first 40 dates, so no forecast sees later data.
-    lik = pj.Likelihood(pj.models.ucsv(name, data=data), data)
-    fit = pj.maximize(lik, key=0)
-    print(f"\n{name}: {fit!r}", flush=True)
-    own = "_inflation" if name == "MUC-SEC" else ""
-    check = pj.check_weights(lik.with_filter(pj.NAIS()), fit.params, key=0, draws=20_000)
-    estimates = [fit.params[key] for key in ("sigma_pi" + own, "sigma_y" + own, "rho")]
-    forecasts = pj.evaluate_forecasts(lik, first="1990Q1", horizons=HORIZONS, refit=refit, key=0)
-    print(f"{check!r}\n{forecasts!r}", flush=True)
-    return [*estimates, check.tail_index], forecasts
+def estimates_row(name: str, fit: Any) -> dict[str, str]:
+    """Make a row of table 4. For MUC-F it has the common parts, and for MUC-SEC headline's."""
+    row = {}
+    for label, paper in zip(NAMES, PAPER[name][0], strict=False):
+        own = label + "_inflation" * (name == "MUC-SEC" and label != "rho")
+        ours = with_error(fit.params[own], fit.stderr[own])
+        ours = f"{fit.at_bound[own]:g}, its bound" if own in fit.at_bound else ours
+        row[f"`{label}`"] = f"{ours} [{paper}]"
+    value = with_error(fit.log_likelihood, fit.log_likelihood_sd)
+    return row | {"Log-likelihood": value, "Converged": "yes" if fit.converged else "no"}
 
 
-def beside(ours: dict[str, list], part: int, columns: tuple) -> str:
-    """Format our figures beside the paper's, which are the entry `part` of each row of `PAPER`."""
-    tables = {"pfjax": ours, "paper": {name: PAPER[name][part] for name in ours}}
-    frames = {source: pd.DataFrame(rows, columns).T for source, rows in tables.items()}
-    return pd.concat(frames, axis=1).round(2).to_string()
+def smoothed_parts(lik: Any, fit: Any, draws: int) -> dict[str, list]:
+    """Return the median and the 90% band of each part, for headline inflation."""
+    found = pj.components(lik, fit.params, key=0, draws=draws).smoothed
+    names = list(found.mean.columns)
+
+    def paths(name: str) -> np.ndarray:
+        own = [found.draws[:, :, names.index(n)] for n in (name, f"{name}_inflation") if n in names]
+        # In MUC-F, a shock to headline is the sum of a common one and its own.
+        return np.sqrt(sum(one**2 for one in own)) if name.startswith("sd_") else own[0]
+
+    return {name: np.quantile(paths(name), [0.05, 0.5, 0.95], axis=0) for name in PARTS}
+
+
+def parts_figure(parts: dict[str, dict[str, list]], data: pd.Series) -> Any:
+    """Draw the paper's figure 3."""
+    figure, grid = panels(2, 2, height=2.8, sharex=True)
+    dates = years(data.index)
+    grid[0].plot(dates, data, ".", color="0.6", markersize=3, label="PCE inflation")
+    for axes, (part, title) in zip(grid, PARTS.items(), strict=True):
+        lower, _, upper = parts["UC"][part]
+        axes.fill_between(dates, lower, upper, color="0.85", linewidth=0, label="90% band of UC")
+        for name, own in parts.items():
+            style = {"color": "black", "zorder": 3} if name == "UC" else {}
+            axes.plot(dates, own[part][1], linewidth=1, label=name, **style)
+        axes.set_title(title)
+    legend(figure, grid[0])
+    return figure
+
+
+def forecasts(lik: Any, first: str, refit: int) -> dict[str, list]:
+    """Return the squared error and the log score of each forecast of inflation, by horizon."""
+    scores = pj.evaluate_forecasts(
+        lik, first=first, horizons=HORIZONS, refit=refit, warm=True, key=0
+    )
+    tables = {step: scores.forecasts.loc["inflation", step] for step in HORIZONS}
+    return {step: [(t["outcome"] - t["mean"]) ** 2, t["log_score"]] for step, t in tables.items()}
+
+
+def mean_error(values: np.ndarray, lags: int) -> float:
+    """Give Newey and West's standard error of a mean, since forecasts that overlap err together."""
+    gaps = values - values.mean()
+    terms = [(1 - lag / (lags + 1)) * gaps[lag:] @ gaps[:-lag] for lag in range(1, lags + 1)]
+    return np.sqrt(gaps @ gaps + 2 * sum(terms)) / len(values)
+
+
+def forecast_tables(study: Study, scores: dict[str, dict[str, list]]) -> None:
+    """Write the paper's table 5, with the sampling error of each comparison with UC."""
+    ratios, gains = {}, {}
+    for position, step in enumerate(HORIZONS):
+        title, (base_squares, base_logs) = f"{step} ahead", np.array(scores["UC"][str(step)])
+        ratios[title] = {"UC itself": f"{np.sqrt(base_squares.mean()):.2f}"}
+        gains[title] = {"UC itself": f"{base_logs.mean():.2f}"}
+        for name in list(scores)[1:]:
+            squares, logs = np.array(scores[name][str(step)])
+            ratio = np.sqrt(squares.mean() / base_squares.mean())
+            relative = squares / squares.mean() - base_squares / base_squares.mean()
+            cells = [
+                (ratios, ratio, ratio * mean_error(relative, step) / 2),
+                (gains, np.mean(logs - base_logs), mean_error(logs - base_logs, step)),
+            ]
+            for (table, value, error), paper in zip(cells, PAPER[name][1:], strict=True):
+                table[title][name] = f"{value:z.2f} ({error:.2f}) [{paper[position]:.2f}]"
+    study.table("table-5-rmse", pd.DataFrame(ratios), "RMSE, over that of UC")
+    study.table("table-5-scores", pd.DataFrame(gains), "Mean log score, less that of UC")
+
+
+def other_series(study: Study) -> None:
+    """Estimate UC on each price index, and measure what the paper's three estimates lose there."""
+    us = pj.models.data("us_quarterly")
+    indices = {"PCE": "PCECTPI", "Core PCE": "JCXFE", "CPI": "CPIAUCSL", "Core CPI": "CPILFESL"}
+    paper, rows = dict(zip(NAMES, PAPER["UC"][0], strict=False)), {}
+    first = likelihood("UC", pd.DataFrame())
+    for title, code in (indices | {"GDP deflator": "GDPDEF"}).items():
+        data = 400 * np.log(us[code]).diff().loc["1960Q1":LAST].to_frame("inflation")
+        search = functools.partial(pj.maximize, first.with_data(data), key=0)
+        fit = study.run(f"UC-{code}", search)
+        held = functools.partial(search, start=paper, free=["h_y0", "h_pi0"], stderr=False)
+        loss = fit.log_likelihood - study.run(f"UC-{code}-paper", held).log_likelihood
+        cells = {key: text.split(" [")[0] for key, text in estimates_row("UC", fit).items()}
+        rows[title] = dict(list(cells.items())[:3]) | {"Loss at the paper's values": f"{loss:.1f}"}
+    study.table("series", pd.DataFrame(rows).T, "Price index")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="UC and UC-MA, refitted twice")
-    parser.add_argument("--models", nargs="+", choices=list(PAPER))
+    parser.add_argument("--models", nargs="+", choices=list(PAPER), default=list(PAPER))
     parser.add_argument("--sectors", help="a file of quarterly inflation by sector")
-    parser.add_argument("--refit", type=int, default=1, help="quarters between estimations")
-    flags = parser.parse_args()
-    names = flags.models or (["UC-MA"] if flags.quick else list(PAPER))
+    parser.add_argument("--sector-refit", type=int, default=1, help="quarters between their fits")
+    parser.add_argument("--no-forecasts", action="store_true", help="leave out table 5")
+    study = Study("inflation-2018", parser)
+    flags = study.flags
     bundled = pj.models.data("us_inflation")[["pce_durables", "pce_nondurables", "pce_services"]]
     sectors = pj.read_data(flags.sectors) if flags.sectors else bundled
     warnings.filterwarnings("ignore", "The weights|Only", pj.PfjaxWarning)
-    refit = 56 if flags.quick else flags.refit
-    results = {n: study(n, table_for(n, sectors), refit) for n in dict.fromkeys(["UC", *names])}
-    estimates = {name: row for name, (row, _) in results.items()}
-    print("\nTable 4\n" + beside(estimates, 0, ("sigma_pi", "sigma_y", "rho", "tail index")))
-    against = {n: one.against(results["UC"][1]) for n, (_, one) in results.items()}
-    for part, column in (1, "rmse_ratio"), (2, "log_score_gain"):
-        ours = {name: table[column].tolist() for name, table in against.items()}
-        print(f"\nTable 5: {column} by horizon\n" + beside(ours, part, HORIZONS))
+    rows, parts, scores = {}, {}, {}
+    for name in dict.fromkeys(["UC", *flags.models * (not study.quick)]):
+        lik, many = likelihood(name, sectors), name in SECTORAL
+        label = f"{name}-{digest(lik.data.to_numpy())[:6]}" if many else name
+        fit = study.run(label, functools.partial(pj.maximize, lik, key=0))
+        print(f"\n{name}: {fit!r}", flush=True)
+        rows[name], draws = estimates_row(name, fit), 48 if many or study.quick else 1000
+        parts[name] = study.kept(
+            f"{label}-parts", functools.partial(smoothed_parts, lik, fit, draws)
+        )
+        if not flags.no_forecasts:
+            first, refit = "2013Q1" if study.quick else "1990Q1", flags.sector_refit if many else 1
+            compute = functools.partial(forecasts, lik, first, refit)
+            scores[name] = study.kept(f"{label}-forecasts-{refit}", compute)
+    study.table("table-4", pd.DataFrame(rows).T, "Model")
+    study.figure("components", parts_figure(parts, lik.data["inflation"]))
+    if scores:
+        forecast_tables(study, scores)
+    if not study.quick:
+        other_series(study)
 
 
 if __name__ == "__main__":

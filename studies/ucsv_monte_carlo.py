@@ -1,21 +1,22 @@
 """Repeat the Monte Carlo study in table 1 of Li and Koopman (2018).
 
-    python -m studies.ucsv_monte_carlo [--quick] [--replications N] [--dates T ...]
-
-The script simulates inflation from known parameters, and estimates them by simulated maximum
-likelihood. It prints the estimates' means and s.d., and how often each diagnostic test rejects.
+Run it as `python -m studies.ucsv_monte_carlo`. It simulates inflation from known parameters, and
+estimates them. docs/inflation-2018.md shows and discusses the results.
 """
 
 import argparse
+import functools
 import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 import pfjax as pj
 from pfjax.analysis.components import quantile_residuals
+from studies.common import Study, legend, panels
 
 # The paper's intercepts, -0.1 and -0.2, are these means times 1 - phi.
 TRUTH = {
@@ -26,18 +27,21 @@ TRUTH = {
     "sigma_y": 0.3,
     "sigma_pi": 0.2,
 }
-PAPER = pd.DataFrame(
-    {
-        100: [0.08, 0.06, 0.47, 0.34, 4.81, 0.18, 0.08, 0.10, 0.37],
-        300: [0.18, 0.03, 0.41, 0.18, 8.74, 0.04, 0.11, 0.00, 0.02],
-        1000: [0.21, 0.03, 0.32, 0.14, 8.63, 0.04, 0.06, 0.00, 0.00],
-    },
-    index=[
-        *("sigma_pi", "its s.d.", "sigma_y", "its s.d. ", "tail index"),
-        *("rejects normality", "rejects no autocorrelation", "rejects constant variance"),
-        "rejects finite variance",
-    ],
-)
+# For each length, the paper's figures in the order of the rows that `column` makes.
+PAPER = {
+    100: [0.08, 0.06, 0.47, 0.34, 4.81, 0.18, 0.08, 0.10, 0.37],
+    300: [0.18, 0.03, 0.41, 0.18, 8.74, 0.04, 0.11, 0.00, 0.02],
+    1000: [0.21, 0.03, 0.32, 0.14, 8.63, 0.04, 0.06, 0.00, 0.00],
+}
+TESTS = {
+    "p_normal": "normality",
+    "p_uncorrelated": "no autocorrelation",
+    "p_homoskedastic": "constant variance",
+    "p_weights": "a finite variance of the weights",
+}
+SIGMAS = "sigma_pi", "sigma_y"
+# The replications are kept in blocks of this many, so a later run can add to them.
+BLOCK = 20
 
 
 def model(*, diffuse: bool = True) -> pj.VolatilityModel:
@@ -78,46 +82,86 @@ def model(*, diffuse: bool = True) -> pj.VolatilityModel:
     )
 
 
-def simulated(model: pj.VolatilityModel, dates: int, count: int) -> list[pd.DataFrame]:
-    """Simulate `count` data sets of `dates` rows. The length serves as the seed."""
-    keys = jax.random.split(jax.random.key(dates), count)
+def simulated(model: pj.VolatilityModel, dates: int, numbers: range) -> list[pd.DataFrame]:
+    """Simulate the data sets with these numbers. The length and the number are the seed."""
+    keys = [jax.random.fold_in(jax.random.key(dates), number) for number in numbers]
     return [pj.simulate(model, periods=dates, key=key, observed=True, burn_in=50) for key in keys]
 
 
-def replicate(dates: int, replications: int, weights: int) -> pd.Series:
-    """Compute the table's column for one sample size, checking `weights` weights for each fit."""
-    uc = model()
-    datasets = simulated(uc, dates, replications)
-    lik = pj.Likelihood(uc, datasets[0], filter=pj.NAIS(200))
-    fits = pj.maximize_many(lik, datasets, key=range(replications), stderr=False)
-    rows = []
-    for seed, (data, fit) in enumerate(zip(datasets, fits, strict=True)):
-        if fit is not None:
-            one, key = lik.with_data(data), jax.random.key(seed)
-            tests = quantile_residuals(one, *one.problem(fit.params), key)[1].iloc[0]
-            check = pj.check_weights(one, fit.params, key=key, draws=weights)
-            rows.append(fit.params | dict(tests) | {"index": check.tail_index, "p": check.p_value})
-    table = pd.DataFrame(rows)
-    print(
-        f"T = {dates}: {fits.to_frame()['converged'].sum()} of {replications} searches converged."
-    )
-    sigmas = [table[name].agg(how) for name in ("sigma_pi", "sigma_y") for how in ("mean", "std")]
-    rates = (table[["p_normal", "p_uncorrelated", "p_homoskedastic", "p"]] < 0.05).mean()
+UC = model()
+
+
+def replicate(dates: int, numbers: range, both: bool) -> list[dict[str, float]]:
+    """Estimate all six parameters on each data set, and if `both` then the two s.d. alone too."""
+    datasets = simulated(UC, dates, numbers)
+    # With its antithetic partners, this filter has the paper's 200 paths.
+    lik = pj.Likelihood(UC, datasets[0], filter=pj.NAIS(100))
+    search = functools.partial(pj.maximize_many, lik, datasets, pj.LBFGS(starts=1), key=numbers)
+    fits, rows = search(stderr=False), []
+    pairs = search(free=SIGMAS, stderr=False) if both else fits
+    for seed, data, fit, pair in zip(numbers, datasets, fits, pairs, strict=True):
+        one, key = lik.with_data(data), jax.random.key(seed)
+        tests = quantile_residuals(one, *one.problem(fit.params), key)[1].iloc[0]
+        check = pj.check_weights(one, fit.params, key=key, draws=10_000)
+        row = fit.params | dict(tests) | {"index": check.tail_index, "p_weights": check.p_value}
+        alone = {f"{name} alone": pair.params[name] for name in SIGMAS}
+        rows.append(row | alone | {"converged": fit.converged and pair.converged})
+    return rows
+
+
+def replications(study: Study, dates: int, count: int) -> pd.DataFrame:
+    """Tabulate the first `count` replications, rounded up to whole blocks."""
+    size, rows = 2 if study.quick else BLOCK, []
+    for first in range(0, count, size):
+        compute = functools.partial(replicate, dates, range(first, first + size), not study.quick)
+        rows += study.kept(f"table1-{dates}-{first}", compute)
+    return pd.DataFrame(rows)
+
+
+def column(table: pd.DataFrame, paper: list[float]) -> dict[str, str]:
+    """Summarise the replications for one length, with the Monte Carlo error of each mean."""
+
+    def mean(values: pd.Series) -> str:
+        return f"{values.mean():.2f} ± {values.astype(float).sem():.2f}"
+
+    ours, known = {}, {}
+    for name in SIGMAS:
+        ours[f"Mean estimate of `{name}`"] = mean(table[name])
+        ours[f"Its s.d., for `{name}`"] = f"{table[name].std():.2f}"
+        known[f"Mean of `{name}`, with four parameters known"] = mean(table[f"{name} alone"])
+        known[f"Its s.d., for `{name}`, with four known"] = f"{table[f'{name} alone'].std():.2f}"
     # A tail index can be infinite, so this is the median where the paper gives the mean.
-    return pd.Series([*sigmas, table["index"].median(), *rates], PAPER.index)
+    ours["Tail index of the weights"] = f"{table['index'].median():.1f}"
+    ours |= {f"Share rejecting {text}": mean(table[name] < 0.05) for name, text in TESTS.items()}
+    cells = {name: f"{ours[name]} [{x:g}]" for name, x in zip(ours, paper, strict=True)}
+    counts = {"Series": f"{len(table):,}", "Searches that converged": f"{table.converged.sum():,}"}
+    return counts | cells | known
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="8 replications of 100 dates")
-    parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--dates", type=int, nargs="+", default=list(PAPER), choices=list(PAPER))
-    flags = parser.parse_args()
-    sizes, replications = ([100], 8) if flags.quick else (flags.dates, flags.replications)
-    # The output counts the failed searches and tests, so a warning for each would add nothing.
+    parser.add_argument(
+        "--replications", type=int, nargs=3, default=[1000] * 3, help="for 100, 300 and 1,000 dates"
+    )
+    study = Study("inflation-2018", parser)
+    counts = {100: 2} if study.quick else dict(zip(PAPER, study.flags.replications, strict=True))
+    # The table counts the failed searches and tests, so a warning for each would add nothing.
     warnings.simplefilter("ignore", pj.PfjaxWarning)
-    ours = pd.DataFrame({dates: replicate(dates, replications, 20_000) for dates in sizes})
-    print(pd.concat({"pfjax": ours, "paper": PAPER[sizes]}, axis=1).round(2).to_string())
+    tables = {dates: replications(study, dates, count) for dates, count in counts.items() if count}
+    columns = {f"{dates:,} dates": column(table, PAPER[dates]) for dates, table in tables.items()}
+    study.table("table-1", pd.DataFrame(columns))
+
+    figure, grid = panels(1, len(tables), height=3, sharey=True)
+    for axes, (dates, table) in zip(grid, tables.items(), strict=True):
+        axes.plot(table["phi_pi"], table["sigma_pi"], ".", alpha=0.4, label="An estimate")
+        phi = np.linspace(0, 0.995, 100)
+        same = TRUTH["sigma_pi"] * np.sqrt((1 - phi**2) / (1 - TRUTH["phi_pi"] ** 2))
+        axes.plot(phi, same, color="0.4", linewidth=1, label="The true variance of h_pi")
+        axes.plot(TRUTH["phi_pi"], TRUTH["sigma_pi"], "C3*", markersize=12, label="The truth")
+        axes.set(title=f"{dates:,} dates", xlabel="phi_pi")
+    grid[0].set_ylabel("sigma_pi")
+    legend(figure, grid[0])
+    study.figure("ridge", figure)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from benchmarks import timing
 from benchmarks.gpu.checks import CHECKS
 from benchmarks.gpu.races import RACES
 
-QUICK = "LBFGS", "growth, Bootstrap(1_000_000)"
+QUICK = ("LBFGS",)
 # Two results agree within this many standard errors, plus this share of their size.
 STANDARD_ERRORS, ROUNDING = 5.0, 1e-6
 # A piece of work that takes longer has failed.
@@ -132,7 +132,7 @@ def tables(names: list[str], results: dict[tuple[str, str], Any]) -> tuple[str, 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("words", nargs="*", metavar="WORD", help="only work with one in its name")
-    parser.add_argument("--quick", action="store_true", help="one check and one race")
+    parser.add_argument("--quick", action="store_true", help="one check, to see that it works")
     parser.add_argument("--output", type=Path, default="gpu.md", help="the file for the tables")
     flags = parser.parse_args()
     names = list(QUICK if flags.quick else RACES | CHECKS)

@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -268,20 +268,44 @@ class Filter(eqx.Module):
 
 
 class Surrogate(Filter):
-    """A simulated likelihood whose importance density is fitted at one point and then kept fixed.
+    """A smooth stand-in for a simulated likelihood, with draws that are made once and then held.
 
-    A search alternates between fitting the density and maximising with it fixed, and so never
-    differentiates the fit. `log_likelihood` takes as its data what `with_density` returns.
+    A search alternates between drawing, and maximising with the draws fixed. `log_likelihood` takes
+    as its data the pytree that `with_density` or `with_draws` returns.
 
     Attributes:
-        bound: Whether the value is a lower bound on the log-likelihood, and not an estimate of it.
+        draws: The number of paths that `with_draws` makes.
+        explores: Whether it is cheap enough for a search from several starts.
     """
 
-    bound: bool = eqx.field(static=True, default=False, kw_only=True)
+    draws: int = eqx.field(static=True)
+    explores: bool = eqx.field(static=True)
+
+    unbiased: ClassVar[bool] = False
+    smooth: ClassVar[bool] = True
+    random: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def with_density(self, space: StateSpace, y: Data) -> Float[Array, "T columns"]:
-        """Fit the density at `space`, and return `y` with its parameters as further columns."""
+    def with_density(self, space: StateSpace, y: Data, key: PRNGKeyArray, safe: Array) -> Any:
+        """Fit the importance density, and hold draws from it, which give a lower bound.
+
+        `safe` is 1 for the wider density that `with_draws` needs, and 0 for the tightest bound.
+        """
+
+    @abc.abstractmethod
+    def with_draws(self, space: StateSpace, held: Any, key: PRNGKeyArray, boost: Array) -> Any:
+        """Hold paths that are drawn given the data, which give the function of the EM algorithm.
+
+        `boost` is the share of the information that EM overstates which the function takes off.
+        """
+
+    @abc.abstractmethod
+    def without_draws(self, held: Any) -> Any:
+        """Keep only what `with_draws` reads."""
+
+    @abc.abstractmethod
+    def log_weights_at(self, space: StateSpace, held: Any, index: Array | None = None) -> Array:
+        """Compute the log-weight of each held path, or of the one at `index` alone."""
 
 
 @eqx.filter_jit

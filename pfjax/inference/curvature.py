@@ -88,6 +88,12 @@ class Quadratic:
         return directions[:, curved] / sizes[curved] @ directions[:, curved].T
 
     @property
+    def root(self) -> np.ndarray:
+        """A matrix R with `covariance` = R R', and a column for each of those directions."""
+        sizes, directions = self._spectrum
+        return directions[:, sizes > 1] / np.sqrt(sizes[sizes > 1])
+
+    @property
     def newton_step(self) -> Vector:
         return self.covariance @ self.gradient
 

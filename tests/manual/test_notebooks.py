@@ -1,5 +1,6 @@
 """Each notebook runs at its reduced size, in a kernel of its own and an empty folder."""
 
+import re
 from pathlib import Path
 
 import nbformat
@@ -10,9 +11,14 @@ NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_is_stored_without_outputs(path):
-    cells = nbformat.read(path, as_version=4).cells
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
+def test_a_notebook_is_stored_small_with_its_outputs_and_no_path(path):
+    code = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    outputs = [output for cell in code for output in cell.outputs]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    texts = [one.get("text", "") + one.get("data", {}).get("text/plain", "") for one in outputs]
+    assert not re.search(r"(?<![\w.])/\w+/\w+|[A-Z]:\\", "\n".join(texts))
+    assert path.stat().st_size < 1e6
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from pfjax.filters.conditional import predictive
 from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.inference.optimize.batches import maximize_many
+from pfjax.inference.optimize.maximize import MaximizeTask
 from pfjax.results import Result
 from pfjax.runtime.devices import spread
 from pfjax.runtime.keys import Key, required_key
@@ -82,6 +83,7 @@ def evaluate_forecasts(
     first: Any,
     horizons: Iterable[int] = (1, 4, 8, 12),
     refit: int | None = 1,
+    warm: bool = False,
     free: str | Iterable[str] | None = None,
     key: Key | None = None,
 ) -> ForecastEvaluation:
@@ -101,6 +103,8 @@ def evaluate_forecasts(
         horizons: The numbers of periods ahead, where 1 is the date after a window's last.
         refit: Estimate on every `refit`-th window, and keep the estimates until the next. With
             None, nothing is estimated and `params` serve throughout.
+        warm: Whether each search after the first starts from the last estimates, and only follows
+            their peak. That is over ten times faster, but misses another peak that becomes higher.
         free: The parameters to estimate, as for `maximize`.
         key: A JAX key or a whole number. It is required.
     Returns:
@@ -121,7 +125,7 @@ def evaluate_forecasts(
     if origins[0] < 1:
         raise DataError(f"first={first!r} leaves too few earlier dates to forecast from.")
     start = arguments.as_point(params)
-    points = _estimates(lik, start, origins, refit, free, jax.random.fold_in(key, 0))
+    points = _estimates(lik, start, origins, refit, free, jax.random.fold_in(key, 0), warm)
     later = np.pad(data.to_numpy(), ((0, steps[-1]), (0, 0)), constant_values=np.nan)
     outcomes = later[origins[:, None] + 1 + np.arange(steps[-1])]
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, 1), origins)
@@ -140,7 +144,13 @@ def evaluate_forecasts(
 
 
 def _estimates(
-    lik: Likelihood, params: Any, origins: np.ndarray, refit: int | None, free: Any, key: Any
+    lik: Likelihood,
+    params: Any,
+    origins: np.ndarray,
+    refit: int | None,
+    free: Any,
+    key: Any,
+    warm: bool,
 ) -> pd.DataFrame:
     """Tabulate the parameters for each origin, which is the last row of a window."""
     data = lik.data
@@ -150,10 +160,20 @@ def _estimates(
         return pd.DataFrame(point, data.index[origins])
     require_count("refit", refit)
     windows = {data.index[origin]: data.iloc[: origin + 1] for origin in origins[::refit]}
-    fits = maximize_many(lik, windows, key=key, start=params, free=free, stderr=False)
-    for label, reason in fits.failures.items():
-        raise DataError(f"The window that ends in {label} cannot be estimated. {reason}")
-    table = pd.DataFrame([fit.params for fit in fits if fit])[list(lik.model.params)]
+    if warm:
+        task = MaximizeTask(lik, None, params, free, None, False, False, None, None, None)
+        points = task.track([lik.with_data(window) for window in windows.values()], key)
+        if points is None:
+            raise PfjaxError(
+                "warm=True needs NAIS with its default density, or over six log-variances, and no "
+                "presample."
+            )
+    else:
+        fits = maximize_many(lik, windows, key=key, start=params, free=free, stderr=False)
+        for label, reason in fits.failures.items():
+            raise DataError(f"The window that ends in {label} cannot be estimated. {reason}")
+        points = [fit.params for fit in fits if fit]
+    table = pd.DataFrame(points)[list(lik.model.params)]
     return table.iloc[np.arange(len(origins)) // refit].set_axis(data.index[origins])
 
 

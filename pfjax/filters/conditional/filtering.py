@@ -60,7 +60,7 @@ def rows_given_state(
 
 def predicted(form: ConditionallyLinear, step: loop.Step, *, variables: bool) -> Mixture:
     """Compute the law of the variables, or else of the observables, given the earlier data."""
-    date, (before, drawn, _) = step.date[0], step.record
+    date, (before, drawn, *_) = step.date[0], step.record
     series, state = date.y.shape[0], before.particles.state
     chosen = slice(series + len(state.mean), None) if variables else slice(series)
     rows = kalman.part(date.before, chosen)
@@ -71,7 +71,7 @@ def predicted(form: ConditionallyLinear, step: loop.Step, *, variables: bool) ->
 
 def updated(form: ConditionallyLinear, step: loop.Step) -> Mixture:
     """Compute the law of the variables given this date's data too."""
-    date, (before, drawn, update) = step.date[0], step.record
+    date, (before, drawn, update, _) = step.date[0], step.record
     series, state, joint = date.y.shape[0], before.particles.state, date.pinned
     chosen = slice(series + len(state.mean), None)
     rows = kalman.part(joint, chosen)

@@ -65,7 +65,7 @@ class ConditionallyLinear(eqx.Module):
         return 0.0
 
     @property
-    def suits_lower_bound(self) -> bool:
+    def suits_surrogate(self) -> bool:
         """Whether a search for `RaoBlackwellised` should maximise the mean log-weight instead."""
         return False
 
@@ -120,7 +120,7 @@ class VolatilityForm(ConditionallyLinear):
         return 0.5 if self.block == 2 else 0.0
 
     @property
-    def suits_lower_bound(self) -> bool:
+    def suits_surrogate(self) -> bool:
         return self.size > FEW
 
     def cov_times(self, matrix: Array, h: Array, t: Array) -> Array:

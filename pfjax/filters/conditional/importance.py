@@ -1,19 +1,14 @@
 """Importance sampling of whole paths of `h`, and the estimates made from its weights."""
 
-from typing import ClassVar
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfjax.filters.base import Data, Randomness, Surrogate
-from pfjax.filters.conditional import density, fitting, kalman
+from pfjax.filters.conditional import density, kalman
 from pfjax.filters.conditional.density import Density, Draws, ImportanceParameters
-from pfjax.filters.conditional.forms import ConditionallyLinear, form_of
+from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.conditional.kalman import ConditionalInputs
 from pfjax.filters.particles import draws, loop
-from pfjax.statespace.space import StateSpace
 
 # The numbers that one batch of paths may hold.
 _BATCH_NUMBERS = 1_000_000
@@ -79,47 +74,3 @@ def in_batches(
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :count]
 
     return jax.tree.map(joined, jax.lax.map(batch, jax.random.split(key, batches)))
-
-
-class FixedDensityLikelihood(Surrogate):
-    """The estimate of `NAIS` under an importance density that was fitted at one point.
-
-    Attributes:
-        draws, antithetic, corrected: As for `NAIS`.
-        bound: Whether to give the mean log-weight, which is a lower bound on the log-likelihood.
-            With many log-variances one weight is most of the mean, and its noise would mislead a
-            search.
-    """
-
-    draws: int = eqx.field(static=True)
-    antithetic: bool = eqx.field(static=True, default=True)
-    corrected: bool = eqx.field(static=True, default=True)
-
-    unbiased: ClassVar[bool] = False
-    smooth: ClassVar[bool] = True
-
-    def with_density(self, space: StateSpace, y: Data) -> Float[Array, "T p+k+k*k"]:
-        form = form_of(space, len(y), "NAIS")
-        schedule = fitting.schedule(form)
-        if self.bound:
-            schedule = schedule._replace(widening=0.0, ridge=0.0)
-        linear, curvature = fitting.fit_by_regression(form, kalman.dates(form, y), schedule)
-        return jnp.hstack([y, linear, curvature.reshape(len(y), -1)])
-
-    def log_likelihood(
-        self, space: StateSpace, y: Float[Array, "T q"], randomness: Randomness, presample: int = 0
-    ) -> Float[Array, ""]:
-        assert isinstance(randomness, jax.Array)
-        form = form_of(space, len(y), "NAIS")
-        k, series = form.size, space.error_cov.shape[-1]
-        y, linear, curvature = jnp.split(y, [series, series + k], axis=1)
-        factors = ImportanceParameters(linear, curvature.reshape(-1, k, k))
-        chain = density.from_factors(form.process, factors)
-        normals = normal(randomness, (len(y), k, self.draws))
-        normals = mirrored(normals) if self.antithetic else normals
-        _, logs = weighted(form, kalman.dates(form, y), chain, normals)
-        value = log_mean(logs, paired=self.antithetic, corrected=self.corrected)
-        return jnp.where(form.singular(y), -jnp.inf, jnp.mean(logs) if self.bound else value)
-
-
-LOWER_BOUND = FixedDensityLikelihood(8, bound=True)

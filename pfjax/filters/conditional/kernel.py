@@ -47,6 +47,7 @@ class Record(NamedTuple):
     before: WeightedParticles
     drawn: density.Draws
     update: kalman.Update
+    normals: Float[Array, "k N"]
 
 
 class KalmanKernel(ParticleKernel):
@@ -69,7 +70,7 @@ class KalmanKernel(ParticleKernel):
         update = kalman.step(self.form, weighted.particles.state, drawn.h, data)
         particles = KalmanParticles(drawn.h, update.state)
         moved = WeightedParticles(particles, prior + update.log_density)
-        return moved, Record(WeightedParticles(weighted.particles, prior), drawn, update)
+        return moved, Record(WeightedParticles(weighted.particles, prior), drawn, update, draws)
 
     def position(self, particles: KalmanParticles) -> Float[Array, " N"]:
         return jnp.sum(particles.h, axis=0)

@@ -15,6 +15,7 @@ from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.filters.conditional.density import Draws, ImportanceParameters
 from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, form_of
 from pfjax.filters.conditional.rao_blackwellised import RaoBlackwellised
+from pfjax.filters.conditional.surrogate import MeanLogWeight
 from pfjax.filters.kalman import singularity
 from pfjax.filters.particles import loop
 from pfjax.filters.particles.settings import require_particles
@@ -149,12 +150,12 @@ class NAIS(ConditionalFilter):
         return importance.in_batches(form, sample, factors, key, count, paths=False)[1]
 
     def surrogate(self, space: StateSpace) -> Surrogate | None:
-        """Return this estimate at a fixed density, or a lower bound if `h` has many rows."""
+        """Return the function that a search climbs. The paper's density is searched as it is."""
         if self.density == "paper":
             return None
-        if self.form(space).size > FEW:
-            return importance.LOWER_BOUND
-        return importance.FixedDensityLikelihood(int(self.draws), self.antithetic, self.corrected)
+        form = self.form(space)
+        filter = RaoBlackwellised(min(2 * int(self.draws), _MOST_DRAWS))
+        return MeanLogWeight.of(form, filter.plan(0, form.size))
 
     def particle_filter(self, space: StateSpace) -> RaoBlackwellised:
         """Make the filter that goes date by date, and smooths if `h` has too many rows."""

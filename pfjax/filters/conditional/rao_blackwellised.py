@@ -9,10 +9,11 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.filters.base import Data, Filtered, Randomness, Smoothed, Surrogate
-from pfjax.filters.conditional import filtering, fitting, importance, kalman, kernel
+from pfjax.filters.conditional import filtering, fitting, kalman, kernel
 from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.filters.conditional.density import Draws
 from pfjax.filters.conditional.forms import ConditionallyLinear, form_of
+from pfjax.filters.conditional.surrogate import MeanLogWeight
 from pfjax.filters.kalman import Kalman, singularity
 from pfjax.filters.particles import draws as noise_draws
 from pfjax.filters.particles import score
@@ -83,9 +84,10 @@ class RaoBlackwellised(Resampled, ConditionalFilter):
         return jnp.where(form.singular(y), -jnp.inf, value)
 
     def surrogate(self, space: StateSpace) -> Surrogate | None:
-        """Return a smooth lower bound for a volatility model with too many parameters to anneal."""
-        many = self.guided and self.form(space).suits_lower_bound
-        return importance.LOWER_BOUND if many else None
+        """Return a smooth function to climb, for a volatility model too large to anneal."""
+        form = self.form(space)
+        many = self.guided and form.suits_surrogate
+        return MeanLogWeight.of(form, self.plan(0, form.size)) if many else None
 
     def run(self, space: StateSpace, y: Data, randomness: Randomness) -> Filtered:
         form = self.form(space)

@@ -25,20 +25,28 @@ class Histories(NamedTuple):
     dates: PyTree
     # The effective number of different histories at the first date.
     distinct: Float[Array, ""]
+    # The log of the mean of the filters' likelihoods.
+    log_likelihood: Float[Array, ""]
 
 
 def histories(
-    kernel: ParticleKernel, plan: LoopSettings, key: PRNGKeyArray, draws: int, keep: Keep
+    kernel: ParticleKernel,
+    plan: LoopSettings,
+    key: PRNGKeyArray,
+    draws: int,
+    keep: Keep,
+    filters: int = 0,
 ) -> Histories:
     """Draw equally weighted histories given all the data.
 
     Args:
         kernel, plan: Those of each filter.
         key: The key from which the filters' keys are split.
-        draws: The number of histories. There is a filter for every 8, up to 128 filters.
+        draws: The number of histories.
         keep: A function that gives what a history holds of a date, for all particles.
+        filters: Their number. By default there is one for every 8 histories, up to 128.
     """
-    filters = min(max(draws // _DRAWS_A_FILTER, 1), _MOST_FILTERS)
+    filters = filters or min(max(draws // _DRAWS_A_FILTER, 1), _MOST_FILTERS)
     # A filter with a high estimate gets more than its share of the draws.
     each = min(draws, 3 * -(-draws // filters))
 
@@ -66,7 +74,7 @@ def histories(
 
     labels = (firsts + plan.particles * jnp.arange(filters)[:, None]).ravel()[chosen]
     distinct, (start, dates) = effective_count(labels), jax.tree.map(pick, pooled)
-    return Histories(start, dates, distinct)
+    return Histories(start, dates, distinct, pool.log_mean)
 
 
 def effective_count(labels: Array) -> Float[Array, ""]:

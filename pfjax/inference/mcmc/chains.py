@@ -56,6 +56,8 @@ class ChainSampler(Sampler):
     _cost: ClassVar[int] = 1
     # The share by which the draws must beat the limits of R-hat and ESS for the chains to stop.
     _margin: ClassVar[float] = 0.5
+    # How often draws that have not converged become part of the warm-up, and `adapt` runs on them.
+    _retunings: ClassVar[int] = 0
 
     @abc.abstractmethod
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
@@ -129,9 +131,10 @@ class ChainSampler(Sampler):
             lambda state: self._advance(job, state, calls),
             lambda state: state["step"] >= state["total"],
         )
-        trace = {name: x[:, job.warmup : state["total"]] for name, x in state["trace"].items()}
-        measured = self.tuned(state["tuning"])
-        measured["unsolved_before"] = int(state["trace"]["unsolved"][:, : job.warmup].sum())
+        first = int(state.get("first", job.warmup))
+        trace = {name: x[:, first : state["total"]] for name, x in state["trace"].items()}
+        measured = self.tuned(state["tuning"]) | ({"warmup": first} if first > job.warmup else {})
+        measured["unsolved_before"] = int(state["trace"]["unsolved"][:, :first].sum())
         if job.lik.filter.random:
             median = np.median(trace["position"], axis=(0, 1))
             measured["log_likelihood_sd"] = self._noise(job, median)
@@ -183,6 +186,8 @@ class ChainSampler(Sampler):
     def _advance(self, job: SampleTask, state: Arrays, calls: CallSize) -> Arrays:
         """Take the next steps, adapt if a window ends, and extend a run that has not converged."""
         step, total = int(state["step"]), int(state["total"])
+        # The first step that is kept.
+        first = int(state.get("first", job.warmup))
         windows = self.windows(job.warmup)
         stop = min(end for end in (*windows, job.warmup, total, step + calls.size) if end > step)
         tuning, keys = state["tuning"], seeds(job.generator(_STEPS), job.chains)
@@ -196,17 +201,22 @@ class ChainSampler(Sampler):
         if stop in windows:
             state = self.adapt(job, state, max([0, *(end for end in windows if end < stop)]))
         most = job.warmup + job.most_draws
-        if stop == total < most and not _has_converged(job, state, self._margin):
-            total = min(total + job.draws // 4, most)
+        if stop == total < most and not _has_converged(state, first, self._margin):
+            if first < job.warmup + self._retunings * job.draws and stop + job.draws <= most:
+                # A chain has stuck where the warm-up never went, and these draws show where.
+                state = self.adapt(job, state, first) | {"first": np.int64(stop)}
+                total += job.draws
+            else:
+                total = min(total + job.draws // 4, most)
             state["total"] = np.int64(total)
-        stage = "warm-up" if stop <= job.warmup else "sampling"
+        stage = "warm-up" if stop <= first else "sampling"
         job.report(Progress(stage, stop, total, acceptance=float(trace["acceptance"].mean())))
         return state
 
 
-def _has_converged(job: SampleTask, state: Arrays, margin: float) -> bool:
+def _has_converged(state: Arrays, first: int, margin: float) -> bool:
     """Say whether the draws so far pass the result's tests of R-hat and ESS with a margin."""
-    draws = state["trace"]["position"][:, job.warmup : state["step"]]
+    draws = state["trace"]["position"][:, first : state["step"]]
     return bool(
         np.all(diagnostics.r_hat(draws) < 1 + (1 - margin) * (diagnostics.R_HAT_LIMIT - 1))
         and np.all(diagnostics.bulk_size(draws) >= (1 + margin) * diagnostics.FEWEST_EFFECTIVE)

@@ -48,6 +48,7 @@ class RandomWalk(ChainSampler):
     """
 
     stretch: ClassVar[int] = 5
+    _retunings: ClassVar[int] = 2
 
     leaps: bool = True
     correlation: float | None = None
@@ -104,10 +105,11 @@ class RandomWalk(ChainSampler):
         tuning = proposals.adapt_moves(state["tuning"], window(state, since))
         bounds, z = job.coordinates.bounds, recent(state, "position")
         flexible = self.leaps and _needs_flow(job, state, since)
-        widths = choose_widths(bounds, np.concatenate(z)) if flexible else tuning["widths"]
+        earlier = tuning.get("widths", np.full(z.shape[2], np.inf))
+        widths = choose_widths(bounds, np.concatenate(z)) if flexible else earlier
         u, old = _softened(job, widths, z)[0], tuning["flow"]["factor"]
-        if np.any(widths != tuning["widths"]):
-            before = _softened(job, tuning["widths"], z)[0]
+        if np.any(widths != earlier):
+            before = _softened(job, earlier, z)[0]
             old = (u.std(axis=(0, 1)) / before.std(axis=(0, 1)))[:, None] * old
         flow = gaussian_flow(GaussianApproximation(u.mean(axis=(0, 1)), from_draws(u, old)))
         power = 1.0

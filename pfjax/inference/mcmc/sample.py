@@ -182,7 +182,7 @@ def _collect(job: SampleTask, method: Sampler, run: Run, notes: list[str]) -> Po
     record = records.describe_run(lik, coordinates.priors) | {
         "method": repr(method),
         "draws": values.shape[1],
-        "warmup": job.warmup,
+        "warmup": run.measured.get("warmup", job.warmup),
         "chains": job.chains,
         "key": np.asarray(jax.random.key_data(job.key)).tolist(),
         "start": {name: float(value) for name, value in coordinates.origin.items()},

@@ -21,7 +21,7 @@ from pfjax.errors import PfjaxError, require_count
 from pfjax.inference.coordinates import Bounds
 from pfjax.inference.curvature import Points, Vector
 from pfjax.inference.likelihood import Likelihood
-from pfjax.inference.optimize.base import LocalMaximum, Optimizer
+from pfjax.inference.optimize.base import LocalMaximum, Optimizer, off_the_bounds
 from pfjax.inference.optimize.objective import Objective
 from pfjax.runtime.keys import as_key
 
@@ -40,8 +40,6 @@ _ACCEPTANCE = 0.25
 _CURVATURE_SD = 0.3
 # A fit changes no curvature by more than this factor.
 _MOST_CHANGE = 3.0
-# As shares of a parameter's range: how near to a bound a start is moved in, and the places tried.
-_NEAR_BOUND, _INWARD_SHARES = 1e-3, np.logspace(-7, -1, 13)
 
 
 class Proposal(NamedTuple):
@@ -231,7 +229,7 @@ class Annealing(Optimizer):
         budget, noise = self.budget(size), objective.noise(starts[0])
         schedule = self.temperatures(size, noise=noise)
         drop = max(float(schedule(0)), 3 * min(noise, 1e3))
-        starts = np.array([_off_the_bounds(objective, start, drop / 4) for start in starts])
+        starts = np.array([off_the_bounds(objective, start, drop / 4) for start in starts])
         annealer = dataclasses.replace(self, schedule=schedule).transformation(
             int(objective.rng.integers(2**31)),
             starts[0],
@@ -251,24 +249,6 @@ class Annealing(Optimizer):
             _, state = annealer.update(None, state, starts[0], value_fn=losses, batched=True)
         objective.evaluator.begin("checking")
         return _outcome(objective, jax.device_get(state._replace(key=None)))
-
-
-def _off_the_bounds(objective: Objective, start: Vector, drop: float) -> Vector:
-    """Move each value that is almost on a bound as far in as costs the objective `drop` at most.
-
-    An earlier maximum often has such values. Their coordinates lie so far out that the objective is
-    flat in them, and the chains would spend the whole search on the way back.
-    """
-    bound, inward = objective.bounds.nearest(start)
-    typical = objective.bounds.typical(start)
-    shares = np.abs(start - bound) / typical
-    for index in np.flatnonzero(shares < _NEAR_BOUND):
-        further = _INWARD_SHARES[shares[index] < _INWARD_SHARES]
-        points = np.tile(start, (1 + len(further), 1))
-        points[1:, index] = bound[index] + inward[index] * typical[index] * further
-        values = objective.values(points)
-        start = points[np.flatnonzero(values >= values[0] - drop)[-1]]
-    return start
 
 
 def _first_moves(objective: Objective, start: Vector, drop: float) -> Vector:

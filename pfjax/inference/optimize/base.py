@@ -12,6 +12,9 @@ from pfjax.inference.curvature import Matrix, Points, Vector
 from pfjax.inference.likelihood import Likelihood
 from pfjax.inference.optimize.objective import Objective
 
+# As shares of a parameter's range: how near to a bound a start is moved in, and the places tried.
+_NEAR_BOUND, _INWARD_SHARES = 1e-3, np.logspace(-7, -1, 13)
+
 
 class LocalMaximum(NamedTuple):
     """Where one search stopped.
@@ -132,13 +135,24 @@ class Optimizer(abc.ABC):
         """List the settings by which a checkpoint knows this search of `size` parameters."""
         return [repr(self)]
 
-    def for_surrogate(self, gain: float) -> tuple[Self, Self] | None:
-        """Return the methods for the rounds of a `SurrogateSearch` and for its end, or None.
-
-        The rounds stop when one gains less than `gain`. With None, no surrogate is searched.
-        """
-        return None
-
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__name__}({settings})"
+
+
+def off_the_bounds(objective: Objective, start: Vector, drop: float) -> Vector:
+    """Move each value that is almost on a bound as far in as costs the objective `drop` at most.
+
+    An earlier maximum often has such values. Their coordinates lie so far out that the objective is
+    flat in them, and a search would spend all its steps on the way back.
+    """
+    bound, inward = objective.bounds.nearest(start)
+    typical = objective.bounds.typical(start)
+    shares = np.abs(start - bound) / typical
+    for index in np.flatnonzero(shares < _NEAR_BOUND):
+        further = _INWARD_SHARES[shares[index] < _INWARD_SHARES]
+        points = np.tile(start, (1 + len(further), 1))
+        points[1:, index] = bound[index] + inward[index] * typical[index] * further
+        values = objective.few_values(points)
+        start = points[np.flatnonzero(values >= values[0] - drop)[-1]]
+    return start

@@ -25,8 +25,6 @@ from pfjax.inference.optimize.objective import Objective, split_gradients, value
 _LONGEST_MOVE = 2.0
 # The largest bounded coordinate z, so that exp(z) neither overflows nor vanishes.
 _FARTHEST = 300.0
-# The most iterations in one round of a search on a surrogate.
-_ITERATIONS_A_ROUND = 25
 # A search that stalls at an edge takes at most this many detours, while each gains this much.
 _MOST_DETOURS, _STEEP = 20, 1e-3
 _DEAR_TOLERANCE = 1e-3
@@ -59,7 +57,8 @@ class LBFGS(Optimizer):
     Args:
         starts: The number of local searches, which are evaluated together. Those beyond the starts
             given to `maximize` are drawn around the first. By default there are 8, or only those
-            given if there are several of them or if the likelihood is simulated.
+            given if there are several of them or if the likelihood is simulated. Under `NAIS` with
+            up to six log-variances there are 4, or one for every two parameters if that is more.
         iterations: The most steps that one local search takes.
         history: The number of recent steps from which B is built.
         tolerance: A local search ends when three steps in a row each gain no more than this. Under
@@ -103,13 +102,6 @@ class LBFGS(Optimizer):
     def batch_size(self, data_sets: int) -> int:
         return data_sets * (self.starts or 1)
 
-    def for_surrogate(self, gain: float) -> tuple[Self, Self] | None:
-        if self.starts not in (None, 1):
-            return None
-        iterations = min(self.iterations, _ITERATIONS_A_ROUND)
-        brief = dataclasses.replace(self, iterations=iterations, tolerance=gain / 20)
-        return brief, dataclasses.replace(self, tolerance=max(self.tolerance, gain / 1e4))
-
     def search(self, objective: Objective, starts: Points) -> LocalMaximum:
         """Search from the given starts alone, and return the highest end."""
         (ends,) = dataclasses.replace(self, starts=1).search_many([objective], starts[None])
@@ -123,12 +115,9 @@ class LBFGS(Optimizer):
         searches = []
         for objective, own in zip(objectives, starts, strict=True):
             bounds, first = objective.bounds, objective.bounds.unconstrain(own[0])
-            widest = np.where(bounds.bounded, 1.0, bounds.typical(own[0]))
-            sd = conditional_sd(objective.gradients, bounds, own[0])
-            scale = np.minimum(sd / np.exp(bounds.log_derivatives(first)), widest)
+            scale = _scale(objective, own[0])
             # These go far enough to reach another maximum, which is many standard errors away.
-            jumps = objective.rng.normal(size=(count - len(own), len(first)))
-            others = first + jumps * np.minimum(30 * scale, widest)
+            others = further_starts(objective, own[0], count - len(own), 30 * scale)
             for z in [*bounds.unconstrain(own), *others]:
                 searches.append((objective, self._local_search(bounds, z, first, scale)))
         ends = _run_together(searches)
@@ -177,6 +166,28 @@ class LBFGS(Optimizer):
                 history.append((step, change))
             here = there
         return here, False
+
+
+def _scale(objective: Objective, point: Vector) -> Vector:
+    """Give each unconstrained coordinate's standard error given the others, up to a limit."""
+    bounds, sd = objective.bounds, objective.sd
+    sd = conditional_sd(objective.gradients, bounds, point) if sd is None else sd
+    derivatives = np.exp(bounds.log_derivatives(bounds.unconstrain(point)))
+    return np.minimum(sd / derivatives, _widest(bounds, point))
+
+
+def _widest(bounds: Bounds, point: Vector) -> Vector:
+    return np.where(bounds.bounded, 1.0, bounds.typical(point))
+
+
+def further_starts(
+    objective: Objective, point: Vector, count: int, sd: Vector | None = None
+) -> Points:
+    """Draw unconstrained coordinates around `point`, with `sd` or else ten standard errors."""
+    bounds = objective.bounds
+    sd = 10 * _scale(objective, point) if sd is None else sd
+    jumps = objective.rng.normal(size=(count, len(point)))
+    return bounds.unconstrain(point) + jumps * np.minimum(sd, _widest(bounds, point))
 
 
 def _blocked(bounds: Bounds, here: _Iterate, scale: Vector) -> Generator[Vector, Reply, Mask]:

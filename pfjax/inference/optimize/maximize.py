@@ -112,49 +112,77 @@ class MaximizeTask:
     memory: float | str | None
     progress: Reporter | None
 
-    def run(self, liks: Sequence[Likelihood], keys: Sequence[Any]) -> list[Maximum | PfjaxError]:
-        """Return each likelihood's maximum, or else the reason why its search cannot start."""
+    def track(self, liks: Sequence[Likelihood], key: Any) -> list[dict[str, float]] | None:
+        """Follow the maximum through likelihoods that each differ little from the one before.
+
+        Returns:
+            The estimates, without the checks of a `Maximum`, or None if there is no surrogate.
+        """
         coordinates, starts = self._starts()
-        method, label, rounds = self._method(starts)
-        priors = coordinates.priors if self.posterior else {}
+        method, _, rounds = self._method(starts)
+        if rounds is None:
+            return None
+        keys = [jax.random.fold_in(key, index) for index in range(len(liks))]
+        objectives = self._objectives(liks, keys, coordinates, starts, method, rounds)
+        rounds.begin(objectives[:1], starts[0])
+        if refusal := _refusal(liks[0], objectives[0], coordinates, method):
+            raise refusal
+        points = map(coordinates.point_at, rounds.track(objectives, starts))
+        return [{name: float(value) for name, value in point.items()} for point in points]
+
+    def _objectives(
+        self,
+        liks: Sequence[Likelihood],
+        keys: Sequence[Any],
+        coordinates: Coordinates,
+        starts: Points,
+        method: Optimizer,
+        rounds: SurrogateSearch | None,
+    ) -> list[Objective]:
+        """Make each likelihood's objective. They share one evaluator, with its checkpoint."""
         identity = records.identity_of(self.lik) | {
             "data": [records.identity_of(lik)["data"] for lik in liks],
             "key": list(keys),
             "method": [*method.identity(starts.shape[1]), self.stderr],
             "free parameters": (coordinates.names, coordinates.lower, coordinates.upper),
             "start": (coordinates.origin, starts),
-            "priors": priors,
+            "priors": coordinates.priors if self.posterior else {},
         }
-        record = records.describe_run(self.lik, priors)
         saved, usual = Checkpoint(self.checkpoint, identity), method.batch_size(len(liks))
         target = self._target(coordinates, keys[0], rounds)
         evaluator = BatchEvaluator(target, saved, usual, self.memory, self.progress)
-        objectives = [
-            Objective(evaluator, coordinates.bounds, y, key)
-            for y, key in zip(padded_data(liks), keys, strict=True)
-        ]
+        pairs = zip(padded_data(liks), keys, strict=True)
+        return [Objective(evaluator, coordinates.bounds, y, key) for y, key in pairs]
+
+    def run(self, liks: Sequence[Likelihood], keys: Sequence[Any]) -> list[Maximum | PfjaxError]:
+        """Return each likelihood's maximum, or else the reason why its search cannot start."""
+        coordinates, starts = self._starts()
+        method, label, rounds = self._method(starts)
+        priors = coordinates.priors if self.posterior else {}
+        record = records.describe_run(self.lik, priors)
+        objectives = self._objectives(liks, keys, coordinates, starts, method, rounds)
         try:
             if rounds:
-                rounds.refit(objectives, [starts[0]] * len(objectives))
+                rounds.begin(objectives, starts[0])
             pairs = list(zip(liks, objectives, strict=True))
             fits: list[Any] = [_refusal(lik, one, coordinates, method) for lik, one in pairs]
             started = [index for index, refusal in enumerate(fits) if refusal is None]
             chosen = [objectives[index] for index in started]
             if rounds:
-                results = rounds.run(chosen, starts[0], stderr=self.stderr)
+                results = rounds.run(chosen, starts, stderr=self.stderr)
             else:
                 results = self._search(method, chosen, starts)
             for index in started:
                 lik, objective = pairs[index]
                 fit = termination.conclude(objective, coordinates, next(results), label)
-                if rounds and rounds.surrogate.bound:
+                if rounds:
                     fit = rounds.with_own_value(fit, objective)
                 own = record | {"key": objective.key_data.tolist()}
                 fits[index] = dataclasses.replace(
                     fit, data=lik.data, record=own, lik=lik, given_priors=priors
                 )
         finally:
-            evaluator.log.save()
+            objectives[0].evaluator.log.save()
         return fits
 
     def _search(
@@ -182,7 +210,7 @@ class MaximizeTask:
                 f"The method must be LBFGS(), Annealing() or another Optimizer, not {method!r}."
             )
         if rounds := SurrogateSearch.of(self.lik, method or LBFGS(), starts):
-            return method or LBFGS(), f"{method or LBFGS()!r}, in rounds", rounds
+            return rounds.method, f"{rounds.method!r}, in rounds", rounds
         if method is None:
             method, name = LBFGS() if smooth else Annealing(), type(self.lik.filter).__name__
             reason = f", chosen since {name} is {'' if smooth else 'not '}smooth"

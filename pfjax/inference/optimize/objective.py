@@ -37,15 +37,15 @@ class Row(NamedTuple):
 
     Attributes:
         values: The free parameters in their own units.
-        y: The data.
+        y: The data, or the pytree that a `Surrogate` takes in their place.
         key: The key's raw numbers, which NumPy can stack.
-        direction: The vector that `hessian_product` multiplies.
+        setting: Any further input, such as the vector that `hessian_product` multiplies.
     """
 
     values: Any
     y: Any
     key: Any
-    direction: Any = None
+    setting: Any = None
 
 
 class SearchTarget(eqx.Module):
@@ -70,11 +70,14 @@ class SearchTarget(eqx.Module):
         point = dict(zip(self.core.model.params, self.point, strict=True))
         return point | dict(zip(self.free, values, strict=True))
 
+    def key_of(self, row: Row) -> Array:
+        return jax.random.wrap_key_data(row.key, impl=self.key_kind)
+
 
 def value(target: SearchTarget, row: Row) -> Float[Array, " 1"]:
     """Compute the log-likelihood, plus the log prior if the target has one."""
     core = dataclasses.replace(target.core, y=row.y)
-    key = jax.random.wrap_key_data(row.key, impl=target.key_kind) if core.filter.random else None
+    key = target.key_of(row) if core.filter.random else None
     total = core(target.point_at(row.values), key)
     if target.prior is not None:
         total = total + target.prior.log_prior_at(row.values)
@@ -90,11 +93,11 @@ def hessian_product(target: SearchTarget, row: Row) -> Float[Array, " d"]:
     def gradient(values: Array) -> Array:
         return value_and_gradient(target, row._replace(values=values))[1:]
 
-    return jax.jvp(gradient, (row.values,), (row.direction,))[1]
+    return jax.jvp(gradient, (row.values,), (row.setting,))[1]
 
 
 def stack(rows: Sequence[Row]) -> Row:
-    return Row(*(None if part[0] is None else np.stack(part) for part in zip(*rows, strict=True)))
+    return jax.tree.map(lambda *parts: np.stack(parts), *rows)
 
 
 def padded_data(liks: Sequence[Likelihood]) -> list[np.ndarray]:
@@ -239,12 +242,18 @@ class Objective:
         dear: Whether an evaluation is so slow that the last digits are not worth their time.
         rng: A NumPy generator, seeded by the key, for the search's own random choices.
         evaluations: The number of points that have been evaluated so far.
+        slack: Values that differ by less than this are equal, as far as its draws can tell.
+        sd: Each parameter's standard error given the others, if a search has measured it nearby.
     """
 
     def __init__(
         self, evaluator: BatchEvaluator, bounds: Bounds, y: np.ndarray, key: jax.Array
     ) -> None:
-        self.evaluator, self.bounds, self.y, self.key = evaluator, bounds, y, key
+        self.evaluator, self.bounds, self.data, self.key = evaluator, bounds, y, key
+        # What the filter is given. A `SurrogateSearch` joins its draws to the data.
+        self.y: Any = y
+        self.slack = 0.0
+        self.sd: Any = None
         self.names, self.smooth = evaluator.target.free, evaluator.target.core.filter.smooth
         self.dear = evaluator.target.core.filter.dear
         self.key_data = np.asarray(jax.random.key_data(key))
@@ -269,9 +278,13 @@ class Objective:
 
     def fresh_values(self, points: Points | Sequence[Vector]) -> Float[np.ndarray, " n"]:
         """Evaluate each point under a new key, so that the Monte Carlo errors are independent."""
-        keys = self.rng.integers(2**32, size=(len(points), *self.key_data.shape), dtype=np.uint32)
+        keys = self.fresh_keys(len(points))
         rows = [row._replace(key=key) for row, key in zip(self.rows(points), keys, strict=True)]
         return self.evaluator.run(self._compiled, rows, scored=False)[:, 0]
+
+    def fresh_keys(self, count: int) -> np.ndarray:
+        """Draw the raw numbers of `count` new keys."""
+        return self.rng.integers(2**32, size=(count, *self.key_data.shape), dtype=np.uint32)
 
     def noise(self, point: Vector) -> float:
         """Measure the value's s.d. over other keys. It is infinite if one of them gives `-inf`."""
@@ -283,7 +296,7 @@ class Objective:
     def hessian(self, point: Vector) -> Matrix:
         """Differentiate twice, a row at a time, which needs about the memory of one gradient."""
         rows = self.rows([point] * len(point))
-        rows = [row._replace(direction=e) for row, e in zip(rows, np.eye(len(point)), strict=True)]
+        rows = [row._replace(setting=e) for row, e in zip(rows, np.eye(len(point)), strict=True)]
         return self.evaluator.run(hessian_product, rows, scored=False)
 
     def rows(self, points: Points | Sequence[Vector]) -> list[Row]:

@@ -20,6 +20,10 @@ MOST_PARAMETERS = 60
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 7
 # The Hessian is measured again unless the Newton steps since then could gain less than this.
 _NEAR, _NEAR_IF_DEAR = 1e-6, 0.02
+# A correlation of scores counts if it is this many standard errors from zero.
+_CLEAR = 2.5
+# If more than this share of the information is missing, the draws cannot measure what is left.
+_MOST_MISSING = 0.9
 
 
 def by_hessian(
@@ -47,7 +51,8 @@ def by_hessian(
         before, local = local, _newton_steps(objective, local)
         # On a curved ridge the Hessian is singular only where the gradient is zero.
         near = before.gain < (_NEAR_IF_DEAR if objective.dear else _NEAR)
-        if local is before or (near and not before.undetermined.any()):
+        near = (near and not before.undetermined.any()) or before.gain < objective.slack
+        if local is before or near:
             break
         local = measure(local.point)
     return local
@@ -65,6 +70,28 @@ def _newton_steps(objective: Objective, local: Quadratic) -> Quadratic:
             break
         local = moved
     return local
+
+
+def less_missing_information(local: Quadratic, scores: Points) -> tuple[Quadratic, Mask]:
+    """Turn the curvature of an EM function into that of the log-likelihood (Louis, 1982).
+
+    The second is the first less the variance of the complete-data score, given the data.
+
+    Args:
+        local: The quadratic of the EM function.
+        scores: The complete-data score of each of many draws.
+    Returns:
+        The log-likelihood's quadratic, and the parameters in which it is too flat to measure.
+    """
+    missing = np.atleast_2d(np.cov(np.where(local.active_bounds, 0.0, scores).T))
+    # With many parameters, the sampling errors of the small entries would add up.
+    missing *= missing**2 > _CLEAR**2 / len(scores) * np.outer(*[np.diag(missing)] * 2)
+    root = local.root
+    shares, axes = np.linalg.eigh(root.T @ missing @ root)
+    shares, directions = np.clip(shares, 0, _MOST_MISSING), root @ axes
+    back, variances = local.curvature @ directions, directions**2 / (1 - shares)
+    vague = variances[:, shares == _MOST_MISSING].sum(axis=1) > variances.sum(axis=1) / 2
+    return dataclasses.replace(local, curvature=local.curvature - back * shares @ back.T), vague
 
 
 def by_regression(

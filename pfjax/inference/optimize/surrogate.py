@@ -1,125 +1,344 @@
-"""Maximising a simulated likelihood whose importance density is costly to fit.
+"""Maximising the likelihood of a model that is linear given its volatilities, in rounds.
 
-Each round fits the density at one point, keeps it fixed, and searches. The search differentiates
-only the weights, at a small share of the cost of differentiating the fit too. The density's
-parameters are passed as further columns of the data, so that one compilation serves every round
-and every data set.
+An importance sampler's weights have so long a tail that its likelihood under one key has peaks that
+a single draw makes. So the search never climbs that. Each round fixes some draws at the present
+point, and climbs their mean log-weight, which a filter's `Surrogate` computes:
+
+1. From each start, rounds on a lower bound find the peaks cheaply.
+2. From the best peaks, rounds of the Monte Carlo EM algorithm (Wei and Tanner, 1990) remove the
+   bound's bias.
+3. Louis's (1982) identity turns the last round's Hessian into that of the log-likelihood.
 """
 
+import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import cast
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.filters.base import Surrogate
-from pfjax.inference.curvature import Vector
+from pfjax.inference.curvature import Points, Vector, conditional_sd
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
-from pfjax.inference.optimize.base import Optimizer
+from pfjax.inference.optimize.base import Optimizer, off_the_bounds
+from pfjax.inference.optimize.lbfgs import LBFGS, further_starts
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.inference.optimize.objective import Objective, Row, SearchTarget, stack
-from pfjax.inference.optimize.termination import SearchResult, finish_with_hessian
+from pfjax.inference.optimize.standard_errors import less_missing_information
+from pfjax.inference.optimize.termination import SearchResult, finish_with_hessian, noise_notes
 from pfjax.runtime.devices import spread
 
-_MOST_ROUNDS = 12
-# The density has settled when a round gains less than this for each parameter. A lower bound on
-# the likelihood is given more room, since its maximum is approximate in any case.
-_SETTLED, _SETTLED_FOR_BOUND = 3e-4, 1e-2
+_MOST_ROUNDS, _ITERATIONS_A_ROUND = 15, 25
+# The rounds on the lower bound stop when one gains less than this for each parameter.
+_SETTLED = 0.01
+# Peaks of the bound this far below its highest are followed too, up to this number in all.
+_WITHIN, _MOST_PEAKS = 4.0, 3
+# Two points are the same peak if they are within this distance, in conditional standard errors.
+_APART = 2.0
+# The peaks' likelihoods are compared on this many sets of draws.
+_COMPARISONS = 4
+# A value within this share of its range from a bound is on an edge, and leaving it may cost this.
+_EDGE, _INSIDE = 0.02, 0.5
+# EM is slow where the data say little. Its rounds add this share of the curvature that it lacks,
+# if they have this many draws for each parameter. If not, at least this many rounds are made.
+_BOOST, _DRAWS_TO_BOOST, _PLAIN_ROUNDS = 0.7, 8, 8
+# Values that differ by less than this are equal, as far as a round's draws can tell.
+_SLACK = 0.05
+# The scores' variance is measured on this many draws, or on this many sets if that is fewer.
+_SCORES, _MOST_SETS = 1600, 12
+# The searches of this many data sets are held in memory together.
+_TOGETHER = 16
+# In `track`, the parameters' scales are measured once for this many data sets.
+_SCALES_LAST = 16
 _KEYS = 8
 
 
 @dataclasses.dataclass
+class _Climb:
+    """One local search, whose objective holds its own draws. `gain` is that of its last round."""
+
+    objective: Objective
+    point: Vector
+    value: float = -np.inf
+    gain: float = np.inf
+
+
+@dataclasses.dataclass
 class SurrogateSearch:
-    """A search that alternates between fitting an importance density and maximising under it.
+    """The search of this module for one likelihood.
 
     Attributes:
         lik: The likelihood that is wanted.
-        surrogate: The filter that stands in for its own, with a fixed density.
-        enough: The rounds stop when one gains less than this.
-        brief, final: The methods for each round, and for the search that follows the last round.
+        surrogate: The filter that stands in for its own.
+        method: The user's settings, with the number of starts filled in.
     """
 
     lik: Likelihood
     surrogate: Surrogate
-    enough: float
-    brief: Optimizer
-    final: Optimizer
+    method: LBFGS
 
     @classmethod
-    def of(cls, lik: Likelihood, method: Optimizer, starts: np.ndarray) -> "SurrogateSearch | None":
-        """Plan the search, or return None if the filter, the method or the starts rule it out."""
-        if len(starts) > 1 or lik.core.presample or lik.core.prefilter:
+    def of(cls, lik: Likelihood, method: Optimizer, starts: Points) -> "SurrogateSearch | None":
+        """Plan the search, or return None if the filter, the method or the model rules it out."""
+        plain = not (lik.core.presample or lik.core.prefilter or lik.model.has_prior_term)
+        if not (plain and isinstance(method, LBFGS)):
             return None
         if (surrogate := lik.filter.surrogate(lik.model.attempt(None))) is None:
             return None
-        enough = (_SETTLED_FOR_BOUND if surrogate.bound else _SETTLED) * starts.shape[1]
-        methods = method.for_surrogate(enough)
-        return methods and cls(lik, surrogate, enough, *methods)
+        usual = max(4, starts.shape[1] // 2) if surrogate.explores and len(starts) == 1 else 1
+        count = max(method.starts or usual, len(starts))
+        return cls(lik, surrogate, dataclasses.replace(method, starts=count))
 
-    def refit(self, objectives: Sequence[Objective], points: Sequence[Vector]) -> None:
-        """Fit each objective's density at its point, and store it beside that objective's data."""
-        series = self.lik.core.y.shape[1]
-        rows = [Row(x, one.y[:, :series], None) for one, x in zip(objectives, points, strict=True)]
-        packed = spread(_with_density, objectives[0].evaluator.target, stack(rows), width=1)
-        for one, y in zip(objectives, packed, strict=True):
-            one.y = np.asarray(y)
+    def begin(self, objectives: Sequence[Objective], start: Vector) -> None:
+        """Give each objective the density at `start`, so that it can be evaluated."""
+        self._refit([_Climb(one, start) for one in objectives])
 
     def run(
-        self, objectives: Sequence[Objective], start: Vector, *, stderr: bool
+        self, objectives: Sequence[Objective], starts: Points, *, stderr: bool
     ) -> Iterator[SearchResult]:
-        """Yield each objective's result. Each must hold the density that was fitted at `start`."""
-        points, gains = np.tile(start, (len(objectives), 1)), np.full(len(objectives), np.inf)
+        """Yield the result of each objective, which `begin` has prepared at the first start."""
+        for first in range(0, len(objectives), _TOGETHER):
+            chosen = objectives[first : first + _TOGETHER]
+            for one, (peaks, tried) in zip(chosen, self._search(chosen, starts), strict=True):
+                result = self._finish(peaks, stderr=stderr)
+                one.evaluations += sum(climb.objective.evaluations for climb in tried)
+                yield result
+
+    def track(self, objectives: Sequence[Objective], starts: Points) -> Iterator[Vector]:
+        """Search the first objective, and follow its peak through the others by EM alone.
+
+        Each must differ little from the one before. Only the first needs `begin`.
+        """
+        climb = self._search(objectives[:1], starts)[0][0][0]
+        yield climb.point
+        for count, objective in enumerate(objectives[1:], 1):
+            inside = off_the_bounds(climb.objective, climb.point, _SLACK)
+            objective.sd = climb.objective.sd if count % _SCALES_LAST else None
+            climb = _Climb(objective, inside)
+            self._redraw([climb])
+            self._rounds([climb], "EM", self._enough(climb), self._redraw)
+            yield climb.point
+            objectives[count - 1].y = None
+
+    def _search(
+        self, objectives: Sequence[Objective], starts: Points
+    ) -> list[tuple[list[_Climb], list[_Climb]]]:
+        """Return each objective's peaks, the highest first, and all of its local searches."""
+        tried = [self._climbs(one, starts) for one in objectives]
+        self._refit([climb for own in tried for climb in own[1:]])
+        self._rounds([*chain(*tried)], "lower bound", _SETTLED * starts.shape[1], self._refit)
+        peaks = [self._to_follow(own, starts[0]) for own in tried]
+        climbs = [*chain(*peaks)]
+        for climb in climbs:
+            climb.objective.sd = None
+        self._redraw(climbs)
+        fewest = 1 if self._boost(climbs[0]) else _PLAIN_ROUNDS
+        self._rounds(climbs, "EM", self._enough(climbs[0]), self._redraw, fewest)
+        return list(zip(map(self._ranked, peaks), tried, strict=True))
+
+    def _boost(self, climb: _Climb) -> float:
+        return _BOOST * (self.surrogate.draws >= _DRAWS_TO_BOOST * len(climb.point))
+
+    def _enough(self, climb: _Climb) -> float:
+        """Give about what a round of EM gains from the noise of its draws alone."""
+        return len(climb.point) / self.surrogate.draws / 2
+
+    def _redraw(self, climbs: Sequence[_Climb]) -> None:
+        self._refit(climbs, safe=True)
+        self._draw(climbs, self._boost(climbs[0]))
+
+    def _climbs(self, objective: Objective, starts: Points) -> list[_Climb]:
+        """Make a local search from each start, with an objective of its own."""
+        count, climbs = self.method.starts or 1, []
+        if count > len(starts):
+            others = further_starts(objective, starts[0], count - len(starts))
+            starts = np.vstack([starts, objective.bounds.constrain(others)])
+        for start in starts:
+            own = copy.copy(objective)
+            own.evaluations, own.slack = 0, _SLACK
+            climbs.append(_Climb(own, start))
+        return climbs
+
+    def _to_follow(self, climbs: list[_Climb], start: Vector) -> list[_Climb]:
+        """Choose where EM starts. Any new search is added to `climbs` too.
+
+        The lower bound favours the edges, such as an s.d. of zero, since it is exact there. So a
+        peak on an edge is also tried from inside, or only from just inside if rounds are dear.
+        """
+        peaks, bounds = _peaks(climbs), climbs[0].objective.bounds
+        best = peaks[0].point
+        edge = np.abs(best - bounds.nearest(best)[0]) < _EDGE * bounds.typical(best)
+        for peak in peaks:
+            drop = _SLACK if self.surrogate.explores else _INSIDE
+            peak.point = off_the_bounds(peak.objective, peak.point, drop)
+        if self.surrogate.explores and edge.any():
+            climbs.append(_Climb(copy.copy(peaks[0].objective), np.where(edge, start, best)))
+            climbs[-1].objective.evaluations = 0
+            peaks.append(climbs[-1])
+        return peaks
+
+    def _rounds(
+        self,
+        climbs: list[_Climb],
+        name: str,
+        enough: float,
+        renew: Callable[[Sequence[_Climb]], None],
+        fewest: int = 1,
+    ) -> None:
+        """Climb and then `renew` the draws, until a round gains less than `enough`."""
+        iterations = min(self.method.iterations, _ITERATIONS_A_ROUND)
+        tolerance = max(self.method.tolerance, min(enough / 20, _SLACK))
+        brief = dataclasses.replace(
+            self.method, starts=1, iterations=iterations, tolerance=tolerance
+        )
         for count in range(1, _MOST_ROUNDS + 1):
-            moving = np.flatnonzero(gains > self.enough).tolist()
-            if not moving:
-                break
-            chosen = [objectives[index] for index in moving]
-            chosen[0].evaluator.begin(f"{self.brief.name}, round {count}")
-            found = self.brief.search_many(chosen, points[moving, None])
-            for index, one, (end,) in zip(moving, chosen, found, strict=True):
-                gains[index] = end.value - one.few_values([points[index]])[0]
-                points[index] = end.point
-            self.refit(chosen, list(points[moving]))
-        found = self.final.search_many(objectives, points[:, None])
-        for one, ends, gain in zip(objectives, found, gains, strict=True):
-            result = finish_with_hessian(one, self.final, ends, stderr=stderr)
-            if gain > 30 * self.enough:
-                result.doubts.append(
-                    "The importance density did not settle. Start from here, with more draws."
-                )
-            if not self.surrogate.bound:
-                self.refit([one], [result.point])
-                result.value = float(one.few_values([result.point])[0])
-            result.starts = (result.value,)
-            yield result
+            climbs[0].objective.evaluator.begin(f"{name}, round {count}")
+            for one in climbs:
+                one.value = one.objective.gradients([one.point])[0][0]
+            if not (climbs := [one for one in climbs if one.value > -np.inf]):
+                return
+            # Measuring the scales costs more than a round, if there are many parameters.
+            for one, own in ((one, one.objective) for one in climbs):
+                if own.sd is None or (count == 3 and renew == self._refit):
+                    own.sd = conditional_sd(own.gradients, own.bounds, one.point)
+            points = np.array([[one.point] for one in climbs])
+            found = brief.search_many([one.objective for one in climbs], points)
+            for one, (end,) in zip(climbs, found, strict=True):
+                one.point, one.value, one.gain = end.point, end.value, end.value - one.value
+            if not (climbs := [one for one in climbs if one.gain > enough or count < fewest]):
+                return
+            renew(climbs)
+
+    def _refit(self, climbs: Sequence[_Climb], *, safe: bool = False) -> None:
+        """Fit each search's importance density at its point."""
+        rows = [
+            Row(one.point, one.objective.data, one.objective.key_data, float(safe))
+            for one in climbs
+        ]
+        _renew(_with_density, climbs, rows)
+
+    def _draw(self, climbs: Sequence[_Climb], boost: float) -> None:
+        """Give each search new paths, which are drawn given the data at its point."""
+        objectives = [one.objective for one in climbs]
+        rows = [
+            Row(climb.point, self.surrogate.without_draws(one.y), one.fresh_keys(1)[0], boost)
+            for climb, one in zip(climbs, objectives, strict=True)
+        ]
+        _renew(_with_draws, climbs, rows)
+
+    def _ranked(self, climbs: list[_Climb]) -> list[_Climb]:
+        """Keep the distinct peaks at which EM ended, in falling order of their likelihoods."""
+        values = []
+        for _ in range(_COMPARISONS * (len(climbs) > 1)):
+            self._draw(climbs, 0.0)
+            values.append([one.objective.gradients([one.point])[0][0] for one in climbs])
+        for climb, own in zip(climbs, np.transpose(values), strict=False):
+            climb.value = own.mean()
+        return _peaks(climbs)
+
+    def _finish(self, peaks: list[_Climb], *, stderr: bool) -> SearchResult:
+        """Take a last plain EM step at the highest peak, and check and describe where it ends."""
+        best, own, enough = peaks[0], peaks[0].objective, self._enough(peaks[0])
+        self._draw([best], 0.0)
+        tolerance = max(self.method.tolerance, min(enough / 100, _SLACK / 100))
+        final = dataclasses.replace(self.method, starts=1, tolerance=tolerance)
+        ends = next(final.search_many([own], best.point[None, None]))
+        result = finish_with_hessian(own, final, ends, stderr=stderr)
+        if best.gain > max(10 * enough, 2 * _SLACK):
+            result.doubts.append("The rounds did not settle. Start from here, with more draws.")
+        if result.quadratic and result.quadratic.reliable:
+            scores = self._scores(best)
+            result.quadratic, vague = less_missing_information(result.quadratic, scores)
+            result.remarks += [
+                f"The likelihood is nearly flat in {', '.join(np.array(own.names)[vague])}, so the "
+                "estimate varies with the key, and the true standard error may be larger."
+            ] * bool(vague.any())
+        result.starts = tuple(result.value + peak.value - best.value for peak in peaks)
+        result.remarks += [_other_peak(best, peak) for peak in peaks[1:]]
+        return result
+
+    def _scores(self, climb: _Climb) -> Points:
+        """Compute the gradient of each path's log-weight, for several sets of new paths."""
+        count = min(-(-_SCORES // self.surrogate.draws), _MOST_SETS)
+        copies = [_Climb(copy.copy(climb.objective), climb.point) for _ in range(count)]
+        self._draw(copies, 0.0)
+        rows = stack([Row(climb.point, one.objective.y, None) for one in copies])
+        return np.concatenate(spread(_path_scores, climb.objective.evaluator.target, rows))
 
     def with_own_value(self, fit: Maximum, objective: Objective) -> Maximum:
-        """Replace a lower bound by the likelihood's own value, and its s.d. over keys."""
+        """Replace the surrogate's value by the likelihood's own, with its s.d. over keys."""
         core, key = self.lik.core, objective.key
-        core = dataclasses.replace(core, y=jax.device_put(objective.y[:, : core.y.shape[1]]))
+        core = dataclasses.replace(core, y=jax.device_put(objective.data))
         keys = jax.numpy.append(key[None], jax.random.split(key, _KEYS - 1))
         values = np.asarray(_over_keys(core, core.model.complete(fit.params), keys))
-        change = float(values[0]) - fit.log_likelihood
-        remark = (
-            "With this many log-variances the search maximises a lower bound, the mean log-weight, "
-            "so the estimates and their errors are approximate. The log-likelihood is that of "
-            f"{type(core.filter).__name__} at the estimates."
-        )
+        change, noise = float(values[0]) - fit.log_likelihood, float(np.std(values, ddof=1))
         return dataclasses.replace(
             fit,
             log_likelihood=float(values[0]),
             log_posterior=None if fit.log_posterior is None else fit.log_posterior + change,
-            log_likelihood_sd=float(np.std(values, ddof=1)),
-            starts=(float(values[0]),),
-            notes=(*(note for note in fit.notes if "s.d. over keys" not in note), remark),
+            log_likelihood_sd=noise,
+            starts=tuple(value + change for value in fit.starts),
+            notes=(*fit.notes, *noise_notes(noise)),
         )
 
 
-def _with_density(target: SearchTarget, row: Row) -> Float[Array, "T columns"]:
-    space = target.core.model.state_space(target.point_at(row.values))
-    return cast(Surrogate, target.core.filter).with_density(space, row.y)
+def _peaks(climbs: Sequence[_Climb]) -> list[_Climb]:
+    """Keep the highest of the searches that ended apart, in falling order."""
+    kept: list[_Climb] = []
+    for climb in sorted(climbs, key=lambda one: -one.value):
+        high = not kept or climb.value > kept[0].value - _WITHIN
+        if high and all(np.linalg.norm(_gaps(other, climb)) > _APART for other in kept):
+            kept.append(climb)
+    return kept[:_MOST_PEAKS]
+
+
+def _gaps(first: _Climb, second: _Climb) -> Vector:
+    return np.abs(first.point - second.point) / np.maximum(first.objective.sd, second.objective.sd)
+
+
+def _other_peak(best: _Climb, other: _Climb) -> str:
+    gaps, names = _gaps(best, other), best.objective.names
+    chosen = [index for index in np.argsort(-gaps)[:4] if gaps[index] > gaps.max() / 3]
+    place = ", ".join(f"{names[index]} = {other.point[index]:.3g}" for index in chosen)
+    return (
+        f"There may be a second peak: another search ended at {place}, where the value is lower by "
+        f"about {best.value - other.value:.2g}."
+    )
+
+
+def _renew(program: Callable[..., Any], climbs: Sequence[_Climb], rows: list[Row]) -> None:
+    """Replace what each search's objective holds by the result of `program` for its row."""
+    if climbs:
+        held = spread(program, climbs[0].objective.evaluator.target, stack(rows))
+        for index, climb in enumerate(climbs):
+            climb.objective.y = jax.tree.map(lambda array, index=index: array[index].copy(), held)
+
+
+def _at(target: SearchTarget, values: Array) -> tuple[Surrogate, Any]:
+    space = target.core.model.state_space(target.point_at(values))
+    return cast(Surrogate, target.core.filter), space
+
+
+def _with_density(target: SearchTarget, row: Row) -> Any:
+    surrogate, space = _at(target, row.values)
+    return surrogate.with_density(space, row.y, target.key_of(row), row.setting)
+
+
+def _with_draws(target: SearchTarget, row: Row) -> Any:
+    surrogate, space = _at(target, row.values)
+    return surrogate.with_draws(space, row.y, target.key_of(row), row.setting)
+
+
+def _path_scores(target: SearchTarget, row: Row) -> Float[Array, "draws d"]:
+    def log_weight(values: Array, index: Array) -> Array:
+        surrogate, space = _at(target, values)
+        return surrogate.log_weights_at(space, row.y, index)[0]
+
+    paths = np.arange(cast(Surrogate, target.core.filter).draws)
+    return jax.vmap(jax.grad(log_weight), (None, 0))(row.values, paths)
 
 
 @jax.jit

@@ -70,6 +70,7 @@ def finish_with_hessian(
         best = method.local_maximum(objective, higher[None])
         active, higher = _probe_bounds(objective, best.point, best.value)
     active |= _in_cusp(objective, best.point, best.value, active)
+    active |= _within_slack(objective, best.point, best.value)
     starts = tuple(float(end.value) for end in ends)
     result = SearchResult(best.point, best.value, active, starts=starts)
     if stderr:
@@ -78,7 +79,7 @@ def finish_with_hessian(
         local = standard_errors.by_hessian(objective, best.point, active, autodiff=autodiff)
         result.point, result.value, result.quadratic = local.point, local.value, local
     result.doubts = _doubts(objective, result, method, finished=best.finished)
-    _move_onto_bounds(objective, result, slack=_SAME)
+    _move_onto_bounds(objective, result, slack=_SAME + objective.slack * active.sum())
     if lower := [value for value in result.starts if value < max(result.starts) - 0.1]:
         result.remarks.append(
             f"{len(lower)} of {len(ends)} starts ended lower, the best of them by "
@@ -173,6 +174,22 @@ def _in_cusp(objective: Objective, point: Vector, value: float, active: Mask) ->
     return cusp
 
 
+def _within_slack(objective: Objective, point: Vector, value: float) -> Mask:
+    """Find the parameters that are off a bound only by the Monte Carlo error of the objective.
+
+    Moving one to its bound loses less than the objective's slack, and moving it well in loses more.
+    """
+    bounds, near = objective.bounds, np.zeros(len(point), bool)
+    if objective.slack:
+        (bound, inward), typical = bounds.nearest(point), bounds.typical(point)
+        near = bounds.bounded & (np.abs(point - bound) < objective.sd)
+        moves = bounds.inside(np.where(near, bound, point)) - point, 0.5 * inward * typical
+    if near.any():
+        out, back = (objective.few_values((point + np.diag(move))[near]) for move in moves)
+        near[near] = (out > value - objective.slack) & (back < value - 2 * objective.slack)
+    return near
+
+
 def _move_onto_bounds(objective: Objective, result: SearchResult, *, slack: float) -> None:
     """Put parameters exactly on their active bounds, while that costs no more than `slack`."""
     bound, _ = objective.bounds.nearest(result.point)
@@ -191,7 +208,7 @@ def _doubts(
     bounds, local, point = objective.bounds, result.quadratic, result.point
     if local and not local.reliable:
         return ["Rounding error swamps the gradient here, so it has no standard errors."]
-    enough = _CONVERGED_IF_DEAR if objective.dear else _CONVERGED
+    enough = max(_CONVERGED_IF_DEAR if objective.dear else _CONVERGED, objective.slack)
     if local and local.gain < enough and not local.undetermined.any():
         return []
     doubts = [
@@ -239,9 +256,7 @@ def conclude(
             f"{_listed(objective, far)} moved by a factor of over 1000, so there may be no "
             "maximum. Fix or bound some parameters, or use posterior=True."
         )
-    notes += [*bound_notes, *map(_flat_note, flat), *result.remarks]
-    if noise > _TOO_NOISY:
-        notes.append(f"The log-likelihood's s.d. over keys is {noise:.2g}: use more particles.")
+    notes += [*bound_notes, *map(_flat_note, flat), *result.remarks, *noise_notes(noise)]
     return Maximum(
         params={name: float(value) for name, value in coordinates.point_at(result.point).items()},
         log_likelihood=float(result.value - prior),
@@ -256,6 +271,12 @@ def conclude(
         starts=result.starts,
         evaluations=objective.evaluations,
     )
+
+
+def noise_notes(noise: float) -> list[str]:
+    """Write a note on the log-likelihood's s.d. over keys, if it is too large."""
+    note = f"The log-likelihood's s.d. over keys is {noise:.2g}: use more particles."
+    return [note] if noise > _TOO_NOISY else []
 
 
 def _at_bound(

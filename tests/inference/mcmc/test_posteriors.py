@@ -171,3 +171,38 @@ def test_simulation_based_calibration(kind, name):
         ranks.append([np.sum(points[name] < value) for name, value in truth.items()])
     for column in np.transpose(ranks):
         assert stats.chisquare(np.bincount(column // 3, minlength=6)).pvalue > 0.001
+
+
+def test_draws_that_have_not_converged_become_warm_up(exact, monkeypatch):
+    verdicts = iter([False, True])
+    monkeypatch.setattr("pfjax.inference.mcmc.chains._has_converged", lambda *_: next(verdicts))
+    posterior = pj.sample(likelihood("kalman"), pj.RandomWalk(), key=2)
+    draws, warmup = pj.RandomWalk().lengths(2)
+    assert (posterior.record["draws"], posterior.record["warmup"]) == (draws, warmup + draws)
+    exact.check(posterior)
+
+
+@pytest.mark.slow
+def test_the_bridge_s_error_holds_on_a_thin_curved_ridge():
+    from numpyro.distributions import Normal
+
+    # One observation of b - a^2 with an error of s.d. 0.05. Given a, it is normal.
+    model = pj.LinearModel(
+        lambda p: {
+            "transition": 0.0,
+            "design": 1.0,
+            "state_cov": 0.05**2,
+            "obs_intercept": p["b"] - p["a"] ** 2,
+        },
+        {"a": 0.1, "b": 0.0},
+        observables=["y"],
+        priors={"a": Normal(0, 1), "b": Normal(0, 2)},
+    )
+    a = small.midpoints(-6, 6, 1200)
+    exact = np.log(np.sum(stats.norm.pdf(a) * stats.norm.pdf(a**2, 0, np.hypot(2, 0.05))) / 100)
+    lik, ratios = pj.Likelihood(model, pd.DataFrame({"y": [0.0]})), []
+    for key in range(10):
+        found = pj.log_evidence(pj.sample(lik, pj.RandomWalk(), key=key), "bridge", key=key)
+        assert found.stderr < 0.02 and not found.problems
+        ratios.append((found.value - exact) / found.stderr)
+    assert np.sum(np.square(ratios)) < stats.chi2(10).isf(1e-3)
