@@ -1,6 +1,6 @@
 """Error against time for every filter, as a picture.
 
-Run it as `python -m benchmarks.frontier`. It draws docs/frontier.png.
+Run it as `python -m benchmarks.frontier`. It draws docs/figures/frontier.png.
 """
 
 import argparse
@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import timing
 from benchmarks.filters import seeded
 
-PICTURE = Path(__file__).parents[1] / "docs" / "frontier.png"
+PICTURE = Path(__file__).parents[1] / "docs" / "figures" / "frontier.png"
 # Their points lie close to another filter's.
 LABELLED_BELOW = "Bootstrap", "Auxiliary", "ImportanceSampler"
 

@@ -36,6 +36,8 @@ PAPER_SD = {
     "extreme": [0.1954, 0.1347, 0.0971, 0.0836, 0.0882, 0.0607],
     "us": [0.3296, 0.2595, 0.1829, 0.1604, 0.1465, 0.1347],
 }
+# Near tau = 85 the default mesh grows so wide that its error makes a false branch of the ridge.
+EXTREME_MESH = pj.FiniteElements(bounds={"k": (3.3, 350.0)})
 PERIODS, GUIDED = 100, 16
 SHARES = np.append(0, np.geomspace(1e-4, 1, 81))
 
@@ -77,7 +79,12 @@ def estimate(study: Study, case: str, liks: dict[str, Any], size: Size) -> dict[
     annealing, start = pj.Annealing(evaluations=size.annealing), TRUTHS.get(case, linear.params)
     search = functools.partial(pj.maximize, liks["nonlinear"], annealing, start=start, stderr=False)
     fit = study.run(f"{case}-maximum", search)
-    nonlinear = study.run(case, functools.partial(sample, liks["nonlinear"], start=fit))
+    # The extreme case is three times as slow to solve, so its chains stop once they have converged.
+    draws = None if case == "extreme" else size.draws
+    nonlinear = study.run(
+        case, functools.partial(sample, liks["nonlinear"], start=fit, draws=draws)
+    )
+    print(nonlinear)
 
     table = nonlinear.to_frame().loc[NAMES]
     columns = {
@@ -221,9 +228,10 @@ def main() -> None:
             data = pj.simulate(model, TRUTHS[case], periods=PERIODS, key=2004, observed=True)
         else:
             data = pj.models.data("growth_us")
+        own = pj.models.growth(solver=EXTREME_MESH) if case == "extreme" else model
         liks = {
             "linear": pj.Likelihood(linear, data),
-            "nonlinear": pj.Likelihood(model, data, filter=pj.Guided(GUIDED)),
+            "nonlinear": pj.Likelihood(own, data, filter=pj.Guided(GUIDED)),
         }
         runs = estimate(study, case, liks, size)
         posterior, bayes[TITLES[case]] = runs["Finite elements"], evidence_row(study, case, runs)

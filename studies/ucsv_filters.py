@@ -91,8 +91,12 @@ def main() -> None:
 
     figure, (axes,) = panels(1, 1, height=3.6)
     labels = [name.replace("`", "") for name in errors]
-    style = {"whis": (5, 95), "showfliers": False, "vert": False}
-    axes.boxplot(list(errors.values()), tick_labels=labels, **style)
+    low, first, median, third, high = np.transpose(
+        [np.quantile(one, [0.05, 0.25, 0.5, 0.75, 0.95]) for one in errors.values()]
+    )
+    axes.hlines(labels, low, high, linewidth=1)
+    axes.hlines(labels, first, third, linewidth=6)
+    axes.plot(median, labels, "k|", markersize=10)
     axes.axvline(0, color="0.6", linewidth=0.8)
     axes.invert_yaxis()
     axes.set_xlabel("Error of the log-likelihood: median, quartiles, and 5% to 95%")

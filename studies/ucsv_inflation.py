@@ -148,7 +148,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=list(PAPER), default=list(PAPER))
     parser.add_argument("--sectors", help="a file of quarterly inflation by sector")
     parser.add_argument("--sector-refit", type=int, default=1, help="quarters between their fits")
-    parser.add_argument("--no-forecasts", action="store_true", help="leave out table 5")
+    parser.add_argument("--no-forecasts", nargs="+", default=[], help="models to omit in table 5")
     study = Study("inflation-2018", parser)
     flags = study.flags
     bundled = pj.models.data("us_inflation")[["pce_durables", "pce_nondurables", "pce_services"]]
@@ -158,20 +158,20 @@ def main() -> None:
     for name in dict.fromkeys(["UC", *flags.models * (not study.quick)]):
         lik, many = likelihood(name, sectors), name in SECTORAL
         label = f"{name}-{digest(lik.data.to_numpy())[:6]}" if many else name
-        fit = study.run(label, functools.partial(pj.maximize, lik, key=0))
+        method = pj.LBFGS(starts=1) if study.quick else None
+        fit = study.run(label, functools.partial(pj.maximize, lik, method, key=0))
         print(f"\n{name}: {fit!r}", flush=True)
         rows[name], draws = estimates_row(name, fit), 48 if many or study.quick else 1000
         parts[name] = study.kept(
             f"{label}-parts", functools.partial(smoothed_parts, lik, fit, draws)
         )
-        if not flags.no_forecasts:
-            first, refit = "2013Q1" if study.quick else "1990Q1", flags.sector_refit if many else 1
+        if name == "UC" or name not in flags.no_forecasts:
+            first, refit = "2014Q1" if study.quick else "1990Q1", flags.sector_refit if many else 1
             compute = functools.partial(forecasts, lik, first, refit)
             scores[name] = study.kept(f"{label}-forecasts-{refit}", compute)
     study.table("table-4", pd.DataFrame(rows).T, "Model")
     study.figure("components", parts_figure(parts, lik.data["inflation"]))
-    if scores:
-        forecast_tables(study, scores)
+    forecast_tables(study, scores)
     if not study.quick:
         other_series(study)
 

@@ -55,10 +55,12 @@ class Worker:
         """Wait for the next result, which is None if the process fails."""
         alarm = threading.Timer(MOST_SECONDS, self.process.kill)
         alarm.start()
-        line = self.process.stdout.readline()
+        line = next((line for line in self.process.stdout if line.startswith("{")), "")
         alarm.cancel()
         outcome = "done" if line else "FAILED"
-        print(f"{self.label}: {outcome} after {time.perf_counter() - self.started:.0f} s")
+        print(
+            f"{self.label}: {outcome} after {time.perf_counter() - self.started:.0f} s", flush=True
+        )
         return json.loads(line) if line else None
 
     def timed(self) -> dict[str, Any] | None:
@@ -125,6 +127,8 @@ def tables(names: list[str], results: dict[tuple[str, str], Any]) -> tuple[str, 
             fast, slow = (timing.Timing(0.0, side["seconds"]) for side in (device, cpu))
             times = " | ".join(timing.figure(1e3 * side.median) for side in (fast, slow))
             races.append(f"| {name} | {times} | {timing.ratio(slow, fast)} |")
+    if heading.startswith("cpu"):
+        heading += ". JAX found no GPU, so this compares the CPU with itself."
     failures = [f"Failed: {'; '.join(failed)}."] * bool(failed)
     return "\n\n".join([heading, "\n".join(checks), "\n".join(races), *failures]) + "\n", failed
 

@@ -33,9 +33,10 @@ def single(lik: Any, point: dict[str, float]) -> Work:
 
 def batch(lik: Any, point: dict[str, float], count: int) -> Work:
     """Evaluate `count` points near `point`, each of which needs its own solution of the model."""
+    # The limit on memory leaves room for the other processes that share the device.
     generator = np.random.default_rng(0)
     points = {name: x * (1 - 0.001 * generator.random(count)) for name, x in point.items()}
-    return lambda: pj.evaluate_many(lik, points, key=0).to_numpy(), count
+    return lambda: pj.evaluate_many(lik, points, key=0, memory="16 GB").to_numpy(), count
 
 
 def smc_sweep(count: int) -> Work:

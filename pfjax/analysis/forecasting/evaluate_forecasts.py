@@ -165,8 +165,8 @@ def _estimates(
         points = task.track([lik.with_data(window) for window in windows.values()], key)
         if points is None:
             raise PfjaxError(
-                "warm=True needs NAIS with its default density, or over six log-variances, and no "
-                "presample."
+                "warm=True needs NAIS with its default density, or RaoBlackwellised with over six "
+                "log-variances. It does not allow a presample."
             )
     else:
         fits = maximize_many(lik, windows, key=key, start=params, free=free, stderr=False)

@@ -23,7 +23,7 @@ from pfjax.inference.mcmc.covariance import from_draws
 from pfjax.inference.mcmc.diagnostics import Draws, effective_size
 from pfjax.inference.mcmc.flow import fit_flow, gaussian_flow, restore, standardise
 from pfjax.inference.mcmc.soft_bounds import choose_widths, harden, soften
-from pfjax.inference.mcmc.truncated_normal import halves, log_constant
+from pfjax.inference.mcmc.truncated_normal import halves, log_constant, require_distinct
 from pfjax.runtime.keys import seeds
 
 # The number of new evaluations of the likelihood, and that for a dear one.
@@ -50,6 +50,7 @@ def bridge(
     """
     bounds = target.coordinates.bounds
     (early, late), (early_values, late_values) = halves(z), halves(log_density[..., None])
+    require_distinct(np.concatenate(early))
     widths = choose_widths(bounds, np.concatenate(early))
     u, slopes = soften(bounds, widths, early)
     points, heights = np.concatenate(u), (early_values[..., 0] - slopes.sum(axis=-1)).ravel()

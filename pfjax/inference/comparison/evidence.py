@@ -217,7 +217,11 @@ def _from_draws(
     """Estimate the evidence from draws. Return it with possible doubts, and whether each holds."""
     _require_proper_priors(posterior, posterior.names)
     if method in ("bridge", "laplace"):
-        target = _log_posterior(posterior, posterior.likelihood(), posterior.record["start"])
+        lik = posterior.likelihood()
+        if method == "bridge" and "noise_correlation" in posterior.record["measured"]:
+            # The new values must have the same law of noise as those that the chains stored.
+            lik = lik.with_filter(lik.filter.with_sorting())
+        target = _log_posterior(posterior, lik, posterior.record["start"])
         (z, log_jacobian), generator = _unconstrained(posterior), generator_of(key_or_zero(key))
         if method == "laplace":
             estimate = laplace_from_draws(target, z, generator)

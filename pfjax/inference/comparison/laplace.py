@@ -106,6 +106,7 @@ def _laplace(
 def log_densities(target: LogPosterior, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """Evaluate the target through the random walk's kernel, which a run may have compiled."""
     tuning = first_tuning(GaussianApproximation(points[0], np.eye(points.shape[1])))
+    tuning["widths"] = np.full(points.shape[1], np.inf)
     return evaluate(MixtureKernel(target), tuning, points, keys)
 
 

@@ -178,10 +178,14 @@ class ChainSampler(Sampler):
         tuning = self.first_tuning(job, mode)
         tuning, chains = self.begin(job, tuning, mode, self._noise(job, mode.mean))
         record = self.kernel(job, tuning).blank() | {name: chains[name][0] for name in KEPT}
-        shape = job.chains, job.warmup + job.most_draws
+        shape = job.chains, job.warmup + self._spare_steps(job) + job.most_draws
         trace = {name: np.zeros_like(x, shape=shape + np.shape(x)) for name, x in record.items()}
         steps = {"step": np.int64(0), "total": np.int64(job.warmup + job.draws)}
         return steps | {"tuning": tuning, "chains": chains, "trace": trace}
+
+    def _spare_steps(self, job: SampleTask) -> int:
+        """Count the steps that may be added to the warm-up. A user's own lengths allow none."""
+        return self._retunings * job.draws if job.warmup and job.most_draws > job.draws else 0
 
     def _advance(self, job: SampleTask, state: Arrays, calls: CallSize) -> Arrays:
         """Take the next steps, adapt if a window ends, and extend a run that has not converged."""
@@ -200,9 +204,10 @@ class ChainSampler(Sampler):
         state = state | {"step": np.int64(stop), "chains": chains}
         if stop in windows:
             state = self.adapt(job, state, max([0, *(end for end in windows if end < stop)]))
-        most = job.warmup + job.most_draws
+        most = first + job.most_draws
         if stop == total < most and not _has_converged(state, first, self._margin):
-            if first < job.warmup + self._retunings * job.draws and stop + job.draws <= most:
+            allowed = stop == first + job.draws and first < job.warmup + self._spare_steps(job)
+            if allowed and not _has_converged(state, first, 0.0):
                 # A chain has stuck where the warm-up never went, and these draws show where.
                 state = self.adapt(job, state, first) | {"first": np.int64(stop)}
                 total += job.draws

@@ -23,11 +23,16 @@ def halves(z: Draws) -> list[Draws]:
     return np.split(z, [z.shape[1] // 2], axis=1)
 
 
+def require_distinct(rows: np.ndarray) -> None:
+    """Refuse draws that are too few to fit a density to."""
+    if len(np.unique(rows, axis=0)) < 2 * rows.shape[1] + 2:
+        raise PfjaxError("There are too few distinct draws for the evidence. Take more.")
+
+
 def fit_normal(z: Draws) -> GaussianApproximation:
     """Fit the normal distribution with the mean and covariance of the draws of all chains."""
     rows = np.concatenate(z)
-    if len(np.unique(rows, axis=0)) < 2 * z.shape[2] + 2:
-        raise PfjaxError("There are too few distinct draws for the evidence. Take more.")
+    require_distinct(rows)
     root = np.linalg.qr(rows - rows.mean(0)).R.T / np.sqrt(len(rows))
     return GaussianApproximation(rows.mean(0), root)
 

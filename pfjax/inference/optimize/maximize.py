@@ -20,7 +20,7 @@ from pfjax.inference.optimize.base import Optimizer
 from pfjax.inference.optimize.lbfgs import LBFGS
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.inference.optimize.objective import BatchEvaluator, Objective, SearchTarget, padded_data
-from pfjax.inference.optimize.surrogate import SurrogateSearch
+from pfjax.inference.optimize.surrogate import TOGETHER, SurrogateSearch
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.compiled_code import make_room
 from pfjax.runtime.keys import Key, key_or_zero
@@ -148,7 +148,8 @@ class MaximizeTask:
             "start": (coordinates.origin, starts),
             "priors": coordinates.priors if self.posterior else {},
         }
-        saved, usual = Checkpoint(self.checkpoint, identity), method.batch_size(len(liks))
+        saved = Checkpoint(self.checkpoint, identity)
+        usual = method.batch_size(min(len(liks), TOGETHER) if rounds else len(liks))
         target = self._target(coordinates, keys[0], rounds)
         evaluator = BatchEvaluator(target, saved, usual, self.memory, self.progress)
         pairs = zip(padded_data(liks), keys, strict=True)

@@ -46,7 +46,8 @@ class Maximum(Estimates):
         method: The optimiser and its settings.
         notes: Sentences that say what a reader of the estimates should know.
         log_likelihood_sd: The log-likelihood's s.d. over keys. It is zero for an exact filter.
-        starts: The value that the local search from each start reached.
+        starts: The value that the local search from each start reached. For a volatility model
+            that is searched in rounds, it is the value at each distinct peak.
         evaluations: The number of points at which the likelihood was evaluated.
         data: The observables, as the likelihood scored them.
         record: The model, the filter, the priors, the key and the versions, as plain JSON.

@@ -172,7 +172,7 @@ class BatchEvaluator:
         self.log = EvaluationLog(checkpoint)
         self._memory = None if memory is None else _as_bytes(memory)
         self._report, self._now = as_reporter(progress), Progress("start", 0, None)
-        self._sizes: dict[RowFunction, tuple[int, int]] = {}
+        self._sizes: dict[tuple, tuple[int, int]] = {}
 
     def begin(self, stage: str, total: int | None = None) -> None:
         """Start a stage of the progress reports, which will take `total` evaluations if known."""
@@ -180,9 +180,10 @@ class BatchEvaluator:
 
     def run(self, program: RowFunction, rows: Sequence[Row], *, scored: bool = True) -> np.ndarray:
         """Return `program` of each row. If `scored`, its first entry counts towards `best`."""
-        if program not in self._sizes:
-            self._sizes[program] = self._batch_sizes(program, rows[0])
-        width, chunk = self._sizes[program]
+        kind = program, *map(np.shape, jax.tree.leaves(rows[0]))
+        if kind not in self._sizes:
+            self._sizes[kind] = self._batch_sizes(program, rows[0])
+        width, chunk = self._sizes[kind]
         results = []
         for first in range(0, len(rows), chunk):
             batch = stack(rows[first : first + chunk])
@@ -302,7 +303,7 @@ class Objective:
     def rows(self, points: Points | Sequence[Vector]) -> list[Row]:
         """Join each point to the data and the key, and count it as an evaluation."""
         self.evaluations += len(points)
-        return [Row(point, self.y, self.key_data) for point in points]
+        return [Row(np.asarray(point, float), self.y, self.key_data) for point in points]
 
     @property
     def _compiled(self) -> RowFunction:

@@ -20,6 +20,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from pfjax.errors import ModelError
 from pfjax.filters.base import Surrogate
 from pfjax.inference.curvature import Points, Vector, conditional_sd
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
@@ -50,7 +51,7 @@ _SLACK = 0.05
 # The scores' variance is measured on this many draws, or on this many sets if that is fewer.
 _SCORES, _MOST_SETS = 1600, 12
 # The searches of this many data sets are held in memory together.
-_TOGETHER = 16
+TOGETHER = 16
 # In `track`, the parameters' scales are measured once for this many data sets.
 _SCALES_LAST = 16
 _KEYS = 8
@@ -64,6 +65,8 @@ class _Climb:
     point: Vector
     value: float = -np.inf
     gain: float = np.inf
+    # Whether the objective's `sd` was measured under draws of the present kind, near this point.
+    scaled: bool = False
 
 
 @dataclasses.dataclass
@@ -100,8 +103,8 @@ class SurrogateSearch:
         self, objectives: Sequence[Objective], starts: Points, *, stderr: bool
     ) -> Iterator[SearchResult]:
         """Yield the result of each objective, which `begin` has prepared at the first start."""
-        for first in range(0, len(objectives), _TOGETHER):
-            chosen = objectives[first : first + _TOGETHER]
+        for first in range(0, len(objectives), TOGETHER):
+            chosen = objectives[first : first + TOGETHER]
             for one, (peaks, tried) in zip(chosen, self._search(chosen, starts), strict=True):
                 result = self._finish(peaks, stderr=stderr)
                 one.evaluations += sum(climb.objective.evaluations for climb in tried)
@@ -116,10 +119,12 @@ class SurrogateSearch:
         yield climb.point
         for count, objective in enumerate(objectives[1:], 1):
             inside = off_the_bounds(climb.objective, climb.point, _SLACK)
-            objective.sd = climb.objective.sd if count % _SCALES_LAST else None
-            climb = _Climb(objective, inside)
+            objective.sd = climb.objective.sd
+            climb = _Climb(objective, inside, scaled=bool(count % _SCALES_LAST))
             self._redraw([climb])
             self._rounds([climb], "EM", self._enough(climb), self._redraw)
+            if climb.value == -np.inf:
+                raise ModelError(f"Window {count + 1} has no likelihood at the last estimates.")
             yield climb.point
             objectives[count - 1].y = None
 
@@ -133,7 +138,7 @@ class SurrogateSearch:
         peaks = [self._to_follow(own, starts[0]) for own in tried]
         climbs = [*chain(*peaks)]
         for climb in climbs:
-            climb.objective.sd = None
+            climb.gain, climb.scaled = np.inf, False
         self._redraw(climbs)
         fewest = 1 if self._boost(climbs[0]) else _PLAIN_ROUNDS
         self._rounds(climbs, "EM", self._enough(climbs[0]), self._redraw, fewest)
@@ -202,8 +207,8 @@ class SurrogateSearch:
                 return
             # Measuring the scales costs more than a round, if there are many parameters.
             for one, own in ((one, one.objective) for one in climbs):
-                if own.sd is None or (count == 3 and renew == self._refit):
-                    own.sd = conditional_sd(own.gradients, own.bounds, one.point)
+                if not one.scaled or (count == 3 and renew == self._refit):
+                    own.sd, one.scaled = conditional_sd(own.gradients, own.bounds, one.point), True
             points = np.array([[one.point] for one in climbs])
             found = brief.search_many([one.objective for one in climbs], points)
             for one, (end,) in zip(climbs, found, strict=True):

@@ -174,7 +174,7 @@ def test_simulation_based_calibration(kind, name):
 
 
 def test_draws_that_have_not_converged_become_warm_up(exact, monkeypatch):
-    verdicts = iter([False, True])
+    verdicts = iter([False, False, True])
     monkeypatch.setattr("pfjax.inference.mcmc.chains._has_converged", lambda *_: next(verdicts))
     posterior = pj.sample(likelihood("kalman"), pj.RandomWalk(), key=2)
     draws, warmup = pj.RandomWalk().lengths(2)

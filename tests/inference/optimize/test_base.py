@@ -84,3 +84,13 @@ def test_a_search_that_returns_no_usable_point_is_told_so(noisy, found):
 
     with pytest.raises(pj.PfjaxError, match=r"Wrong\.search must return a vector of x0, x1"):
         pj.maximize(noisy, Wrong())
+
+
+def test_an_optimiser_may_give_its_points_as_lists(formula):
+    class Grid(pj.Optimizer):
+        def search(self, objective, starts):
+            points = [(a, b) for a in (0.0, 1.0, 2.0) for b in (0.0, 3.0)]
+            return points[np.argmax(objective.values(points))]
+
+    lik = formula(lambda x: -((x[0] - 1) ** 2) - (x[1] - 3) ** 2, [0.0, 0.0], noise=0.01)
+    assert pj.maximize(lik, Grid(), stderr=False).params == {"x0": 1.0, "x1": 3.0}
