@@ -99,7 +99,7 @@ def with_error(value: float, error: float) -> str:
     if not 0 < error < np.inf:
         return f"{value:.4g}"
     digits = max(0, 1 - int(np.floor(np.log10(error))))
-    return f"{value:.{digits}f} ({error:.{digits}f})"
+    return f"{value:z.{digits}f} ({error:.{digits}f})"
 
 
 def panels(rows: int, columns: int, *, height: float = 2.3, **shared: Any) -> tuple[Figure, list]:

@@ -33,7 +33,7 @@ def linear_start(
     A model's own values are often far from the data, where a nonlinear solution may have no
     likelihood at all. The linear model's mode takes seconds to find, and is usually near. The point
     at which the nonlinear posterior is highest is taken. A start that the user gave is kept, unless
-    it has no likelihood.
+    it has no likelihood. So is the model's own, if annealing would otherwise start on a bound.
 
     Raises:
         ModelError: If no point on that line has a likelihood. It says why for the linear estimates.
@@ -62,6 +62,9 @@ def linear_start(
             )
         except PfjaxError:
             return start
+    # The bound often belongs to the linear model alone, and annealing would stay beside it.
+    if fit.at_bound and not lik.filter.smooth and np.isfinite(lik(coordinates.origin, key)):
+        return start
     _log.info("Following its estimates into the full model...")
     given = coordinates.start_values
     found = np.array([fit.params.get(*pair) for pair in zip(free, given, strict=True)])

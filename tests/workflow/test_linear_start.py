@@ -41,3 +41,13 @@ def test_the_linear_version_drops_the_volatilities():
     plain = pj.models.growth(solver=pj.Perturbation(order=1))
     assert (linear.params, linear.priors.keys()) == (plain.params, plain.priors.keys())
     assert linear.solver == plain.solver and plain.linearised() is None
+
+
+@pytest.mark.slow
+def test_annealing_does_not_start_on_a_bound_of_the_linear_model():
+    from pfjax.workflow.linear_start import linear_start
+
+    # The linear model has beta on its bound, beside which the full model has a lower peak.
+    lik = pj.Likelihood(pj.models.istc_sv(), pj.models.data("istc_sv"), filter=pj.Guided(32))
+    priors = lik.model.priors
+    assert linear_start(lik, {}, tuple(priors), priors, 0, None) == {}
