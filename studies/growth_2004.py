@@ -115,7 +115,7 @@ def densities(runs: dict[str, Any], truth: dict[str, float] | None) -> Any:
     for axes, name in zip(grid, NAMES, strict=True):
         for label, run in runs.items():
             values = run.draws[name].to_numpy().ravel()
-            style = {"histtype": "stepfilled", "alpha": 0.45, "density": True, "label": label}
+            style = {"histtype": "step", "linewidth": 1.3, "density": True, "label": label}
             axes.hist(values, 40, range=np.quantile(values, [0.001, 0.999]), **style)
         if truth:
             axes.axvline(truth[name], color="black", linestyle="--", label="True value")
@@ -207,7 +207,7 @@ def show_precision(study: Study, measured: dict[str, dict[str, Any]]) -> None:
     for axes, (case, filters) in zip(grid, measured.items(), strict=True):
         names = (f"Bootstrap({count:_})" for count in PAPER_PARTICLES)
         paper = {name: f" [{sd:.2f}]" for name, sd in zip(names, PAPER_SD[case], strict=True)}
-        cells = {f"`{n}`": f"{one['sd']:.2g}{paper.get(n, '')}" for n, one in filters.items()}
+        cells = {f"`{n}`": f"{one['sd']:#.2g}{paper.get(n, '')}" for n, one in filters.items()}
         columns[TITLES[case]] = cells
         for name in [name for name in filters if "40_000" in name] + list(filters)[-1:]:
             axes.plot(100 * SHARES, 100 * np.array(filters[name]["held"]), label=name)
@@ -220,7 +220,7 @@ def show_precision(study: Study, measured: dict[str, dict[str, Any]]) -> None:
 
 def main() -> None:
     study = Study("growth-2004", argparse.ArgumentParser(description=__doc__))
-    size, solver = (QUICK, pj.Perturbation(2)) if study.quick else (FULL, pj.FiniteElements())
+    size, solver = (QUICK, pj.Perturbation(1)) if study.quick else (FULL, pj.FiniteElements())
     model = pj.models.growth(solver=solver)
     linear, bayes, measured = pj.models.growth(solver=pj.Perturbation(1)), {}, {}
     for case in ["benchmark"] if study.quick else ["extreme", "us", "benchmark"]:

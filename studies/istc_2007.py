@@ -43,7 +43,7 @@ def estimate(study: Study) -> tuple[dict[str, Any], dict[str, Any]]:
     Returns:
         The likelihoods and their maxima, each as a dict by the model's name.
     """
-    data = pj.models.data("istc_sv").iloc[: 100 if study.quick else None]
+    data = pj.models.data("istc_sv").iloc[: 90 if study.quick else None]
     liks, fits = {}, {}
     if not study.quick:
         liks["linear"] = pj.Likelihood(
@@ -52,7 +52,8 @@ def estimate(study: Study) -> tuple[dict[str, Any], dict[str, Any]]:
         liks["quadratic"] = pj.Likelihood(
             pj.models.istc_sv(shocks=None), data, filter=pj.Guided(32)
         )
-    liks["volatility"] = pj.Likelihood(pj.models.istc_sv(), data, filter=pj.Guided(32))
+    model = pj.models.istc_sv(solver=pj.Perturbation(1 if study.quick else 2))
+    liks["volatility"] = pj.Likelihood(model, data, filter=pj.Guided(32))
     for name, lik in liks.items():
         if name == "linear":
             fits[name] = study.run(name, functools.partial(pj.maximize, lik))
@@ -189,6 +190,8 @@ def main() -> None:
     study.figure("posterior", posterior_figure(posterior, fit))
     for number, figure in enumerate(figures(lik, fit.params, 8 if study.quick else 500), 1):
         study.figure(f"figure-{number}", figure)
+        if study.quick and number == 3:
+            break
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import pytest
 from studies import common
 
 ROOT = Path(__file__).parents[2]
-# Each study's page, and one of the tables that it writes. The slowest come first.
+# Each study's page, and one of the tables that it writes. The first five compile for long.
 STUDIES = {
     "istc_2007": ("istc-2007", "estimates"),
     "growth_2004": ("growth-2004", "evidence"),
@@ -32,8 +32,13 @@ def run(module, *flags):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.mark.manual
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if position < 5 else pytest.mark.manual)
+        for position, name in enumerate(STUDIES)
+    ],
+)
 def test_a_study_writes_what_its_page_shows(name, tmp_path):
     page, table = STUDIES[name]
     run(f"studies.{name}", "--output", tmp_path)
@@ -44,7 +49,7 @@ def test_a_study_writes_what_its_page_shows(name, tmp_path):
     assert all(f"(figures/{page}-{path.name})" in text for path in folder.glob("*.png"))
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_check_of_a_device_runs_on_a_cpu(tmp_path):
     run("benchmarks.gpu", "--output", tmp_path / "gpu.md")
     assert "| yes |" in (tmp_path / "gpu.md").read_text()

@@ -63,7 +63,7 @@ def test_filters_on_a_linear_model(name, arguments):
 @pytest.mark.parametrize(
     ("model", "name", "arguments"),
     [
-        ("istc_sv", "Guided", (8,)),
+        slow("istc_sv", "Guided", (8,)),
         slow("sticky_wages", "Kalman", ()),
         slow("sticky_wages", "Inversion", ()),
         slow("istc_sv", "Bootstrap", (8,)),

@@ -39,6 +39,7 @@ def run_workers(*argument_lists, **variables):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and gloo")
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_two_processes_of_two_devices(alone, tmp_path):
     assert run_workers([tmp_path, "killed"]) == [-signal.SIGKILL]
     with np.load(tmp_path / "state") as state:

@@ -50,8 +50,8 @@ class Schedule(NamedTuple):
 
     steps: int
     share: float
-    widening: float
-    ridge: float
+    widening: float | Array
+    ridge: float | Array
 
 
 def schedule(form: ConditionallyLinear) -> Schedule:

@@ -235,7 +235,7 @@ def _from_draws(
             not posterior.converged
         ),
         "The posterior has several modes or is far from normal, so this estimate may be off by far "
-        "more than its s.e. Use the evidence of SMC().": (
+        "more than its s.e. Use the evidence of SMC(), or the method 'bridge' for one mode.": (
             method in ("harmonic", "laplace") and is_hollow(_unconstrained(posterior)[0])
         ),
         "The posterior is far from normal, so the harmonic mean may be too high by several times "

@@ -88,6 +88,7 @@ def price_of_trees(states, theta, sd):
     return price
 
 
+@pytest.mark.slow
 def test_three_states_and_the_gradient_match_a_closed_form(written):
     model = written(TREES)
     assert [axis.label for axis in model.solver.mesh.reduction.axes] == ["x", "g", "h"]

@@ -73,6 +73,7 @@ def test_maximum_likelihood(uc, over_keys):
     assert drop == pytest.approx(1 / 32, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_variance_that_hardly_moves_has_the_standard_error_of_the_value(uc, over_keys):
     fit = pj.maximize(uc, key=0, start={"sigma_pi": 1e-5}, free=["h_pi0"])
     down, centre, up = (

@@ -133,6 +133,7 @@ OUTLIER = pd.DataFrame({"y": [0.3, -1.0, 0.2, np.nan, 0.6, -14.0, 5.0, 0.1, -0.8
 VOLATILITY = {"vol_rho_e": 0.9, "vol_sd_e": 0.3}
 
 
+@pytest.mark.slow
 def test_an_outlier_does_not_collapse_a_guided_volatility(over_keys, assert_unbiased):
     lik = pj.Likelihood(noise_model(pj.StochasticVolatility("e")), OUTLIER, filter=pj.Guided(200))
     for error in (0.0, 1.0):

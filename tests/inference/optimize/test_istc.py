@@ -12,6 +12,7 @@ def lik(reference):
     return pj.Likelihood(model, data)
 
 
+@pytest.mark.slow
 def test_lbfgs_reaches_dynares_value_and_names_the_bounds(lik):
     fit = pj.maximize(lik, pj.LBFGS())
     # istc_maximum.m prints 2245.8723 under Dynare 5.3.
