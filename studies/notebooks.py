@@ -28,6 +28,10 @@ def executed(path: Path) -> nbformat.NotebookNode:
         resources = {"metadata": {"path": folder}}
         NotebookClient(notebook, timeout=3600, record_timing=False, resources=resources).execute()
     notebook.metadata.pop("language_info", None)
+    for cell in notebook.cells:
+        if cell.get("outputs"):
+            # NumPyro's progress bar, which pfjax does not use, asks for a widget on import.
+            cell.outputs = [one for one in cell.outputs if "TqdmWarning" not in one.get("text", "")]
     for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
         if "text" in output:
             output["text"] = WARNING.sub(r"\1", output["text"])
