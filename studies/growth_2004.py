@@ -207,7 +207,10 @@ def show_precision(study: Study, measured: dict[str, dict[str, Any]]) -> None:
     for axes, (case, filters) in zip(grid, measured.items(), strict=True):
         names = (f"Bootstrap({count:_})" for count in PAPER_PARTICLES)
         paper = {name: f" [{sd:.2f}]" for name, sd in zip(names, PAPER_SD[case], strict=True)}
-        cells = {f"`{n}`": f"{one['sd']:#.2g}{paper.get(n, '')}" for n, one in filters.items()}
+        cells = {
+            f"`{n}`": f"{one['sd']:#.2g}".rstrip(".") + paper.get(n, "")
+            for n, one in filters.items()
+        }
         columns[TITLES[case]] = cells
         for name in [name for name in filters if "40_000" in name] + list(filters)[-1:]:
             axes.plot(100 * SHARES, 100 * np.array(filters[name]["held"]), label=name)

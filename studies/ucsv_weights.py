@@ -55,7 +55,7 @@ def main() -> None:
         columns[name] = {
             "Tail index of the weights": weights,
             "Tail index of the log-likelihood": values,
-            "Mean error of the log-likelihood": f"{errors.mean():.2f}",
+            "Mean error of the log-likelihood": f"{errors.mean():z.2f}",
             "Its s.d.": f"{errors.std():.2f}",
             "Share of errors above 1": f"{np.mean(errors > 1):.1%}",
         }
