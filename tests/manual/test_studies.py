@@ -44,7 +44,7 @@ def test_a_study_writes_what_its_page_shows(name, tmp_path):
     run(f"studies.{name}", "--output", tmp_path)
     folder, text = tmp_path / f"{page}-quick", (ROOT / "docs" / f"{page}.md").read_text("utf-8")
     rows = (folder / f"{table}.md").read_text("utf-8").splitlines()[2:]
-    assert rows and all(re.search(r"\| (-?\d|infinite)", row) for row in rows)
+    assert rows and all(re.search(r"\| (-?\d|inf)", row) for row in rows)
     assert all(f"<!-- {path.stem} -->" in text for path in folder.glob("*.md"))
     assert all(f"(figures/{page}-{path.name})" in text for path in folder.glob("*.png"))
 
