@@ -111,6 +111,14 @@ def panels(rows: int, columns: int, *, height: float = 2.3, **shared: Any) -> tu
     return figure, grid
 
 
+def density_axes(axes: Any, name: str, ticks: int) -> None:
+    """Label the small panel of one parameter's density, whose height needs no scale."""
+    axes.set(title=name, yticks=[])
+    axes.spines["left"].set_visible(False)
+    axes.locator_params(axis="x", nbins=ticks)
+    axes.tick_params(labelsize=8)
+
+
 def years(index: pd.PeriodIndex) -> np.ndarray:
     return np.asarray(index.year + (index.quarter - 1) / 4)
 

@@ -17,7 +17,7 @@ from scipy.special import softmax
 import pfjax as pj
 from pfjax.filters.particles import loop
 from pfjax.inference.mcmc.diagnostics import r_hat
-from studies.common import Study, legend, panels, with_error
+from studies.common import Study, density_axes, legend, panels, with_error
 
 NAMES = ["theta", "rho", "tau", "alpha", "delta", "beta"]
 NAMES += ["stderr_e", "stderr_y", "stderr_l", "stderr_x"]
@@ -119,10 +119,7 @@ def densities(runs: dict[str, Any], truth: dict[str, float] | None) -> Any:
             axes.hist(values, 40, range=np.quantile(values, [0.001, 0.999]), **style)
         if truth:
             axes.axvline(truth[name], color="black", linestyle="--", label="True value")
-        axes.set(title=name, yticks=[])
-        axes.spines["left"].set_visible(False)
-        axes.locator_params(axis="x", nbins=3)
-        axes.tick_params(labelsize=8)
+        density_axes(axes, name, ticks=3)
     legend(figure, grid[0])
     return figure
 

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pfjax as pj
-from studies.common import Study, legend, panels, with_error, years
+from studies.common import Study, density_axes, legend, panels, with_error, years
 
 SHOCKS = {"e_a": "Neutral technology", "e_u": "Investment technology", "e_d": "Preferences"}
 SERIES = {
@@ -111,10 +111,7 @@ def posterior_figure(posterior: Any, fit: Any) -> Figure:
         ends = np.quantile(values, [0.002, 0.998])
         axes.hist(values, 30, range=ends, alpha=0.6, label="Posterior")
         axes.axvline(fit.params[name], color="black", linestyle="--", label="Maximum likelihood")
-        axes.set(title=name, yticks=[])
-        axes.spines["left"].set_visible(False)
-        axes.locator_params(axis="x", nbins=2)
-        axes.tick_params(labelsize=8)
+        density_axes(axes, name, ticks=2)
     legend(figure, grid[0])
     return figure
 

@@ -15,6 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pfjax as pj
+from studies.common import years
 
 SAMPLES = "2019Q4", "2022Q2"
 INVERSION = {"filter": "inversion", "particles": 32}
@@ -47,8 +48,7 @@ def figure(posterior: Any, first: str = "2018Q1") -> Figure:
     """Draw each shock in units of its usual s.d., and below it the multiple of that s.d."""
     drawn = Figure(figsize=(13, 4.8), layout="constrained")
     tables = {name: table.loc[first:] for name, table in posterior.tables.items()}
-    dates = tables["shocks"].index
-    years = dates.year + (dates.quarter - 1) / 4
+    dates = years(tables["shocks"].index)
     grid = drawn.subplots(2, len(SHOCKS), sharex=True, sharey="row")
     for (upper, lower), (name, title) in zip(grid.T, SHOCKS.items(), strict=True):
         parts, sd = ("", "_lower", "_upper"), posterior.params[f"stderr_{name}"]
@@ -56,8 +56,8 @@ def figure(posterior: Any, first: str = "2018Q1") -> Figure:
         sizes = [np.exp(tables[f"volatility{part}"][f"vol_{name}"]) for part in parts]
         for axes, (middle, *band), usual in (upper, shocks, 0), (lower, sizes, 1):
             axes.axhline(usual, color="0.6", linewidth=0.8)
-            axes.fill_between(years, *band, alpha=0.25, linewidth=0)
-            axes.plot(years, middle)
+            axes.fill_between(dates, *band, alpha=0.25, linewidth=0)
+            axes.plot(dates, middle)
         upper.set_title(title)
         lower.set_xticks([2018, 2020, 2022])
     grid[0, 0].set_ylabel("Shock, over its usual s.d.")

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import pfjax as pj
+from pfjax.inference.comparison.hypotheses import newey_west
 from pfjax.runs.digest import digest
 from studies.common import Study, legend, panels, with_error, years
 
@@ -100,9 +101,7 @@ def forecasts(lik: Any, first: str, refit: int) -> dict[str, list]:
 
 def mean_error(values: np.ndarray, lags: int) -> float:
     """Give Newey and West's standard error of a mean, since forecasts that overlap err together."""
-    gaps = values - values.mean()
-    terms = [(1 - lag / (lags + 1)) * gaps[lag:] @ gaps[:-lag] for lag in range(1, lags + 1)]
-    return np.sqrt(gaps @ gaps + 2 * sum(terms)) / len(values)
+    return newey_west(values, lags) / len(values)
 
 
 def forecast_tables(study: Study, scores: dict[str, dict[str, list]]) -> None:

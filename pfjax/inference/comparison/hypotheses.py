@@ -138,10 +138,7 @@ def vuong(
     gaps, error = _differences(first, first_fit, second, second_fit, key, runs)
     lags = int(4 * (len(gaps) / 100) ** (2 / 9)) if lags is None else lags
     require_count("lags", lags, least=0)
-    centred = gaps - gaps.mean()
-    products = np.correlate(centred, centred, "full")
-    weights = np.maximum(0, 1 - np.abs(np.arange(len(products)) - len(gaps) + 1) / (lags + 1))
-    scale = np.sqrt(weights @ products)
+    scale = newey_west(gaps, lags)
     if not scale > max(1e-9, 1.5 * error):
         raise ModelError(
             "The models' terms differ by no more than their noise, so Vuong's test does not apply. "
@@ -152,6 +149,14 @@ def vuong(
     note = f"The {'first' if statistic > 0 else 'second'} model fits better. Lags: {lags}."
     p_value = float(2 * stats.norm.sf(abs(statistic)))
     return Hypothesis("Vuong", statistic, float(error / scale), p_value, df, (note,))
+
+
+def newey_west(terms: np.ndarray, lags: int) -> float:
+    """Give Newey and West's (1987) standard error of the sum of serially correlated `terms`."""
+    centred = terms - terms.mean()
+    products = np.correlate(centred, centred, "full")
+    weights = np.maximum(0, 1 - np.abs(np.arange(len(products)) - len(terms) + 1) / (lags + 1))
+    return np.sqrt(weights @ products)
 
 
 def _extra_parameters(larger: Any, smaller: Any) -> int:
