@@ -41,8 +41,8 @@ def likelihood(lik: Any, point: dict[str, float] | None = None) -> Estimates:
     return (rows.mean(0), rows.std(0, ddof=1) / KEYS**0.5) if len(keys) > 1 else exact(rows)
 
 
-def bundled(name: str, make: Callable[[], Any] = lambda: None, **options: Any) -> Estimates:
-    model = getattr(pj.models, name)(**options)
+def bundled(name: str, make: Callable[[], Any] = lambda: None) -> Estimates:
+    model = getattr(pj.models, name)()
     return likelihood(pj.Likelihood(model, pj.models.data(name), filter=make()))
 
 
