@@ -27,6 +27,8 @@ PARTS = {
     "sd_y": "S.d. of the transitory shock, % a year",
 }
 HORIZONS = (1, 4, 8, 12)
+# With these, a sector model's forecast has a Monte Carlo error of about 2% of its RMSE.
+SECTOR_PARTICLES = 500
 # The paper gives three things for each model: sigma_pi, sigma_y, rho and the tail index; its RMSE
 # relative to UC at each horizon; and its gain in log score over UC at each horizon.
 PAPER = {
@@ -90,10 +92,17 @@ def parts_figure(parts: dict[str, dict[str, list]], data: pd.Series) -> Any:
     return figure
 
 
+def count_windows(now: Any) -> None:
+    if now.done % 10 == 0:
+        print(f"{now.done} of {now.total} windows", flush=True)
+
+
 def forecasts(lik: Any, first: str, refit: int) -> dict[str, list]:
     """Return the squared error and the log score of each forecast of inflation, by horizon."""
+    if lik.model.description.name in SECTORAL:
+        lik = pj.Likelihood(lik.model, lik.data, filter=pj.RaoBlackwellised(SECTOR_PARTICLES))
     scores = pj.evaluate_forecasts(
-        lik, first=first, horizons=HORIZONS, refit=refit, warm=True, key=0
+        lik, first=first, horizons=HORIZONS, refit=refit, warm=True, key=0, progress=count_windows
     )
     tables = {step: scores.forecasts.loc["inflation", step] for step in HORIZONS}
     return {step: [(t["outcome"] - t["mean"]) ** 2, t["log_score"]] for step, t in tables.items()}

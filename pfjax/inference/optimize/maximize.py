@@ -112,7 +112,7 @@ class MaximizeTask:
     memory: float | str | None
     progress: Reporter | None
 
-    def track(self, liks: Sequence[Likelihood], key: Any) -> list[dict[str, float]] | None:
+    def track(self, liks: Sequence[Likelihood], key: Any) -> Iterator[dict[str, float]] | None:
         """Follow the maximum through likelihoods that each differ little from the one before.
 
         Returns:
@@ -128,7 +128,7 @@ class MaximizeTask:
         if refusal := _refusal(liks[0], objectives[0], coordinates, method):
             raise refusal
         points = map(coordinates.point_at, rounds.track(objectives, starts))
-        return [{name: float(value) for name, value in point.items()} for point in points]
+        return ({name: float(value) for name, value in point.items()} for point in points)
 
     def _objectives(
         self,
