@@ -119,7 +119,7 @@ def widened(
         dynamics=jax.tree.map(zeros_below, extended(space.dynamics, states)),
         measurement=extended(space.measurement, observed),
         report=extended(space.report, np.arange(len(space.report.constant))),
-        initial=InitialLaw(jnp.zeros(size + extra), jnp.asarray(root)),
+        initial=InitialLaw(jnp.zeros(size + extra), jnp.asarray(root), passing=extra),
         shocks=dataclasses.replace(law, scale=scale.at[0].set(0.0)),
     )
 

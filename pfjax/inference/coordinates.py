@@ -107,6 +107,34 @@ class _Priors:
 
     laws: tuple[Any, ...]
 
+    def log_density(self, values: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+        """Add the log-densities. Each family's are one operation, which compiles far sooner."""
+        families: dict[Any, list[int]] = {}
+        for index, law in enumerate(self.laws):
+            if law is not None:
+                family = jax.tree.structure(law) if _is_usual(law) else index
+                families.setdefault(family, []).append(index)
+        total = jnp.zeros(values.shape[:-1])
+        for members in families.values():
+            first, *others = (self.laws[index] for index in members)
+            if others:
+                laws = jax.tree.map(lambda *parts: np.stack(parts), first, *others)
+                each = jax.vmap(lambda law, x: law.log_prob(x), (0, -1))
+                total += each(laws, values[..., np.array(members)]).sum(axis=0)
+            else:
+                total += first.log_prob(values[..., members[0]])
+        return total
+
+
+def _is_usual(law: Any) -> bool:
+    """Say whether a prior is of a family of Dynare's, all of whose numbers are pytree leaves."""
+    from numpyro import distributions as d
+
+    if type(law) is d.TransformedDistribution:
+        kinds = {d.transforms.PowerTransform, d.transforms.AffineTransform}
+        return set(map(type, law.transforms)) <= kinds and _is_usual(law.base_dist)
+    return type(law) in (d.Normal, d.Gamma, d.InverseGamma, d.Beta, d.Uniform)
+
 
 class Coordinates(eqx.Module):
     """The map between a vector and a model's parameters. Make one with `choose_coordinates`.
@@ -183,10 +211,7 @@ class Coordinates(eqx.Module):
     @jax.jit
     def log_prior_at(self, values: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
         """Compute the log prior, which is finite or `-inf`. A missing prior counts as flat."""
-        total = jnp.zeros(values.shape[:-1])
-        for index, law in enumerate(self._priors.laws):
-            if law is not None:
-                total = total + law.log_prob(values[..., index])
+        total = self._priors.log_density(values)
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 

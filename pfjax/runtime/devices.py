@@ -26,7 +26,13 @@ RowFunction = Callable[[Any, Any], Any]
 
 
 def spread(
-    function: RowFunction, shared: PyTree, rows: PyTree, *, width: int = 1, in_turn: bool = False
+    function: RowFunction,
+    shared: PyTree,
+    rows: PyTree,
+    *,
+    width: int = 1,
+    in_turn: bool = False,
+    algebra: bool = False,
 ) -> PyTree:
     """Compute `function(shared, row)` for each row along the leading axis of `rows`.
 
@@ -42,6 +48,7 @@ def spread(
             0.2 ms to send, so it should hold some milliseconds of work. With 1 there is no `vmap`,
             and a `cond` or a `while_loop` does no more work than its row needs.
         in_turn: Whether a block's rows run one after another, and not as a batch.
+        algebra: Whether the work is mostly matrix algebra, for which code is compiled sooner.
     Returns:
         The results as NumPy arrays, stacked along a new leading axis.
     Example:
@@ -59,14 +66,15 @@ def spread(
     ]
     run = _on_threads if jax.device_count() == 1 else _on_devices
     with _libraries().limit(limits=1, user_api="blas"):
-        results = run(_Block(function, in_turn), shared, groups)
+        results = run(_Block(function, in_turn, algebra), shared, groups)
     return _unpack(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results))
 
 
-def row_bytes(function: RowFunction, shared: PyTree, rows: PyTree) -> int:
+def row_bytes(function: RowFunction, shared: PyTree, rows: PyTree, *, algebra: bool = False) -> int:
     """Return the bytes that one row needs, as XLA reports them for the program of `spread`."""
     row = _take(jax.tree.map(np.asarray, _pack(rows)), slice(1))
-    program = _one_block.lower(_Block(function), jax.device_put(_pack(shared)), row)
+    block = _Block(function, algebra=algebra)
+    program = _one_block(algebra).lower(block, jax.device_put(_pack(shared)), row)
     use = program.compile().memory_analysis()
     if use is None:
         return 0
@@ -105,6 +113,7 @@ class _Block(NamedTuple):
 
     function: RowFunction
     in_turn: bool = False
+    algebra: bool = False
 
     def apply(self, shared: PyTree, rows: PyTree) -> PyTree:
         def one(row: PyTree) -> PyTree:
@@ -117,7 +126,16 @@ class _Block(NamedTuple):
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(_take(rows, 0)))
 
 
-_one_block = jax.jit(_Block.apply, static_argnums=0)
+@functools.cache
+def _one_block(algebra: bool) -> Any:
+    """Make the compiled form of `_Block.apply`.
+
+    JAX 0.10 has a second code generator for CPUs, which takes half the time. Its code is as fast
+    on matrices, but slower on long rows of particles.
+    """
+    second = algebra and jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
+    options = {"xla_cpu_use_fusion_emitters": False} if second else None
+    return jax.jit(_Block.apply, static_argnums=0, compiler_options=options)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -133,10 +151,10 @@ def _block_per_device(block: _Block, mesh: Mesh, shared: PyTree, rows: PyTree) -
 
 def _on_threads(block: _Block, shared: PyTree, groups: list[PyTree]) -> list[PyTree]:
     """Run the blocks of one device on threads. XLA releases Python's lock while it computes."""
-    shared = jax.device_put(shared)
+    shared, program = jax.device_put(shared), _one_block(block.algebra)
 
     def run(rows: PyTree) -> PyTree:
-        return jax.tree.map(np.asarray, _one_block(block, shared, rows))
+        return jax.tree.map(np.asarray, program(block, shared, rows))
 
     if min(workers(), len(groups)) == 1:
         return [run(rows) for rows in groups]

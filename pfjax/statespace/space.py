@@ -39,6 +39,7 @@ class InitialLaw(eqx.Module):
         cov: `root @ root.T`, if the root was made from it. Unlike the root, it is differentiable
             where its rank changes.
         stationary: Whether `cov` is the stationary covariance at all parameter values.
+        passing: How many of the last states are zero at every later date.
     """
 
     mean: Float[Array, " n"]
@@ -46,6 +47,7 @@ class InitialLaw(eqx.Module):
     diffuse: Float[Array, "n d"] | None = None
     cov: Float[Array, "n n"] | None = None
     stationary: bool = eqx.field(static=True, default=False, kw_only=True)
+    passing: int = eqx.field(static=True, default=0, kw_only=True)
 
 
 class Now(NamedTuple):

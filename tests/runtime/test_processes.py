@@ -77,13 +77,13 @@ def test_spread_is_a_map_at_any_width(width):
 
 
 def test_blocks_run_at_the_same_time(monkeypatch):
-    meeting, block = threading.Barrier(2, timeout=60), devices._one_block
+    meeting, block = threading.Barrier(2, timeout=60), devices._one_block(False)
 
     def meet(*arguments):
         meeting.wait()
         return block(*arguments)
 
     monkeypatch.setattr(devices, "workers", lambda: 2)
-    monkeypatch.setattr(devices, "_one_block", meet)
+    monkeypatch.setattr(devices, "_one_block", lambda _: meet)
     rows = np.arange(2.0), jax.random.split(jax.random.key(0), 2)
     assert len(devices.spread(scaled, 2.0, rows)["value"]) == 2

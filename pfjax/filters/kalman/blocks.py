@@ -42,12 +42,25 @@ def sweep(space: LinearSpace, y: Data, presample: int) -> tuple[Float[Array, ""]
         The log-likelihood after the presample, which is `-inf` if a cell is singular, and the
         state's law after the last block.
     """
-    dates = dates_in_block(space, y)
-    values, seen = in_blocks(space, y, dates)
-    scored = seen & (jnp.arange(seen.size) >= presample * y.shape[1]).reshape(seen.shape)
-    start = forward.start(space)
-    maps = each_block(space, dates, len(seen)) if varies(space) else block(space, dates)
-    size = maps.loading**2 @ start.size + jnp.diagonal(maps.noise, axis1=-2, axis2=-1)
+    dates = dates_for(y.shape, 0 if varies(space) else len(space.rest))
+    (values, seen), start = in_blocks(space, y, dates), forward.start(space)
+    if varies(space):
+        maps = each_block(space, dates, len(seen))
+    else:
+        maps = repeated(period(space, jnp.array(0)), dates)
+    return run(maps, (start.mean, start.cov), values, seen, presample * y.shape[1])
+
+
+def run(
+    maps: Map,
+    start: Law,
+    values: Float[Array, "blocks cells"],
+    seen: Bool[Array, "blocks cells"],
+    unscored: int,
+) -> tuple[Float[Array, ""], Law]:
+    """Do the work of `sweep`, given one map for all blocks or one for each."""
+    scored = seen & (jnp.arange(seen.size) >= unscored).reshape(seen.shape)
+    size = maps.loading**2 @ jnp.diagonal(start[1]) + jnp.diagonal(maps.noise, axis1=-2, axis2=-1)
     floor = jnp.broadcast_to(SINGULAR * size[..., : seen.shape[1]], seen.shape)
     # Transposed once, since XLA's product with a transposed right side is up to four times slower.
     matrices = *maps, maps.loading.mT
@@ -58,18 +71,13 @@ def sweep(space: LinearSpace, y: Data, presample: int) -> tuple[Float[Array, ""]
         return _condition((constant + loading @ mean, loading @ cov @ transposed + noise), cells)
 
     cells = _BlockData(values, seen, scored, jax.lax.stop_gradient(floor))
-    data = cells, matrices if varies(space) else None
-    law, terms = jax.lax.scan(step, (start.mean, start.cov), data)
+    law, terms = jax.lax.scan(step, start, (cells, matrices if maps.loading.ndim > 2 else None))
     return jnp.sum(terms), law
 
 
-def dates_in_block(space: LinearSpace, y: Data) -> int:
-    cells = _CELLS if varies(space) else max(_CELLS, len(space.rest))
-    return length(min(cells // y.shape[1], _MOST_DATES, len(y)))
-
-
-def length(most: int) -> int:
-    """Return the largest power of two up to `most`, since blocks are built by doubling."""
+def dates_for(shape: tuple[int, ...], states: int) -> int:
+    """Choose the dates in a block, for data of this shape. It is a power of two, for `repeated`."""
+    most = min(max(_CELLS, states) // shape[1], _MOST_DATES, shape[0])
     return 1 << max(most.bit_length() - 1, 0)
 
 
@@ -94,16 +102,16 @@ def in_blocks(
     """
     seen = ~jnp.isnan(y)
     constants = jax.vmap(lambda t: space.measurement.at(t).constant)(jnp.arange(len(y)))
-
-    def cut(array: Array) -> Array:
-        return jnp.pad(array, ((0, -len(y) % dates), (0, 0))).reshape(-1, dates * y.shape[1])
-
-    return cut(jnp.where(seen, y, 0.0) - constants), cut(seen)
+    return cut(jnp.where(seen, y, 0.0) - constants, dates), cut(seen, dates)
 
 
-def block(space: LinearSpace, dates: int) -> Map:
+def cut(array: Array, dates: int) -> Array:
+    """Put each block's dates side by side in one row, and fill the last block with zeros."""
+    return jnp.pad(array, ((0, -len(array) % dates), (0, 0))).reshape(-1, dates * array.shape[1])
+
+
+def repeated(rows: Map, dates: int) -> Map:
     """Build the map from the state to a block's cells and last state, if all dates are alike."""
-    rows = _period(space, jnp.array(0))
     for _ in range(dates.bit_length() - 1):
         rows = _join(rows, rows)
     return rows
@@ -111,13 +119,13 @@ def block(space: LinearSpace, dates: int) -> Map:
 
 def each_block(space: LinearSpace, dates: int, count: int) -> Map:
     """Build that map for each of the first `count` blocks, if the dates differ."""
-    rows = jax.vmap(lambda t: _period(space, t))(jnp.arange(count * dates))
+    rows = jax.vmap(lambda t: period(space, t))(jnp.arange(count * dates))
     for _ in range(dates.bit_length() - 1):
         rows = jax.vmap(_join)(Map(*(a[::2] for a in rows)), Map(*(a[1::2] for a in rows)))
     return rows
 
 
-def _period(space: LinearSpace, t: Array) -> Map:
+def period(space: LinearSpace, t: Array) -> Map:
     """Return one date's map without the measurement's constant, which `in_blocks` removes."""
     centred = jnp.zeros(space.error_cov.shape[-1])
     measurement = dataclasses.replace(space.measurement, constant=centred, trend=None)

@@ -13,50 +13,47 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pfjax.filters.base import LOG_2PI, Data
-from pfjax.filters.kalman import blocks, forward
+from pfjax.filters.base import LOG_2PI
+from pfjax.filters.kalman.invariant import EDGE, Invariant, Seen
+from pfjax.filters.kalman.products import times, transposed
 from pfjax.filters.kalman.update import Map
-from pfjax.statespace.space import LinearSpace
 
 # With fewer states, in all or for each series, the other methods are as fast.
 _LEAST_STATES, _STATES_A_SERIES = 64, 4
 # Rounding errors do not die out here, so a forecast's variance may be only this many times below
 # its series' own.
 _MAGNIFICATION = 1e6
-# The number of dates in a ragged edge.
-_EDGE = 8
 
 
 class _Carry(NamedTuple):
     """What is known before a date.
 
     Attributes:
-        mean: The state's mean.
-        columns, weights: The last change in its covariance.
+        columns, weights: The state's mean in the first column, which has no weight, and the last
+            change in its covariance. The rows of the cells are only there to spare a copy.
         cov: The last date's covariance of its cells and its state with its cells.
         precision: The inverse of the covariance of that date's observed cells, and zero elsewhere.
     """
 
-    mean: Float[Array, " n"]
-    columns: Float[Array, "n r"]
-    weights: Float[Array, "r r"]
+    columns: Float[Array, "p+n 1+r"]
+    weights: Float[Array, "1+r 1+r"]
     cov: Float[Array, "p+n p"]
     precision: Float[Array, "p p"]
 
 
-def applies(space: LinearSpace, y: Data) -> bool:
-    """Say whether the start is stationary, the matrices constant, and the model large enough."""
-    least = max(_LEAST_STATES, _STATES_A_SERIES * y.shape[1])
-    return space.initial.stationary and not blocks.varies(space) and len(space.rest) >= least
+def applies(states: int, series: int) -> bool:
+    """Say whether the model is large enough. Its start must be stationary."""
+    return states >= max(_LEAST_STATES, _STATES_A_SERIES * series)
 
 
-def has_room(y: Data) -> Bool[Array, ""]:
+def suits(seen: Seen, presample: int) -> Bool[Array, ""]:
     """Say whether the series enter and leave the data seldom enough."""
-    switches = jnp.sum(jnp.diff(jnp.isnan(y), axis=0, prepend=True), axis=1)
-    early, late = _ranks(y.shape[1])
-    return (jnp.sum(switches[:-_EDGE]) <= early) & (jnp.sum(switches) <= late)
+    switches = jnp.sum(jnp.diff(seen, axis=0, prepend=False), axis=1)
+    early, late = _ranks(seen.shape[1])
+    return (jnp.sum(switches[:-EDGE]) <= early) & (jnp.sum(switches) <= late)
 
 
 def _ranks(series: int) -> tuple[int, int]:
@@ -65,77 +62,96 @@ def _ranks(series: int) -> tuple[int, int]:
 
 
 def log_likelihood(
-    space: LinearSpace, y: Data, presample: int
+    model: Invariant, seen: Seen, presample: int
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """Compute the log-likelihood of data that `has_room`, and say whether it is accurate."""
-    start, rows, count = forward.start(space), blocks.block(space, 1), y.shape[1]
-    values, seen = blocks.in_blocks(space, y, 1)
-    before = jnp.pad(seen, ((1, 0), (0, 0)))[:-1]
-    switches = seen != before
-    slots = jnp.where(switches, jnp.cumsum(switches).reshape(seen.shape) - 1, -1)
+    """Compute the log-likelihood of data that it `suits`, and say whether it is accurate."""
+    rows, values, count = model.rows, model.values, seen.shape[1]
+    switches = jnp.diff(seen, axis=0, prepend=False)
+    slots = jnp.where(switches, jnp.cumsum(switches).reshape(seen.shape), -1)
+    # The first row of the columns is one for the mean and else zero, so it brings the constant.
+    loading = jnp.hstack([jnp.pad(rows.constant[:, None], ((0, 0), (0, count - 1))), rows.loading])
+    turned, on_top = transposed(loading), np.arange(len(loading)) == 0
 
     def step(last: _Carry, date: tuple[Array, ...]) -> tuple[_Carry, tuple[Array, Array]]:
-        values, seen, before, slots = date
-        moved = rows.loading @ jnp.column_stack([last.columns, last.mean])
-        moved, mean = moved[:, :-1], rows.constant + moved[:, -1]
+        (values, seen, slots), size = date, len(last.weights)
+        is_mean = np.arange(size) == 0
+        moved = times(loading, last.columns, turned)
         effects = last.weights @ moved[:count].T
-        cov = last.cov + moved @ effects
-        precision, sds = _inverse(cov[:count], seen)
-        unchanged = last.precision, jnp.zeros_like(effects.T), jnp.zeros_like(last.weights)
-        old, directions, weights = jax.lax.cond(
+        cov = last.cov + times(moved, effects)
+        precision, log_det, sds = _inverse(cov[:count], seen)
+        gaps = values[:, None] * is_mean - moved[:count]
+        combined = precision @ gaps
+        term = -(jnp.sum(gaps * combined * is_mean) + log_det) / 2
+        weights = last.weights + effects @ last.precision @ effects.T
+        combined, weights = jax.lax.cond(
             jnp.any(slots >= 0),
-            lambda: _switched(last.cov[:count], before, seen, jax.nn.one_hot(slots, len(effects))),
-            lambda: unchanged,
+            jax.checkpoint(_switched),
+            lambda *given: given[:2],
+            *(combined, weights, cov[:count], gaps, seen, slots),
         )
-        columns = moved[count:] + last.cov[count:] @ (directions - old @ moved[:count])
-        weights += last.weights - effects @ precision @ effects.T
-        residuals = jnp.where(seen, values - mean[:count], 0.0)
-        score = precision @ residuals
-        term = -(residuals @ score + jnp.sum(seen) * LOG_2PI) / 2 - jnp.sum(jnp.log(sds))
-        following = mean[count:] + cov[count:] @ score
-        return _Carry(following, columns, (weights + weights.T) / 2, cov, precision), (term, sds)
+        columns = jnp.where(on_top[:, None], is_mean, moved + times(cov, combined))
+        return _Carry(columns, (weights + weights.T) / 2, cov, precision), (term, sds)
 
-    cov = rows.loading @ (start.cov @ rows.loading[:count].T) + rows.noise[:, :count]
-    empty = jnp.zeros((len(start.mean), 0)), jnp.zeros((0, 0))
-    last, parts = _Carry(start.mean, *empty, cov, jnp.zeros((count, count))), []
-    for rank, dates in zip(_ranks(count), (slice(-_EDGE), slice(-_EDGE, None)), strict=True):
-        more = (0, rank - len(last.weights))
+    cov = rows.loading @ (model.cov @ rows.loading[:count].T) + rows.noise[:, :count]
+    mean = jnp.append(on_top[:count], model.mean)
+    last, parts = _Carry(mean[:, None], jnp.zeros((1, 1)), cov, jnp.zeros((count, count))), []
+    for rank, dates in zip(_ranks(count), (slice(-EDGE), slice(-EDGE, None)), strict=True):
+        more = (0, 1 + rank - len(last.weights))
         columns, weights = jnp.pad(last.columns, ((0, 0), more)), jnp.pad(last.weights, more)
-        inputs = tuple(part[dates] for part in (values, seen, before, slots))
+        inputs = tuple(part[dates] for part in (values, seen, slots))
         last, found = jax.lax.scan(step, last._replace(columns=columns, weights=weights), inputs)
         parts.append(found)
     terms, sds = map(jnp.concatenate, zip(*parts, strict=True))
     precise = jnp.all(~seen | (_MAGNIFICATION * sds**2 > jnp.diagonal(cov)))
-    return jnp.sum(terms[presample:]), precise & _is_stationary(start.cov, rows, count)
+    total = jnp.sum(terms[presample:]) - jnp.sum(seen[presample:]) * LOG_2PI / 2
+    return total, precise & _is_stationary(model.cov, rows, count)
 
 
-def _inverse(cov: Array, seen: Array) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
-    """Invert the covariance of the `seen` cells. Also give each one's s.d. given the earlier."""
-    both, identity = seen & seen[:, None], jnp.eye(len(seen))
-    factor = jax.lax.linalg.cholesky(jnp.where(both, cov, identity))
-    # A factor that failed would spoil the gradient of the method that takes over.
-    usable = jnp.all(jnp.isfinite(factor))
-    root = jax.scipy.linalg.solve_triangular(
-        jnp.where(usable, factor, identity), identity, lower=True
-    )
-    return jnp.where(both, root.T @ root, 0.0), jnp.diagonal(factor)
-
-
-def _switched(cov: Array, before: Array, seen: Array, places: Array) -> tuple[Array, Array, Array]:
-    """Find what it does to the state's covariance to observe the cells `seen`, and not `before`.
-
-    The row of `places` for each cell that switches marks its column.
+@jax.custom_jvp
+def _inverse(cov: Array, seen: Array) -> tuple[Float[Array, "p p"], Array, Float[Array, " p"]]:
+    """Invert the covariance of the `seen` cells.
 
     Returns:
-        The precision of the cells `seen`, and the new columns, as combinations of the state's
-        covariances with the cells, with their weights.
+        The inverse, the log-determinant, and each cell's s.d. given the earlier ones. The last is
+        only for checks, and has no derivative.
     """
-    kept = _inverse(cov, seen & before)[0]
+    both, identity = seen & seen[:, None], jnp.eye(len(seen))
+    # LAPACK stores by columns, so these transposes are free, where XLA would copy a larger array.
+    factor = jax.lax.linalg.cholesky(jnp.where(both, cov, identity).T, symmetrize_input=False)
+    root = jax.lax.linalg.triangular_solve(factor, identity * seen, left_side=True, lower=True).T
+    sds = jnp.sum(factor * identity, axis=0)
+    return root @ root.T, 2 * jnp.sum(jnp.log(sds)), sds
+
+
+@_inverse.defjvp
+def _inverse_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple, tuple]:
+    precision, _, sds = found = _inverse(*primals)
+    change = (tangents[0] + tangents[0].T) / 2
+    return found, (-precision @ change @ precision, jnp.sum(precision * change), 0 * sds)
+
+
+def _switched(
+    combined: Array, weights: Array, cov: Array, gaps: Array, seen: Array, slots: Array
+) -> tuple[Array, Array]:
+    """Correct a date's step for the cells that enter or leave the data, each in its own slot.
+
+    Args:
+        combined: What the columns gain, as combinations of the state's covariances with the cells.
+        weights: The columns' weights.
+        cov, gaps: The cells' covariance, and what `combined` would be if that were the identity.
+        seen, slots: Which cells are observed, and the column of each that switches, or else -1.
+    """
+    before, places = seen != (slots >= 0), jax.nn.one_hot(slots, len(weights))
+    precisions = jax.vmap(_inverse, (None, 0))
+    kept, old = precisions(cov, jnp.stack([seen & before, before]))[0]
     # This takes from each cell what the cells that stay explain.
     innovations = jnp.eye(len(cov)) - kept @ cov
-    left = cov @ innovations
-    change = _inverse(left, before & ~seen)[0] - _inverse(left, seen & ~before)[0]
-    return _inverse(cov, seen)[0], innovations @ places, places.T @ change @ places
+    lost, gained = precisions(cov @ innovations, jnp.stack([before & ~seen, seen & ~before]))[0]
+    # The earlier change passes through the cells that were seen before, and the mean does not.
+    changes = jnp.where(np.arange(len(weights)) == 0, combined, old @ gaps + innovations @ places)
+    return changes, weights + places.T @ (lost - gained) @ places
 
 
 def _is_stationary(cov: Array, rows: Map, count: int) -> Bool[Array, ""]:

@@ -145,7 +145,12 @@ def advance(
     width = width if on_cpu else -(-len(seeds) // jax.device_count())
     # A particle filter is a batch already, and a batch of them would leave the cache.
     in_turn = on_cpu and width > 1 and kernel.target.core.filter.random
-    chains, trace = spread(_run_chain, shared, (chains, seeds), width=width, in_turn=in_turn)
+    options: Arrays = {
+        "width": width,
+        "in_turn": in_turn,
+        "algebra": kernel.target.core.filter.exact,
+    }
+    chains, trace = spread(_run_chain, shared, (chains, seeds), **options)
     return chains, {name: values[:, :steps] for name, values in trace.items()}
 
 

@@ -253,7 +253,8 @@ def _log_likelihood(
     @log.of
     def evaluate(rows: np.ndarray) -> np.ndarray:
         parts = rows[:, :-2], rows[:, -2:].astype(np.uint32)
-        return spread(_at_point, core, parts, width=8 if on_cpu else len(rows), in_turn=on_cpu)
+        width, exact = 8 if on_cpu else len(rows), core.filter.exact
+        return spread(_at_point, core, parts, width=width, in_turn=on_cpu, algebra=exact)
 
     def density(z: np.ndarray) -> np.ndarray:
         points = np.tile(origin, (len(z), 1))

@@ -126,6 +126,7 @@ class BatchEvaluator:
         progress: Reporter | None,
     ) -> None:
         self.target, self._usual = jax.device_put(target), usual
+        self._algebra = target.core.filter.exact
         self.log = EvaluationLog(checkpoint)
         self._memory = None if memory is None else _as_bytes(memory)
         self._report, self._now = as_reporter(progress), Progress("start", 0, None)
@@ -144,7 +145,9 @@ class BatchEvaluator:
         results = []
         for first in range(0, len(rows), chunk):
             batch = stack(rows[first : first + chunk])
-            compute = functools.partial(spread, program, self.target, batch, width=width)
+            compute = functools.partial(
+                spread, program, self.target, batch, width=width, algebra=self._algebra
+            )
             asked = np.hstack([batch.values, batch.key])
             inputs = (program.__name__.encode() + row.tobytes() for row in asked)
             results.append(self.log.recall(inputs, compute))
@@ -162,7 +165,7 @@ class BatchEvaluator:
         chunk = 32 * workers()
         if memory is None:
             return 1, chunk
-        need = row_bytes(program, self.target, stack([row]))
+        need = row_bytes(program, self.target, stack([row]), algebra=self._algebra)
         fitting = int(memory // max(need, 1))
         if fitting == 0:
             raise PfjaxError(

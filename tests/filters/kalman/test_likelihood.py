@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import pfjax as pj
-from pfjax.filters.kalman import chandrasekhar, woodbury
+from pfjax.filters.kalman import chandrasekhar, doubling, invariant
 
 log_likelihood = jax.jit(pj.Kalman().log_likelihood, static_argnames="presample")
 
@@ -90,10 +90,38 @@ def test_a_large_model_gives_the_joint_density_with_and_without_gaps(large):
     for params in ({}, {"error": 0.5}, {"rho": 0.999}):
         space = large.solved(params)
         for y in (sample(35, 9), sample(35, 9, gaps=True)):
-            assert woodbury.applies(space, y)
+            assert doubling.applies(12, len(y))
             assert_allclose(
                 log_likelihood(space, y, presample=11), joint_density(space, y, 11), rtol=1e-8
             )
+
+
+@jax.jit
+def by_doubling(space, y):
+    model, seen = invariant.of(space, y)
+    return *doubling.log_likelihood(model, seen, 5), doubling.suits(seen, 5)
+
+
+def test_doubling_takes_any_number_of_complete_dates_and_then_a_ragged_edge(large):
+    rng, space = np.random.default_rng(0), large.solved({"error": 0.1})
+    for complete in range(5, 36):
+        y = sample(35, 9)
+        y[complete:][rng.random(y[complete:].shape) < 0.6] = np.nan
+        y[complete : complete + 1, 0] = y[complete + rng.integers(9) :] = np.nan
+        value, accurate, suits = by_doubling(space, y)
+        assert accurate and suits
+        assert_allclose(value, joint_density(space, y, 5), rtol=1e-9, atol=1e-9)
+    for gap in 4, 26:
+        y = sample(35, 9)
+        y[gap, 0] = np.nan
+        assert not by_doubling(space, y)[2]
+
+
+def test_data_far_from_zero_lose_no_digits(large):
+    space, y = large.solved({"mean": 3e6, "error": 0.1}), sample(35, 9)
+    y += space.measurement.constant + space.measurement.state @ space.initial.mean
+    assert not by_doubling(space, y)[1]
+    assert_allclose(log_likelihood(space, y, presample=11), joint_density(space, y, 11), rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -134,10 +162,11 @@ def assert_derivatives(function, exact, point):
     assert_allclose(product, change / (2 * step), rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["blocks", pytest.param("woodbury", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["blocks", pytest.param("doubling", marks=pytest.mark.slow)])
 def test_derivatives_are_right_at_zero_measurement_errors(method, large):
-    model = large if method == "woodbury" else random_model(3, 2)
-    y = sample(35, 9) if method == "woodbury" else sample(19, 2, gaps=True)
+    model = large if method == "doubling" else random_model(3, 2)
+    y = sample(35, 9) if method == "doubling" else sample(19, 2, gaps=True)
+    y[-2:, 0] = np.nan
 
     def named(x):
         return dict(zip(model.params, x, strict=True))
@@ -192,31 +221,33 @@ def test_many_states_with_late_starts_and_a_ragged_edge_give_the_joint_density()
     model, y = random_model(64, 4), sample(30, 4)
     y[:7, 0] = y[:12, 1] = y[-1, 1:] = y[-3:, 3] = y[20, 0] = np.nan
     y[21:, 0] = np.nan
-    assert chandrasekhar.applies(model.solved(None), y) and chandrasekhar.has_room(y)
-    assert not chandrasekhar.has_room(sample(30, 4, gaps=True))
-    recursions = jax.jit(chandrasekhar.log_likelihood, static_argnums=2)
+    assert chandrasekhar.applies(64, 4) and chandrasekhar.suits(~np.isnan(y), 3)
+    assert not chandrasekhar.suits(~np.isnan(sample(30, 4, gaps=True)), 3)
+    recursions = jax.jit(lambda space: chandrasekhar.log_likelihood(*invariant.of(space, y), 3))
     for params in ({}, {"error": 0.5}, {"rho": 0.999}):
-        value, accurate = recursions(space := model.solved(params), y, 3)
+        value, accurate = recursions(space := model.solved(params))
         assert accurate
         assert_allclose(value, joint_density(space, y, 3), rtol=1e-8)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("gaps", [False, True])
-def test_many_states_have_the_right_gradient_with_or_without_room_for_their_gaps(gaps):
-    model, y = random_model(64, 4), sample(30, 4, gaps=gaps)
+def test_many_states_have_the_right_derivatives_with_or_without_room_for_their_gaps(gaps):
+    model, y = random_model(64, 4), sample(34, 4, gaps=gaps)
     y[:7, 2] = y[-1, 1:] = np.nan
-    point = np.array(list(model.params.values()))
+
+    def named(x):
+        return dict(zip(model.params, x, strict=True))
+
+    def ours(x):
+        return log_likelihood(model.state_space(named(x)), y, 0)
 
     def exact(x):
-        return joint_density(model.solved(dict(zip(model.params, x, strict=True))), y)
+        return joint_density(model.solved(named(x)), y)
 
-    value, gradient = _value_and_gradient(model, y, dict(model.params))
+    point = np.array(list(model.params.values()))
+    assert_derivatives(ours, exact, point)
+    value, slope = jax.jit(lambda x: jax.jvp(ours, (x,), (np.eye(4)[0],)))(point)
     assert_allclose(value, exact(point), rtol=1e-8)
-    differences = [(exact(point + e) - exact(point - e)) / 2e-5 for e in 1e-5 * np.eye(4)]
-    assert_allclose([gradient[name] for name in model.params], differences, rtol=1e-5, atol=1e-5)
-
-
-@jax.jit
-def _value_and_gradient(model, y, params):
-    return jax.value_and_grad(lambda p: log_likelihood(model.state_space(p), y, 0))(params)
+    step = 1e-5 * np.eye(4)[0]
+    assert_allclose(slope, (exact(point + step) - exact(point - step)) / 2e-5, rtol=1e-5)
