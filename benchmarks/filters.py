@@ -55,7 +55,7 @@ def growth(runs: int, rounds: int) -> None:
     times, variances = compete({n: seeded(lik) for n, lik in ours.items()} | others, runs, rounds)
     for name in others:
         speed = timing.ratio(times[name], times["Bootstrap"])
-        timing.report(f"growth, 40,000 particles: {name} over Bootstrap", speed, "at least 6")
+        timing.report(f"growth, 40,000 particles: {name} over Bootstrap", speed, "at least 8")
         gain = timing.ratio(
             times[name], times["Guided"], times=variances[name] / variances["Guided"]
         )

@@ -33,11 +33,11 @@ def new_processes() -> None:
     with tempfile.TemporaryDirectory() as cache:
         helps = [command("--help", cache=cache) for _ in range(5)]
         first, *cached = (
-            command("loglik", "istc_sv", "--runs", "1", cache=cache) for _ in range(4)
+            command("loglik", "istc_sv", "--runs", "1", cache=cache) for _ in range(8)
         )
     timing.report("pfjax --help", f"{np.median(helps):.2f} s", "0.5 s")
     timing.report("first likelihood of istc_sv in a new process", f"{first:.1f} s", "20 s")
-    timing.report("the same with the compilation cache", f"{np.median(cached):.1f} s", "5 s")
+    timing.report("the same with the compilation cache", f"{np.median(cached):.1f} s", "3 s")
 
 
 def batch(cores: int, rounds: int) -> dict[str, timing.Timing]:

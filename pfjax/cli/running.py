@@ -76,7 +76,8 @@ def _cache_compilations() -> None:
     """Keep compiled code between runs. JAX reads these when it is imported; a user's own win."""
     folder = platformdirs.user_cache_path("pfjax", appauthor=False) / "jax"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("PFJAX_KEEP_PROGRAMS", "1")
 
 
 def _show_warning(text: object, /, *_: Any, **__: Any) -> None:

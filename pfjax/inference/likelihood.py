@@ -16,6 +16,7 @@ from pfjax.errors import DataError, ModelError, PfjaxError, require_count
 from pfjax.filters.base import Filter, Randomness
 from pfjax.filters.choice import default_filter
 from pfjax.inference.observations import date_labels, observed_table, warn_of_units
+from pfjax.runs import programs
 from pfjax.runtime.keys import Key, as_key
 from pfjax.runtime.memory import available, require_memory
 from pfjax.statespace.model import Model, Params, prior_term_of
@@ -173,9 +174,10 @@ class Likelihood:
         """
         if self.filter.random:
             # This reuses the compiled solver. A second call costs little beside a particle filter.
-            value = _of_space(self.core, self.model.attempt(params), self.randomness(key, noise))
+            inputs = self.model.attempt(params), self.randomness(key, noise)
+            value = programs.call(_of_space, self.core, *inputs)
             return self.core.with_prior_term(value, self.model.complete(params))
-        return _evaluate(self.core, self.model.complete(params), None)
+        return programs.call(_evaluate, self.core, self.model.complete(params), None)
 
     def noise(self, key: Key) -> dict[str, Array]:
         """Return a key's draws as standard normal arrays, to pass as `lik(params, noise=...)`."""

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from pfjax.errors import DataError, ModelError, suggest, warn
+from pfjax.runs import programs
 from pfjax.statespace.model import Description
 from pfjax.statespace.space import Now, StateSpace
 from pfjax.statespace.status import Status
@@ -118,7 +119,8 @@ def warn_of_units(
         return
     normal = np.random.default_rng(0).standard_normal
     shocks = normal((len(values), space.shocks.size, 2 * _PATHS))
-    samples = np.array(_samples(space, normal((space.initial.root.shape[1], _PATHS)), shocks))
+    starts = normal((space.initial.root.shape[1], _PATHS))
+    samples = np.array(programs.call(_samples, space, starts, shocks))
     errors = np.diagonal(np.asarray(space.error_cov), axis1=-2, axis2=-1)
     samples += np.sqrt(np.atleast_2d(errors)[: len(values), :, None]) * normal(samples.shape)
     doubts = []

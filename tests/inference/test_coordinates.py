@@ -4,7 +4,8 @@ import pytest
 from numpyro import distributions
 
 import pfjax as pj
-from pfjax.inference.coordinates import Bounds, choose_coordinates
+from pfjax.inference.coordinates import Bounds, _Priors, choose_coordinates
+from pfjax.modfile.blocks.estimated_params import prior
 
 BOUNDS = Bounds(np.array([-np.inf, 2, -np.inf, 0.1]), np.array([np.inf, np.inf, -3, 0.3]))
 
@@ -39,3 +40,17 @@ def test_the_range_is_where_prior_and_bounds_both_hold(ar):
 def test_a_prior_outside_the_bounds_is_refused(ar):
     with pytest.raises(pj.ModelError, match="'rho' leave it no room"):
         choose_coordinates(ar.model, priors={"rho": distributions.Uniform(2, 3)})
+
+
+def test_priors_that_are_added_by_family_keep_their_own_numbers():
+    class Doubled(distributions.Normal):
+        def log_prob(self, value):
+            return 2 * super().log_prob(value)
+
+    shapes = "beta_pdf", "gamma_pdf", "inv_gamma_pdf", "inv_gamma2_pdf", "normal_pdf", "weibull_pdf"
+    laws = [Doubled(0.0, 1.0), Doubled(1.0, 2.0), prior("uniform_pdf", 0.0, 0.0, -1.0, 3.0)]
+    for mean, sd, lower in (0.3, 0.1, np.nan), (0.6, 0.2, np.nan), (0.4, 0.1, 0.1), (0.5, 0.1, 0.2):
+        laws += [prior(shape, mean, sd, lower, np.nan) for shape in shapes]
+    values = np.random.default_rng(0).uniform(0.25, 0.7, (3, len(laws)))
+    each = jax.jit(lambda x: sum(law.log_prob(x[:, i]) for i, law in enumerate(laws)))
+    np.testing.assert_allclose(jax.jit(_Priors(tuple(laws)).log_density)(values), each(values))

@@ -5,9 +5,7 @@ import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
-from scipy.sparse import csgraph, csr_array
+import scipy
 
 from pfjax.dsge.eigenvalues import Pencil
 from pfjax.dsge.steady_state.static import SMALL, Linearisation, StaticModel
@@ -194,10 +192,14 @@ def _starts(guess: np.ndarray) -> Iterator[np.ndarray]:
 
 def _blocks(pattern: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the equations and variables of each block of the block-triangular form, in order."""
-    variable = csgraph.maximum_bipartite_matching(csr_array(pattern), perm_type="column")
+    variable = scipy.sparse.csgraph.maximum_bipartite_matching(
+        scipy.sparse.csr_array(pattern), perm_type="column"
+    )
     rows = np.flatnonzero(variable >= 0)
     needs = pattern[np.ix_(rows, variable[rows])]
-    count, block = csgraph.connected_components(csr_array(needs), connection="strong")
+    count, block = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.csr_array(needs), connection="strong"
+    )
     waiting = np.ones(len(rows), bool)
     while waiting.any():
         for label in range(count):

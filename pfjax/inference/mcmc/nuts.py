@@ -16,10 +16,13 @@ from pfjax.inference.mcmc.base import Arrays, LogPosterior, SampleTask, require_
 from pfjax.inference.mcmc.chains import ChainSampler
 from pfjax.inference.mcmc.covariance import from_draws_and_gradients, recent
 from pfjax.inference.mcmc.kernel import MarkovKernel, is_new, is_unsolved, log_density, metropolis
+from pfjax.runtime.devices import spread
 from pfjax.runtime.keys import key_of, seeds
 
 # A trajectory that starts from this log-density diverges at its first step.
 _ABOVE_ALL = 1e100
+# With this many parameters, the searches for modes gain from a program that has no gradient.
+_MANY_PARAMETERS = 16
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -68,6 +71,11 @@ class NUTS(ChainSampler):
     def kernel(self, job: SampleTask, tuning: Arrays) -> MarkovKernel:
         return NUTSKernel(job.target, self.acceptance, int(self.depth))
 
+    def _evaluate(self, job: SampleTask, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        if not job.lik.filter.exact or points.shape[1] < _MANY_PARAMETERS:
+            return super()._evaluate(job, points, keys)
+        return spread(_exact_density, job.target, points, algebra=True)
+
     def first_tuning(self, job: SampleTask, approximation: GaussianApproximation) -> Arrays:
         return {
             "factor": approximation.scale,
@@ -105,6 +113,10 @@ class NUTS(ChainSampler):
 
     def tuned(self, tuning: Arrays) -> dict:
         return {"step_size": float(tuning["step_size"])}
+
+
+def _exact_density(target: LogPosterior, z: Float[Array, " d"]) -> Float[Array, ""]:
+    return target.log_density(z, None)
 
 
 def _dual_averaging(tuning: Arrays, count: int) -> Arrays:

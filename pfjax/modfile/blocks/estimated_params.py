@@ -5,7 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from pfjax.errors import suggest
 from pfjax.modfile.blocks.shocks import ordered_pair
@@ -202,7 +203,7 @@ def _quantile(law: Any, level: float) -> float:
     def excess(x: float) -> float:
         return (float(x >= high) if x in (low, high) else float(law.cdf(math.sinh(x)))) - level
 
-    return math.sinh(optimize.brentq(excess, low, high, xtol=1e-13, maxiter=300))
+    return math.sinh(scipy.optimize.brentq(excess, low, high, xtol=1e-13, maxiter=300))
 
 
 def prior(shape: str, mean: float, sd: float, third: float, fourth: float) -> Any:
@@ -308,4 +309,4 @@ def _positive_root(falling: Callable[[float], float]) -> float:
     low, high = -60.0, 22.0
     bracketed = falling(math.exp(low)) > 0 > falling(math.exp(high))
     _require(bracketed, "its s.d. is too small or too large beside its mean")
-    return math.exp(optimize.brentq(lambda x: falling(math.exp(x)), low, high, xtol=1e-14))
+    return math.exp(scipy.optimize.brentq(lambda x: falling(math.exp(x)), low, high, xtol=1e-14))
