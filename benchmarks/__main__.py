@@ -18,6 +18,7 @@ NAMES = (
     "waiting",
     "perturbation",
     "sampling",
+    "smets_wouters",
     "ucsv",
     "elements",
     "frontier",

@@ -7,6 +7,7 @@ last digit changes which particles survive. So random results are compared by th
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,28 @@ def with_gaps() -> Estimates:
     return likelihood(lik.with_data(lik.data.mask(missing)), point)
 
 
+def many_states() -> Estimates:
+    """A model that takes the Chandrasekhar recursions, with a series that starts late."""
+    from numpyro.distributions import Uniform
+
+    normal = np.random.default_rng(0).standard_normal
+    turn, design, y = np.linalg.qr(normal((64, 64)))[0], normal((2, 64)), 8 * normal((40, 2))
+    y[:9, 0] = np.nan
+    model = pj.LinearModel(
+        lambda p: {"transition": p["rho"] * turn, "design": design, "state_cov": np.eye(64)},
+        {"rho": 0.8},
+        observables=["a", "b"],
+        priors={"rho": Uniform(0, 1)},
+    )
+    return likelihood(pj.Likelihood(model, pd.DataFrame(y, columns=["a", "b"])))
+
+
+def lower_bound(make: Callable[[], Any]) -> Estimates:
+    cases = Path(__file__).parents[2] / "tests" / "cases"
+    model, data = pj.load_mod(cases / "zlb.mod"), pj.read_data(cases / "zlb.csv")
+    return likelihood(pj.Likelihood(model, data, filter=make()))
+
+
 def autoregression() -> Any:
     """A likelihood that is cheap enough to sample one step at a time on any device."""
     from numpyro.distributions import Normal, Uniform
@@ -97,6 +120,8 @@ CHECKS: dict[str, Callable[[], Estimates]] = {
     "Inversion with draws, medium_sv": lambda: likelihood(*medium(2, volatility=True)),
     "Inversion, medium at order 2": lambda: likelihood(*medium(2)),
     "Guided, istc_sv": case(bundled, "istc_sv", lambda: pj.Guided(200)),
+    "Guided, at a lower bound": case(lower_bound, lambda: pj.Guided(32)),
+    "PiecewiseKalman, at a lower bound": case(lower_bound, lambda: pj.PiecewiseKalman()),
     "FiniteElements": case(solver, lambda: pj.FiniteElements()),
     "NAIS, ucsv": case(bundled, "ucsv", lambda: pj.NAIS(200)),
     "RaoBlackwellised, ucsv": case(bundled, "ucsv", lambda: pj.RaoBlackwellised(500)),
@@ -104,7 +129,9 @@ CHECKS: dict[str, Callable[[], Estimates]] = {
     "Tempered, growth": case(bundled, "growth", lambda: pj.Tempered(1000)),
     "Auxiliary, growth": case(bundled, "growth", lambda: pj.Auxiliary(10_000)),
     "Bootstrap, growth": case(bundled, "growth", lambda: pj.Bootstrap(40_000)),
+    "Kalman, medium": lambda: likelihood(*medium(1)),
     "Kalman, medium with gaps": with_gaps,
+    "Kalman, 64 states": many_states,
     "Kalman, sticky_wages": case(bundled, "sticky_wages"),
     "EmulatedHMC": case(sampler, emulated),
     "NUTS": case(sampler, lambda: pj.NUTS()),

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 import jax
-import psutil
 
 from pfjax.errors import PfjaxError
+from pfjax.runtime.memory import resident
 
 _MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 # The rest must hold one estimation of a large model.
@@ -71,7 +71,7 @@ def count_model(identity: str) -> None:
     JAX keeps the code of a model, and the model itself, long after the user has let go of it.
     """
     global _first_size
-    size = psutil.Process().memory_info().rss
+    size = resident()
     if len(_models) >= MANY_MODELS and identity not in _models and size > _first_size + _GROWTH:
         _drop()
     _first_size = _first_size or size

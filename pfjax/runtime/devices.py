@@ -23,6 +23,10 @@ from threadpoolctl import ThreadpoolController
 from pfjax.runtime.compiled_code import require_double_precision
 
 RowFunction = Callable[[Any, Any], Any]
+# Up to this many rows go to an accelerator together without the compilation that measures a row.
+_FEW_ROWS = 16
+# The memory of an accelerator that does not report it.
+_ASSUMED_BYTES = 2 * 10**9
 
 
 def spread(
@@ -81,9 +85,25 @@ def row_bytes(function: RowFunction, shared: PyTree, rows: PyTree, *, algebra: b
     return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
 
 
+def on_accelerator() -> bool:
+    """Say whether JAX's default device is a GPU or the like, which only large batches fill."""
+    return jax.default_backend() != "cpu"
+
+
+def batch_width(function: RowFunction, shared: PyTree, rows: PyTree) -> int:
+    """Choose an accelerator's `width`: its whole share of the rows, or an even part that fits."""
+    share = -(-len(jax.tree.leaves(rows)[0]) // jax.device_count())
+    if share <= _FEW_ROWS:
+        return share
+    # The limit, unlike the free memory, is the same at every call, and so is the compiled width.
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
+    fitting = max(limit // 2 // max(row_bytes(function, shared, rows), 1), 1)
+    return -(-share // -(-share // fitting))
+
+
 def workers() -> int:
     """Count the blocks that run at once: one for each device, or for each core of a lone CPU."""
-    if jax.device_count() > 1 or jax.default_backend() != "cpu":
+    if jax.device_count() > 1 or on_accelerator():
         return jax.device_count()
     # The affinity is what `taskset` or Slurm has granted.
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

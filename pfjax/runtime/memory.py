@@ -1,11 +1,11 @@
 """The memory at hand, against which every large size is checked before its work begins."""
 
 import contextlib
+import importlib.util
 import math
 from pathlib import Path
 
 import jax
-import psutil
 
 from pfjax.errors import PfjaxError
 
@@ -13,6 +13,14 @@ from pfjax.errors import PfjaxError
 _CONTAINER = Path("/sys/fs/cgroup/memory.max")
 # A size that is offered in place of one too large leaves this share of the memory free.
 _MARGIN = 0.2
+# A checkout must run on a GPU machine that has no compiled library but JAX's own. The host's
+# memory then goes unchecked.
+_MEASURABLE = importlib.util.find_spec("psutil") is not None
+
+
+def resident() -> int:
+    """Count the bytes that this process holds on the host."""
+    return importlib.import_module("psutil").Process().memory_info().rss if _MEASURABLE else 0
 
 
 def available(*, on_device: bool = False) -> float:
@@ -20,6 +28,10 @@ def available(*, on_device: bool = False) -> float:
     stats = jax.local_devices()[0].memory_stats() if on_device else None
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+    if not _MEASURABLE:
+        return math.inf
+    import psutil
+
     process, limits = psutil.Process(), [psutil.virtual_memory().available]
     used = process.memory_info()
     if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:

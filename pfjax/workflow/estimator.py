@@ -72,7 +72,7 @@ class Estimator:
         if self.anneal:
             Annealing(evaluations=self.anneal)
         if self.samples:
-            sampler = self.sampler or default_sampler(self.lik)[0]
+            sampler = self._sampler_for(self.lik)
             sampler.check(self.lik)
             run_sizes(sampler, len(self.free), self.draws, self.warmup, self.chains)
         if not self.samples and (self.draws or self.warmup or self.sampler):
@@ -124,7 +124,7 @@ class Estimator:
             _log.info("The series have second roots at these estimates, which will now be counted.")
             again = dataclasses.replace(self, lik=there)
             return again._maximize(fit.params, key, checkpoints.get("roots"), progress)
-        sd, sampler = 0.0, self.sampler or default_sampler(lik)[0]
+        sd, sampler = 0.0, self._sampler_for(lik)
         if self.searches and (self.anneal or not sampler.finds_mode):
             with warnings.catch_warnings():
                 # A rough mode is start enough, and the chains' own diagnostics judge the result.
@@ -154,6 +154,9 @@ class Estimator:
             checkpoint=checkpoints.get("draws"),
             progress=progress,
         )
+
+    def _sampler_for(self, lik: Likelihood) -> Sampler:
+        return self.sampler or default_sampler(lik, self.priors, self.warmup)[0]
 
     def _maximize(
         self,

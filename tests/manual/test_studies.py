@@ -1,6 +1,7 @@
 """Each study runs in its quick form, and writes what its page shows."""
 
 import argparse
+import os
 import re
 import subprocess
 import sys
@@ -49,8 +50,12 @@ def test_a_study_writes_what_its_page_shows(name, tmp_path):
     assert all(f"(figures/{page}-{path.name})" in text for path in folder.glob("*.png"))
 
 
-@pytest.mark.slow
-def test_the_check_of_a_device_runs_on_a_cpu(tmp_path):
+@pytest.mark.manual
+def test_the_check_of_a_device_runs_on_a_cpu_with_few_compiled_libraries(tmp_path, monkeypatch):
+    absent = "psutil", "h5py", "matplotlib", "PIL", "statsmodels"
+    hiding = f"import sys; sys.modules.update(dict.fromkeys({absent}))"
+    (tmp_path / "sitecustomize.py").write_text(hiding)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     run("benchmarks.gpu", "--output", tmp_path / "gpu.md")
     assert "| yes |" in (tmp_path / "gpu.md").read_text()
 

@@ -8,6 +8,7 @@ import re
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import pfjax as pj
@@ -17,6 +18,7 @@ from pfjax.inference.mcmc import kernel, smc
 from pfjax.inference.mcmc.base import SampleTask
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.keys import key_of
+from tests.filters.kalman.test_likelihood import random_model, sample
 from tests.inference.mcmc import small
 
 SEED = np.zeros(2, np.uint32)
@@ -109,3 +111,9 @@ def test_the_batched_steps_of_each_sampler(method):
 
 def test_the_reweighting_of_smc_whose_moves_are_the_random_walks():
     lower_for_cuda(lambda x, seed: smc._reweight(x, 1.0, 0.5, key_of(seed)), np.zeros((2, 8)), SEED)
+
+
+@pytest.mark.slow
+def test_the_chandrasekhar_recursions():
+    model = random_model(64, 4)
+    lower_with_gradient(pj.Likelihood(model, pd.DataFrame(sample(30, 4), None, model.observables)))

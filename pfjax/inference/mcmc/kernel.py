@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from pfjax.inference.curvature import Points
 from pfjax.inference.mcmc.base import Arrays, LogPosterior
-from pfjax.runtime.devices import spread
+from pfjax.runtime.devices import batch_width, on_accelerator, spread
 from pfjax.runtime.keys import key_of
 
 # The most steps in one call. Fewer need no new compilation.
@@ -140,9 +140,9 @@ def advance(
     # Only the length of the last array is read. It sets the length of the compiled trace.
     shared = kernel, tuning, np.int64(first), np.int64(steps), np.zeros(room, bool)
     # On a CPU the width is the same for any number of chains, and so is the compiled program. An
-    # accelerator takes its whole share of the chains at once.
-    on_cpu = jax.default_backend() == "cpu"
-    width = width if on_cpu else -(-len(seeds) // jax.device_count())
+    # accelerator takes as many chains at once as fit.
+    on_cpu = not on_accelerator()
+    width = width if on_cpu else batch_width(_run_chain, shared, (chains, seeds))
     # A particle filter is a batch already, and a batch of them would leave the cache.
     in_turn = on_cpu and width > 1 and kernel.target.core.filter.random
     options: Arrays = {

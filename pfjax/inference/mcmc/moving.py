@@ -21,7 +21,7 @@ from pfjax.inference.mcmc.posterior import MovedPosterior, Posterior, as_dataset
 from pfjax.inference.mcmc.tempering import Density, End, Tempered, Tempering
 from pfjax.runs.checkpoint import Checkpoint, EvaluationLog
 from pfjax.runtime.compiled_code import make_room
-from pfjax.runtime.devices import spread
+from pfjax.runtime.devices import batch_width, on_accelerator, spread
 from pfjax.runtime.keys import generator_of, key_of, seeds
 from pfjax.runtime.progress import Reporter, as_reporter
 
@@ -246,14 +246,14 @@ def _log_likelihood(
     if "noise_correlation" in posterior.record["measured"]:
         # The new values must have the same law of noise as those that the chains stored.
         chosen = chosen.with_sorting()
-    core, on_cpu = dataclasses.replace(lik.core, filter=chosen), jax.default_backend() == "cpu"
+    core, on_cpu = dataclasses.replace(lik.core, filter=chosen), not on_accelerator()
     origin = np.array([coordinates.origin[name] for name in lik.model.params])
     columns = [list(lik.model.params).index(name) for name in coordinates.names]
 
     @log.of
     def evaluate(rows: np.ndarray) -> np.ndarray:
         parts = rows[:, :-2], rows[:, -2:].astype(np.uint32)
-        width, exact = 8 if on_cpu else len(rows), core.filter.exact
+        width, exact = 8 if on_cpu else batch_width(_at_point, core, parts), core.filter.exact
         return spread(_at_point, core, parts, width=width, in_turn=on_cpu, algebra=exact)
 
     def density(z: np.ndarray) -> np.ndarray:

@@ -16,8 +16,10 @@ from pfjax.inference.mcmc.emulated import EmulatedHMC
 from pfjax.inference.mcmc.nuts import NUTS
 from pfjax.inference.mcmc.posterior import Posterior, as_dataset
 from pfjax.inference.mcmc.random_walk import RandomWalk
+from pfjax.inference.mcmc.smc import SMC, can_start_from
 from pfjax.runs.checkpoint import Checkpoint
 from pfjax.runtime.compiled_code import make_room
+from pfjax.runtime.devices import on_accelerator
 from pfjax.runtime.keys import Key, key_or_zero
 from pfjax.runtime.memory import require_memory
 from pfjax.runtime.progress import Reporter, as_reporter
@@ -25,6 +27,8 @@ from pfjax.statespace.model import Params
 
 # The whole trace is kept in memory, and may take up to 8 GB.
 _MOST_BYTES = 8e9
+# Four chains with this many particles each keep an accelerator busy.
+_FILLING_PARTICLES = 10_000
 # The entries of a sampler's trace that a result keeps, each with ArviZ's name for it.
 _STATS = {
     "log_likelihood": "log_likelihood",
@@ -60,7 +64,8 @@ def sample(
         lik: The `Likelihood` of a model and its data.
         method: `RandomWalk()`, `MALA()`, `NUTS()`, `SMC()` or another `Sampler`. The default is
             `NUTS()` if the likelihood is smooth and not random, Hamiltonian Monte Carlo on an
-            emulator for `Inversion` with draws, and otherwise `RandomWalk()`.
+            emulator for `Inversion` with draws, and otherwise `RandomWalk()`. On a GPU it is
+            usually `SMC()`.
         key: A JAX key or a whole number, by default 0. The same call gives the same draws.
         draws: The number of draws to keep from each chain. The default depends on the method and
             the number of parameters, and chains that have not converged by then go on for longer.
@@ -102,7 +107,7 @@ def sample(
     coordinates = choose_coordinates(lik.model, priors=priors, start=start)
     for name in {"chain", "draw"} & set(coordinates.names):
         raise PfjaxError(f"Rename the parameter {name!r}: the draws have a dimension of that name.")
-    method, notes = default_sampler(lik) if method is None else (method, [])
+    method, notes = (method, []) if method else default_sampler(lik, coordinates.priors, warmup)
     method.check(lik)
     draws, most, warmup, chains = run_sizes(method, len(coordinates.names), draws, warmup, chains)
     key = key_or_zero(key)
@@ -124,8 +129,18 @@ def sample(
     return posterior
 
 
-def default_sampler(lik: Likelihood) -> tuple[Sampler, list[str]]:
-    """Choose the default method for a likelihood, with a note that says why."""
+def default_sampler(
+    lik: Likelihood, priors: Mapping[str, Any], warmup: int | None
+) -> tuple[Sampler, list[str]]:
+    """Choose the default method for a likelihood, with a note that says why.
+
+    A few chains leave an accelerator idle, unless one likelihood fills it. `SMC` has no warm-up, so
+    a user who asks for one gets chains.
+    """
+    small = not lik.filter.dear and (lik.filter.size or 0) < _FILLING_PARTICLES
+    valid = not lik.filter.random or lik.filter.for_sampling().unbiased
+    if on_accelerator() and small and valid and warmup is None and can_start_from(priors.values()):
+        return SMC(), ["SMC was chosen, since its thousands of points fill the GPU."]
     if lik.filter.smooth and not lik.filter.random:
         return NUTS(), ["NUTS was chosen, since the likelihood is smooth and has no noise."]
     if lik.filter.dear:

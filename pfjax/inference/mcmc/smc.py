@@ -8,6 +8,8 @@ only its parts are used.
 """
 
 import dataclasses
+from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +25,7 @@ from pfjax.inference.mcmc.covariance import from_draws
 from pfjax.inference.mcmc.diagnostics import noise_sd
 from pfjax.inference.mcmc.flow import gaussian_flow
 from pfjax.inference.mcmc.kernel import Step, advance, log_density
-from pfjax.runtime.devices import workers
+from pfjax.runtime.devices import on_accelerator, workers
 from pfjax.runtime.keys import key_of, seeds
 from pfjax.runtime.progress import CallSize, Progress
 
@@ -64,7 +66,7 @@ class SMC(Sampler):
         require_count("steps", self.steps)
 
     def lengths(self, dimension: int) -> tuple[int, int]:
-        return max(500, 50 * dimension), 0
+        return max(1024 if on_accelerator() else 500, 50 * dimension), 0
 
     def run(self, job: SampleTask) -> Run:
         """Run the stages from the prior, or from the job's checkpoint."""
@@ -89,7 +91,7 @@ class SMC(Sampler):
     def _advance(self, job: SampleTask, state: Arrays, calls: CallSize) -> Arrays:
         """Move the next particles of the present sweep, and end the sweep after the last one."""
         count, first = job.chains * job.draws, int(state["next"])
-        batch = _BLOCK * workers() if jax.default_backend() == "cpu" else count
+        batch = count if on_accelerator() else _BLOCK * workers()
         rows = slice(first, min(count, first + calls.size * batch))
         keys = seeds(job.generator(1, int(state["sweep"])), count)[rows]
         with calls.timing(-(-len(keys) // batch)):
@@ -148,6 +150,16 @@ class SMC(Sampler):
             "moved": np.float64(0),
             "steps": np.int64(0),
         }
+
+
+def can_start_from(priors: Iterable[Any]) -> bool:
+    """Say whether all these priors can be drawn from, which an improper one cannot."""
+    try:
+        for prior in priors:
+            jax.eval_shape(prior.sample, jax.random.key(0))
+    except NotImplementedError:
+        return False
+    return True
 
 
 def _start(job: SampleTask) -> Arrays:
