@@ -7,6 +7,7 @@ import argparse
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import pandas as pd
 from benchmarks import timing
 
 Seeded = Callable[[int], Any]
+DOUBLE = "Bootstrap with double-precision draws"
 
 
 def seeded(lik: Any) -> Seeded:
@@ -44,6 +46,31 @@ def compete(
     return times, variances
 
 
+def with_double_draws(lik: Any) -> Any:
+    """The same filter, but with the peers' draws: `jax.random.normal` in double precision."""
+    import jax
+
+    import pfjax as pj
+    from pfjax.filters.particles import draws
+
+    class Double(pj.Bootstrap):
+        """A class of its own is traced again."""
+
+    def date_draws(token: tuple, shapes: draws.Shapes) -> draws.DateDraws:
+        key = jax.random.fold_in(jax.random.key(token[0].astype(int)), token[1])
+        moves = jax.lax.cond(
+            token[1] >= 0,
+            lambda: jax.random.normal(key, shapes.moves),
+            lambda: np.zeros(shapes.moves),
+        )
+        return usual(token, shapes)._replace(moves=moves)
+
+    usual, other = draws.date_draws, lik.with_filter(Double(lik.filter.particles))
+    with mock.patch("pfjax.filters.particles.loop.date_draws", date_draws):
+        seeded(other)(0)
+    return other
+
+
 def growth(runs: int, rounds: int) -> None:
     import pfjax as pj
     from benchmarks import peers
@@ -52,8 +79,11 @@ def growth(runs: int, rounds: int) -> None:
     bootstrap = pj.Likelihood(model, data, filter=pj.Bootstrap(40_000))
     others = peers.installed(peers.quadratic(model.solved(None)), bootstrap.data.to_numpy(), 40_000)
     ours = {"Bootstrap": bootstrap, "Guided": bootstrap.with_filter(pj.Guided(100))}
+    ours[DOUBLE] = with_double_draws(bootstrap)
     times, variances = compete({n: seeded(lik) for n, lik in ours.items()} | others, runs, rounds)
     for name in others:
+        speed = timing.ratio(times[name], times[DOUBLE])
+        timing.report(f"growth, 40,000 particles: {name} over {DOUBLE}", speed, "")
         speed = timing.ratio(times[name], times["Bootstrap"])
         timing.report(f"growth, 40,000 particles: {name} over Bootstrap", speed, "at least 8")
         gain = timing.ratio(

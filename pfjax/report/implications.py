@@ -17,7 +17,7 @@ import pandas as pd
 from pfjax.analysis.common import spaces
 from pfjax.analysis.common.bands import Bands
 from pfjax.analysis.decompose import decompose
-from pfjax.analysis.forecasting.forecast import Forecast, forecast
+from pfjax.analysis.forecasting.forecast import PATHS_PER_HISTORY, Forecast, forecast
 from pfjax.analysis.irf import Responses, irf
 from pfjax.analysis.moments import moments
 from pfjax.analysis.smooth import smooth
@@ -42,9 +42,6 @@ _PAIRS_EACH, _PAIRS = 20, 200
 _RUNS, _RUN_PERIODS = 400, 60
 # The forecast's paths at each of a posterior's points, and at a single point.
 _PATHS_EACH, _PATHS = 96, 1000
-# `forecast` starts this many paths from each history. The decomposition asks for as many histories
-# as it does, so that the two share one compiled smoother.
-_PATHS_PER_HISTORY = 4
 # The histories behind a constraint's regimes, if the run holds no smoothed tables.
 _SMOOTHED = 480
 # The responses to any further shocks are left out.
@@ -225,7 +222,8 @@ class Implications:
         return markup.row([f"<th>{self.names.html(name)}{words}</th>", *cells])
 
     def _history(self) -> list[str]:
-        count = (_PATHS_EACH if self._sampled else _PATHS) // _PATHS_PER_HISTORY
+        # With as many histories as the forecast takes, the two share one compiled smoother.
+        count = (_PATHS_EACH if self._sampled else _PATHS) // PATHS_PER_HISTORY
         found = decompose(self.lik, self.run.params, draws=count, key=_KEY)
         about = paragraph(
             f"Each smoothed shock's part in the gap from the steady state, {self._at}.",

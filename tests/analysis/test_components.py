@@ -55,6 +55,39 @@ def test_one_step_log_scores_add_up_to_the_likelihood(short, local_level):
     assert result.forecasts["log_score"].sum() == pytest.approx(exact, abs=0.3)
 
 
+@pytest.mark.slow
+def test_forecasts_from_many_log_variances_are_those_of_each_series_alone(short, local_level):
+    # Four independent copies of UC. The last three have outliers that blind particles would miss.
+    def pairs(block):
+        return np.kron(np.eye(4), block)
+
+    matrices = {"design": np.eye(4), "transition": np.eye(4), "impact": pairs([[1.0, 0.0]])}
+    matrices |= {"selection": pairs([[0.0, 1.0]]), "h_corr": pairs([[1, 0.46], [0.46, 1]])}
+    matrices |= {"h_start": np.tile([0.0, -1.0], 4), "h_sd": np.tile([0.34, 0.09], 4)}
+    shocks = [f"{kind}_{name}" for name in "abcd" for kind in ("eps", "eta")]
+    model = pj.VolatilityModel(
+        lambda p: matrices,
+        {},
+        observables=list("abcd"),
+        states=[f"trend_{name}" for name in "abcd"],
+        disturbances=shocks,
+        log_variances={f"h_{shock}": shock for shock in shocks},
+        init="diffuse",
+    )
+    y, dates = short.data["inflation"].to_numpy(), short.data.index
+    others = 8 * np.random.default_rng(0).normal(size=(len(y), 3))
+    data = pd.DataFrame(np.column_stack([y, others]), dates, list("abcd"))
+    lik, scores = pj.Likelihood(model, data, filter=pj.RaoBlackwellised(500)), []
+    for key in range(12):
+        result = pj.evaluate_forecasts(lik, first=dates[9], horizons=[1], refit=None, key=key)
+        scores.append(result.forecasts.loc["a", "log_score"].sum())
+    exact = brute_force(y, local_level)[0] - brute_force(y[:9], local_level)[0]
+    error = np.std(scores, ddof=1) / np.sqrt(12)
+    assert error < 0.05
+    # The brute force has an error of its own, of about 0.02.
+    assert np.mean(scores) == pytest.approx(exact, abs=4 * np.hypot(error, 0.02))
+
+
 def brute_force(y, local_level, count=200_000):
     """The log-likelihood, and weights for paths from the model's own law, with the last trends."""
     steps = np.random.default_rng(0).multivariate_normal(

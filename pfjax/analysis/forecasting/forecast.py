@@ -27,7 +27,7 @@ from pfjax.statespace.paths import draw_paths
 
 # A conditional forecast resamples the paths of each parameter point, from at least this many.
 _FEWEST_CANDIDATES = 500
-_PATHS_PER_HISTORY, _FEWEST_HISTORIES = 4, 24
+PATHS_PER_HISTORY, _FEWEST_HISTORIES = 4, 24
 _LOW_ESS_SHARE = 0.05
 
 
@@ -127,7 +127,7 @@ def forecast(
     require_likelihood(lik, "forecast")
     require_count("periods", periods)
     series = Series.of(lik.model)
-    count = arguments.count("draws", draws, _PATHS_PER_HISTORY * SMOOTHED_DRAWS, least=2)
+    count = arguments.count("draws", draws, PATHS_PER_HISTORY * SMOOTHED_DRAWS, least=2)
     arguments.require_room(periods=periods, series=len(series.names), draws=count)
     index, shocks = labels.following(lik.data.index, periods), list(lik.model.shocks)
     if not isinstance(anticipated, bool):
@@ -231,7 +231,7 @@ def _draws(smoother: Smoother, task: _Task) -> _Drawn:
         sizes = {"cells": len(conditions.values), "periods": task.periods, "draws": count}
         arguments.require_room(**sizes, series=len(task.series.names) + space.shocks.size)
     # Smoothing costs more than simulating, so each smoothed last state starts several paths.
-    pasts = min(count, max(_FEWEST_HISTORIES, -(-draws // _PATHS_PER_HISTORY)))
+    pasts = min(count, max(_FEWEST_HISTORIES, -(-draws // PATHS_PER_HISTORY)))
     state, volatility = jax.device_get(state_after(space, smoother.paths(pasts), first))
     start = state[:, np.arange(count) % pasts], volatility[:, np.arange(count) % pasts]
     dates = first + np.arange(task.periods)

@@ -1,5 +1,7 @@
 """The likelihood's methods and its derivatives, against one joint normal density."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,11 +22,12 @@ def joint_density(space, y, presample=0):
     dynamics, measurement, law = space.dynamics, space.measurement, space.shocks
     mean = space.initial.mean
     loading = np.eye(len(mean), len(mean) + dates * law.size)
-    means, loadings, covs = [], [], [space.initial.cov]
+    first, each = (x.root @ x.root.T if x.cov is None else x.cov for x in (space.initial, law))
+    means, loadings, covs = [], [], [first]
     for t in range(dates):
         shocks = np.eye(law.size, loading.shape[1], len(mean) + t * law.size)
         scale = np.ones(law.size) if law.scale is None or t >= len(law.scale) else law.scale[t]
-        covs.append(law.cov * np.outer(scale, scale))
+        covs.append(each * np.outer(scale, scale))
         means.append(measurement.constant + measurement.state @ mean)
         loadings.append(measurement.state @ loading + measurement.shocks @ shocks)
         mean = dynamics.constant + dynamics.state @ mean
@@ -117,6 +120,28 @@ def test_doubling_takes_any_number_of_complete_dates_and_then_a_ragged_edge(larg
         assert not by_doubling(space, y)[2]
 
 
+def test_doubling_is_right_wherever_it_says_so(large):
+    """Sparse models with unit and explosive roots, wide starts, unlike units and exact series."""
+    rng, space, trusted = np.random.default_rng(0), large.solved(None), 0
+    for case in range(60):
+        transition = rng.normal(size=(12, 12)) * (rng.random((12, 12)) < 0.3) + np.eye(12) / 2
+        transition *= rng.choice([0.5, 0.999, 1.0, 1.02]) / abs(np.linalg.eigvals(transition)).max()
+        units, errors = 10.0 ** rng.uniform(-3, 3, 9), rng.choice([0.0, 1e-3, 1.0], 9)
+        measurement = jax.tree.map(lambda x, units=units: (x.T * units).T, space.measurement)
+        own = dataclasses.replace(
+            space,
+            dynamics=dataclasses.replace(space.dynamics, state=transition),
+            measurement=measurement,
+            initial=dataclasses.replace(space.initial, cov=10.0 ** (case % 6 - 2) * np.eye(12)),
+            error_cov=np.diag((units * errors) ** 2),
+        )
+        value, accurate, _ = by_doubling(own, y := sample(35, 9) * units)
+        if accurate:
+            assert_allclose(value, joint_density(own, y, 5), rtol=1e-7)
+        trusted += accurate
+    assert trusted > 50
+
+
 def test_data_far_from_zero_lose_no_digits(large):
     space, y = large.solved({"mean": 3e6, "error": 0.1}), sample(35, 9)
     y += space.measurement.constant + space.measurement.state @ space.initial.mean
@@ -149,6 +174,21 @@ def test_a_large_model_falls_back_where_the_shared_factor_fails(large):
     value, gradient = jax.jit(jax.value_and_grad(lambda sd: lik({"sd": sd})))(2.0)
     assert_allclose(value, stats.norm.logpdf(y, scale=2.0).sum(), rtol=1e-12)
     assert_allclose(gradient, np.sum(y**2 / 8 - 1 / 2), rtol=1e-10)
+
+
+def test_a_wide_start_s_passing_states_are_dropped_without_loss(written):
+    count, rng = 12, np.random.default_rng(0)
+    names = [f"x{i}" for i in range(count)]
+    rules = [f"x{i} = 0.6*x{i}(-1) + 0.3*x{(i + 1) % count}(-1) + e{i % 3};" for i in range(count)]
+    model = written(
+        f"""var {" ".join(names)} y; varexo e0 e1 e2;
+        model(linear); {" ".join(rules)} y = 1*x1 - x5(-1); end;
+        shocks; var e0; stderr 1; var e1; stderr 2; var e2; stderr 0.5; end; varobs x0 y;""",
+        init="wide",
+    )
+    space, y = model.solved(None), rng.normal(size=(40, 2))
+    assert doubling.applies(len(space.rest) - space.initial.passing, len(y) - 1)
+    assert_allclose(log_likelihood(space, y, presample=4), joint_density(space, y, 4), rtol=1e-9)
 
 
 def assert_derivatives(function, exact, point):

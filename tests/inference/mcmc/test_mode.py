@@ -2,12 +2,17 @@
 
 import types
 
+import jax
 import numpy as np
 import pytest
 
-from pfjax.inference.coordinates import Bounds
+import pfjax as pj
+from pfjax.inference.coordinates import Bounds, choose_coordinates
+from pfjax.inference.mcmc import nuts
+from pfjax.inference.mcmc.base import SampleTask
 from pfjax.inference.mcmc.covariance import from_draws_and_gradients
 from pfjax.inference.mcmc.mode import find_mode
+from tests.inference.mcmc import small
 
 
 def gaussian(generator, dimension):
@@ -52,3 +57,14 @@ def test_gradients_give_a_gaussians_covariance_from_few_draws():
         standard @ factor.T, -standard @ np.linalg.inv(factor), np.eye(10)
     )
     np.testing.assert_allclose(np.linalg.svd(np.linalg.solve(factor, found))[1], 1, atol=0.05)
+
+
+def test_a_large_model_s_search_evaluates_the_same_density_without_gradients(monkeypatch):
+    monkeypatch.setattr(nuts, "_MANY_PARAMETERS", 2)
+    lik = pj.Likelihood(small.MODEL, small.DATA)
+    job = SampleTask(lik, choose_coordinates(lik.model), None, 1, 1, 0, 1, None, print)
+    values = np.array([[0.3, 0.5], [0.9, 1.5], [1.1, 1.0]])
+    z = job.coordinates.bounds.unconstrain(values)
+    found = pj.NUTS()._evaluate(job, z, np.zeros((1, 2), np.uint32))
+    exact = small.log_likelihood(*values[:2].T) + jax.vmap(job.target.log_prior)(z[:2])
+    np.testing.assert_allclose(found, [*exact, -np.inf])
