@@ -120,7 +120,11 @@ class _Priors:
             if others:
                 laws = jax.tree.map(lambda *parts: np.stack(parts), first, *others)
                 each = jax.vmap(lambda law, x: law.log_prob(x), (0, -1))
-                total += each(laws, values[..., np.array(members)]).sum(axis=0)
+                total += each(laws, own := values[..., np.array(members)]).sum(axis=0)
+                # A prior that is rebuilt from its leaves no longer checks its support.
+                with jax.ensure_compile_time_eval():
+                    lower, upper = np.array([support_of("", law) for law in (first, *others)]).T
+                total = jnp.where(jnp.all((own >= lower) & (own <= upper), -1), total, -jnp.inf)
             else:
                 total += first.log_prob(values[..., members[0]])
         return total

@@ -34,24 +34,33 @@ class _UnknownError(Exception):
 
 def call(function: Any, *arguments: Any) -> Any:
     """Call a jitted function that returns plain arrays, by its kept program if it can have one."""
-    if os.environ.get(SWITCH) == "1" and jax.config.values["jax_enable_compilation_cache"]:
+    if os.environ.get(SWITCH) == "1" and (folder := _folder()):
         leaves, structure = jax.tree.flatten(arguments)
-        folder = jax.config.values["jax_compilation_cache_dir"]
-        if folder and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             shapes = tuple(map(jax.typeof, leaves))
-            if program := _program(function, structure, shapes, Path(folder) / "programs"):
+            if program := _program(function, structure, shapes, _surroundings(), folder):
                 return program(*leaves)
     return function(*arguments)
 
 
+def _folder() -> Path | None:
+    """Find the programs' folder in JAX's cache, if that is local and JAX is on its usual device."""
+    settings = jax.config.values
+    cache = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    usable = cache and "://" not in str(cache) and not settings.get("jax_default_device")
+    return Path(cache) / "programs" if usable else None
+
+
 @functools.lru_cache(maxsize=8)
-def _program(function: Any, structure: Any, shapes: tuple, folder: Path) -> Callable | None:
+def _program(
+    function: Any, structure: Any, shapes: tuple, surroundings: str, folder: Path
+) -> Callable | None:
     """Read the program for these arguments, or else trace it and write it."""
     try:
         facts = function.__module__, function.__name__, _described(structure), shapes
     except _UnknownError:
         return None
-    path = folder / hashlib.sha256(repr((_surroundings(), facts)).encode()).hexdigest()
+    path = folder / hashlib.sha256(repr((surroundings, facts)).encode()).hexdigest()
     if not (content := _read(path)):
         flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves)))
         inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in shapes]
@@ -73,15 +82,22 @@ def _read(path: Path) -> bytearray | None:
     return None
 
 
-@functools.cache
-def _surroundings() -> tuple:
+def _surroundings() -> str:
     """Describe the code that traces: pfjax's source, its libraries, and JAX's settings."""
-    source = hashlib.sha256()
-    for path in sorted(Path(pfjax.__file__).parent.rglob("*.py")):
-        source.update(path.read_bytes())
     versions = [sys.modules[name].__version__ for name in _LIBRARIES]
-    settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "EQX_")))
-    return source.hexdigest(), versions, jax.default_backend(), settings
+    plain = [(name, x) for name, x in jax.config.values.items() if isinstance(x, int | float | str)]
+    return repr((_source(), versions, jax.default_backend(), sorted(plain)))
+
+
+@functools.cache
+def _source() -> str:
+    paths = sorted(Path(pfjax.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+if SWITCH in os.environ:
+    # Files that change later in this process are not the ones that it has imported.
+    _source()
 
 
 def _described(value: Any) -> Any:

@@ -146,19 +146,6 @@ class _Block(NamedTuple):
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(_take(rows, 0)))
 
 
-@functools.cache
-def _one_block(algebra: bool) -> Any:
-    """Make the compiled form of `_Block.apply`.
-
-    JAX 0.10 has a second code generator for CPUs, which takes half the time. Its code is as fast
-    on matrices, but slower on long rows of particles.
-    """
-    second = algebra and jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
-    options = {"xla_cpu_use_fusion_emitters": False} if second else None
-    return jax.jit(_Block.apply, static_argnums=0, compiler_options=options)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _block_per_device(block: _Block, mesh: Mesh, shared: PyTree, rows: PyTree) -> PyTree:
     return jax.shard_map(
         block.apply,
@@ -167,6 +154,26 @@ def _block_per_device(block: _Block, mesh: Mesh, shared: PyTree, rows: PyTree) -
         out_specs=PartitionSpec("rows"),
         check_vma=False,
     )(shared, rows)
+
+
+@functools.cache
+def _one_block(algebra: bool) -> Any:
+    return jax.jit(_Block.apply, static_argnums=0, compiler_options=_options(algebra))
+
+
+@functools.cache
+def _all_blocks(algebra: bool) -> Any:
+    return jax.jit(_block_per_device, static_argnums=(0, 1), compiler_options=_options(algebra))
+
+
+def _options(algebra: bool) -> dict[str, bool] | None:
+    """Choose the compiler's options.
+
+    JAX 0.10 has a second code generator for CPUs, which takes half the time. Its code is as fast
+    on matrices, but slower on long rows of particles.
+    """
+    second = algebra and not on_accelerator() and jax.__version_info__[:2] == (0, 10)
+    return {"xla_cpu_use_fusion_emitters": False} if second else None
 
 
 def _on_threads(block: _Block, shared: PyTree, groups: list[PyTree]) -> list[PyTree]:
@@ -194,9 +201,9 @@ def _on_devices(block: _Block, shared: PyTree, groups: list[PyTree]) -> list[PyT
             jax.tree.map(np.asarray, tree),
         )
 
-    shared = place(shared)
+    shared, program = place(shared), _all_blocks(block.algebra)
     # All the work is queued before any result is awaited, so no device waits for another.
-    results = [_block_per_device(block, mesh, shared, place(rows, "rows")) for rows in groups]
+    results = [program(block, mesh, shared, place(rows, "rows")) for rows in groups]
     if jax.process_count() > 1:
         return multihost_utils.process_allgather(results, tiled=True)
     return jax.tree.map(np.asarray, results)

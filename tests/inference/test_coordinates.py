@@ -52,5 +52,7 @@ def test_priors_that_are_added_by_family_keep_their_own_numbers():
     for mean, sd, lower in (0.3, 0.1, np.nan), (0.6, 0.2, np.nan), (0.4, 0.1, 0.1), (0.5, 0.1, 0.2):
         laws += [prior(shape, mean, sd, lower, np.nan) for shape in shapes]
     values = np.random.default_rng(0).uniform(0.25, 0.7, (3, len(laws)))
+    outside = _Priors((distributions.Uniform(0, 1), distributions.Uniform(0, 2)))
+    assert outside.log_density(np.array([0.5, 2.7])) == -np.inf
     each = jax.jit(lambda x: sum(law.log_prob(x[:, i]) for i, law in enumerate(laws)))
     np.testing.assert_allclose(jax.jit(_Priors(tuple(laws)).log_density)(values), each(values))

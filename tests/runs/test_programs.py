@@ -55,7 +55,7 @@ def test_other_settings_shapes_or_source_get_another_program(folder, monkeypatch
     assert in_a_new_process(pj.Bootstrap(11), 2.0) == 22
     assert in_a_new_process(pj.Guided(10), 2.0) == 20
     assert in_a_new_process(pj.Bootstrap(10), np.ones(2)).tolist() == [10, 10]
-    monkeypatch.setattr(programs, "_surroundings", lambda: "another release")
+    monkeypatch.setattr(programs, "_source", lambda: "another release")
     assert in_a_new_process(pj.Bootstrap(10), 2.0) == 20
     assert len(list(folder.iterdir())) == 5
 

@@ -72,7 +72,8 @@ def update(
     if not data.data:
         raise PfjaxError("update needs the whole new table. Name it with --data.")
     outputs = Outputs.named(output or run.parent, f"{run.stem}_updated.nc")
-    table = data.source().continuing((old := pj.load_run(run)).likelihood())
+    old: Any = pj.load_run(run)
+    table = data.source().continuing(old.likelihood())
     call = functools.partial(pj.update, old, table, key=seed, overwrite=overwrite, restart=restart)
     _run(call, outputs, plot, strict, as_json)
 

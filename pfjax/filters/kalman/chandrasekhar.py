@@ -24,8 +24,8 @@ from pfjax.filters.kalman.update import Map
 # With fewer states, in all or for each series, the other methods are as fast.
 _LEAST_STATES, _STATES_A_SERIES = 64, 4
 # Rounding errors do not die out here, so a forecast's variance may be only this many times below
-# its series' own.
-_MAGNIFICATION = 1e6
+# its series' own. The error grows as the square of that ratio, and is then about 1e-7.
+_MAGNIFICATION = 1e4
 
 
 class _Carry(NamedTuple):
@@ -120,6 +120,8 @@ def _inverse(cov: Array, seen: Array) -> tuple[Float[Array, "p p"], Array, Float
     factor = jax.lax.linalg.cholesky(jnp.where(both, cov, identity).T, symmetrize_input=False)
     root = jax.lax.linalg.triangular_solve(factor, identity * seen, left_side=True, lower=True).T
     sds = jnp.sum(factor * identity, axis=0)
+    # A factor that failed would spoil the second derivatives of the method that takes over.
+    root = jnp.where(jnp.isfinite(root), root, 0.0)
     return root @ root.T, 2 * jnp.sum(jnp.log(sds)), sds
 
 

@@ -25,9 +25,10 @@ from pfjax.filters.kalman.update import Map
 # Smaller models and samples gain too little to pay for compiling a second method.
 _LEAST_STATES, _LEAST_DATES = 12, 32
 # The reference is the variance that 2 ** _SQUARINGS dates' shocks give the state.
-_SQUARINGS = 4
-# How many times rounding errors may be magnified before the result is given up.
-_MAGNIFICATION = 1e10
+_SQUARINGS = 2
+# The result is given up if the joins magnify rounding errors by the first of these, or if terms as
+# large as the second cancel. Within both, 500 awkward models had errors of at most 2e-6.
+_MAGNIFICATION, _CANCELLED = 1e5, 1e9
 
 
 class Stretch(NamedTuple):
@@ -89,9 +90,9 @@ def log_likelihood(
         return jax.lax.cond(used, _absorb, lambda law, _: (law, (0.0, 0.0)), law, stretch)
 
     after = np.arange(len(used)) - len(early)
-    _, (terms, further) = jax.lax.scan(step, start, (stretches, used, after == 0))
-    worst = jnp.maximum(growth, further.max())
-    return terms @ np.where(after < 0, -1.0, 1.0), magnification * (1 + worst) < _MAGNIFICATION
+    _, (terms, sizes) = jax.lax.scan(step, start, (stretches, used, after == 0))
+    accurate = (magnification * (1 + growth) < _MAGNIFICATION) & (sizes.max() < _CANCELLED)
+    return terms @ np.where(after < 0, -1.0, 1.0), accurate
 
 
 def _reference(rows: Map) -> Float[Array, "n n"]:
@@ -123,10 +124,13 @@ def _dates(
     late = complete + np.arange(EDGE)
     masks = jnp.vstack([np.ones(cells, bool), seen.at[late].get(mode="fill", fill_value=False)])
     own = jnp.where(masks[:, None] & masks[..., None], cov[:cells, :cells], np.eye(cells))
-    factors = jax.lax.linalg.cholesky(own, symmetrize_input=False)
+    # A factor that failed would spoil the second derivatives of the method that takes over.
+    usable = jnp.isfinite(jax.lax.linalg.cholesky(jax.lax.stop_gradient(own))).all()
+    factors = jax.lax.linalg.cholesky(jnp.where(usable, own, np.eye(cells)), symmetrize_input=False)
     units = masks[:, None] * jnp.eye(cells)
     whiteners = jax.lax.linalg.triangular_solve(factors, units, left_side=True, lower=True)
     sds = jnp.diagonal(factors, axis1=1, axis2=2)
+    whiteners *= usable
     loadings, gains = whiteners @ rows.loading[:cells], whiteners @ cov[:cells, cells:]
     matrices = (
         rows.loading[cells:] - gains.mT @ loadings,
@@ -145,7 +149,7 @@ def _dates(
     ragged = jax.vmap(of_data)(model.values.at[late].get(mode="clip"), *(x[1:] for x in laws))
     # Data far from zero give large terms, which later cancel.
     size = jnp.maximum(2 * jnp.mean(laws[3][0] - single.level) / cells, 1.0)
-    magnification = size * jnp.max(jnp.diagonal(own[0]) / sds[0] ** 2)
+    magnification = jnp.where(usable, size * jnp.max(jnp.diagonal(own[0]) / sds[0] ** 2), jnp.inf)
     return single, Stretch(*(x[1:] for x in matrices), *ragged), magnification
 
 
@@ -213,8 +217,14 @@ def _apply(rows: Float[Array, "*stretches n"], matrix: Float[Array, "n m"]) -> A
 
 
 def _absorb(law: Law, stretch: Stretch) -> tuple[Law, tuple[Array, Array]]:
+    """Filter through one stretch. Also give its log-density, and the size of what cancels in it."""
     update = _update(law, stretch)
-    return update.after, (update.term, update.growth)
+    # That is large for a mean that is far from the data, under a wide law.
+    score, variances = jax.lax.stop_gradient(
+        (stretch.score - law[0] @ stretch.information, jnp.diagonal(update.shrunk))
+    )
+    size = jnp.sum(jnp.sqrt(jnp.abs(score**2 * variances))) ** 2
+    return update.after, (update.term, update.growth + size)
 
 
 def _join(first: Stretch, second: Stretch) -> tuple[Stretch, Float[Array, ""]]:

@@ -14,6 +14,7 @@ import pfjax as pj
 from pfjax.filters.kalman import chandrasekhar, doubling, invariant
 
 log_likelihood = jax.jit(pj.Kalman().log_likelihood, static_argnames="presample")
+by_blocks = jax.jit(invariant.by_blocks, static_argnums=2)
 
 
 def joint_density(space, y, presample=0):
@@ -125,7 +126,8 @@ def test_doubling_is_right_wherever_it_says_so(large):
     rng, space, trusted = np.random.default_rng(0), large.solved(None), 0
     for case in range(60):
         transition = rng.normal(size=(12, 12)) * (rng.random((12, 12)) < 0.3) + np.eye(12) / 2
-        transition *= rng.choice([0.5, 0.999, 1.0, 1.02]) / abs(np.linalg.eigvals(transition)).max()
+        root = rng.choice([0.5, 0.999, 1.0, 1.02, 1.3])
+        transition *= root / abs(np.linalg.eigvals(transition)).max()
         units, errors = 10.0 ** rng.uniform(-3, 3, 9), rng.choice([0.0, 1e-3, 1.0], 9)
         measurement = jax.tree.map(lambda x, units=units: (x.T * units).T, space.measurement)
         own = dataclasses.replace(
@@ -137,9 +139,20 @@ def test_doubling_is_right_wherever_it_says_so(large):
         )
         value, accurate, _ = by_doubling(own, y := sample(35, 9) * units)
         if accurate:
-            assert_allclose(value, joint_density(own, y, 5), rtol=1e-7)
+            # Under the largest root, the joint covariance is too ill-conditioned to judge.
+            exact = joint_density(own, y, 5) if root < 1.1 else by_blocks(*invariant.of(own, y), 5)
+            assert_allclose(value, exact, rtol=1e-7)
         trusted += accurate
-    assert trusted > 50
+    assert trusted > 35
+
+
+@pytest.mark.parametrize("sd", [1e3, 1e6])
+def test_a_wide_start_far_from_the_data_loses_no_digits(large, sd):
+    space, y = large.solved({"error": 1.0}), sample(35, 9)
+    start = dataclasses.replace(space.initial, mean=np.full(12, sd), cov=sd**2 * np.eye(12))
+    model, seen = invariant.of(space := dataclasses.replace(space, initial=start), y)
+    value, accurate, _ = by_doubling(space, y)
+    assert not accurate or abs(value - by_blocks(model, seen, 5)) < 1e-6
 
 
 def test_data_far_from_zero_lose_no_digits(large):
@@ -174,6 +187,8 @@ def test_a_large_model_falls_back_where_the_shared_factor_fails(large):
     value, gradient = jax.jit(jax.value_and_grad(lambda sd: lik({"sd": sd})))(2.0)
     assert_allclose(value, stats.norm.logpdf(y, scale=2.0).sum(), rtol=1e-12)
     assert_allclose(gradient, np.sum(y**2 / 8 - 1 / 2), rtol=1e-10)
+    second = jax.jit(jax.grad(jax.grad(lambda sd: lik({"sd": sd}))))(2.0)
+    assert_allclose(second, np.sum(1 / 4 - 3 * y**2 / 16), rtol=1e-10)
 
 
 def test_a_wide_start_s_passing_states_are_dropped_without_loss(written):
