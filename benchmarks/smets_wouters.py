@@ -1,6 +1,6 @@
 """Smets and Wouters' (2007) own Dynare file, from the command to a posterior, beside Dynare.
 
-    python -m benchmarks.smets_wouters [--quick] [--file PATH] [--draws N] [--dynare FOLDER]
+    python -m benchmarks.smets_wouters [--quick] [--file PATH] [--seeds N] [--draws N]
 
 The file is not bundled. It is Smets_Wouters_2007/Smets_Wouters_2007.mod in the repository
 JohannesPfeifer/DSGE_mod on GitHub, with its data beside it. Name it with --file, or in the variable
@@ -27,7 +27,7 @@ from scipy.io import loadmat, savemat
 
 from benchmarks import timing
 
-# The file's own command, with chains. The scale gives an acceptance rate near a quarter.
+# The file's own command, with chains. The scale gives an acceptance rate near 0.2.
 ESTIMATION = """
 set_dynare_seed({seed});
 tic;
@@ -84,7 +84,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a short run, to see that it works")
     parser.add_argument("--file", type=Path, default=os.environ.get("SMETS_WOUTERS"))
     parser.add_argument("--seeds", type=int, default=3, help="the number of pfjax's runs")
-    parser.add_argument("--draws", type=int, default=60_000, help="in each of Dynare's chains")
+    parser.add_argument("--draws", type=int, default=40_000, help="in each of Dynare's chains")
     parser.add_argument("--dynare", default="/usr/lib/dynare/matlab", help="Dynare's folder")
     flags = parser.parse_args()
     if flags.file is None:
