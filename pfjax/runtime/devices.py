@@ -90,14 +90,18 @@ def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def batch_bytes() -> int:
+    """Give the memory that a batch may take on an accelerator, which is half of all it has."""
+    # The limit, unlike the free memory, is the same at every call, and so is the compiled width.
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES) // 2
+
+
 def batch_width(function: RowFunction, shared: PyTree, rows: PyTree) -> int:
     """Choose an accelerator's `width`: its whole share of the rows, or an even part that fits."""
     share = -(-len(jax.tree.leaves(rows)[0]) // jax.device_count())
     if share <= _FEW_ROWS:
         return share
-    # The limit, unlike the free memory, is the same at every call, and so is the compiled width.
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
-    fitting = max(limit // 2 // max(row_bytes(function, shared, rows), 1), 1)
+    fitting = max(batch_bytes() // max(row_bytes(function, shared, rows), 1), 1)
     return -(-share // -(-share // fitting))
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from pfjax.filters.conditional import density, kalman
+from pfjax.filters.conditional import density, fitting, kalman
 from pfjax.filters.conditional.density import Density, ImportanceParameters
 from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.conditional.kalman import ConditionalInputs, State
@@ -103,6 +103,13 @@ def guided(
     mean = density.draw(chain, jnp.zeros((len(sample.t), form.size, 1))).h
     later = _backward(*stop_gradient((form, sample, mean)))
     return KalmanKernel(form=form, dates=(sample, chain, later))
+
+
+def fitted(form: ConditionallyLinear, sample: ConditionalInputs) -> KalmanKernel:
+    """Fit the importance density to the sample, and make the kernel that it guides."""
+    # The factors only shape the proposal, so the score needs no derivative of theirs.
+    factors = fitting.fit_by_regression(*stop_gradient((form, sample)), fitting.schedule(form))
+    return guided(form, sample, factors)
 
 
 def _backward(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.filters.base import LOG_2PI, Data
-from pfjax.filters.conditional import filtering, fitting, kalman, kernel
+from pfjax.filters.conditional import filtering, kalman, kernel
 from pfjax.filters.conditional.filtering import Mixture
 from pfjax.filters.conditional.forms import FEW, ConditionallyLinear
 from pfjax.filters.particles import loop
@@ -93,10 +93,6 @@ def from_origin(
 
     # With many log-variances, blind particles miss the high ones, and forecast too narrowly. Guided
     # ones look ahead only as far as the origin, since the later rows have no data.
-    if form.size > FEW:
-        factors = fitting.fit_by_regression(form, dates, fitting.schedule(form))
-        moves = kernel.guided(form, dates, factors)
-    else:
-        moves = kernel.bootstrap(form, dates)
+    moves = kernel.fitted(form, dates) if form.size > FEW else kernel.bootstrap(form, dates)
     kept = loop.run(moves, plan, key, keep).kept
     return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, origin + 1, len(outcomes)), kept)

@@ -5,11 +5,10 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.filters.base import Data, Filtered, Randomness, Smoothed, Surrogate
-from pfjax.filters.conditional import filtering, fitting, kalman, kernel
+from pfjax.filters.conditional import filtering, kalman, kernel
 from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.filters.conditional.density import Draws
 from pfjax.filters.conditional.forms import ConditionallyLinear, form_of
@@ -62,11 +61,7 @@ class RaoBlackwellised(Resampled, ConditionalFilter):
 
     def _kernel(self, form: ConditionallyLinear, y: Data) -> kernel.KalmanKernel:
         sample = kalman.dates(form, y)
-        if not self.guided:
-            return kernel.bootstrap(form, sample)
-        # The factors only shape the proposal, so the score needs no derivative of theirs.
-        factors = fitting.fit_by_regression(*stop_gradient((form, sample)), fitting.schedule(form))
-        return kernel.guided(form, sample, factors)
+        return kernel.fitted(form, sample) if self.guided else kernel.bootstrap(form, sample)
 
     def log_likelihood(
         self, space: StateSpace, y: Data, randomness: Randomness, presample: int = 0

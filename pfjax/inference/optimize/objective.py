@@ -23,7 +23,7 @@ from pfjax.inference.coordinates import Bounds, Coordinates
 from pfjax.inference.curvature import Matrix, Points, Vector
 from pfjax.inference.likelihood import ArrayLikelihood, Likelihood
 from pfjax.runs.checkpoint import Checkpoint, EvaluationLog
-from pfjax.runtime.devices import RowFunction, row_bytes, spread, workers
+from pfjax.runtime.devices import RowFunction, batch_bytes, row_bytes, spread, workers
 from pfjax.runtime.progress import Progress, Reporter, as_reporter
 
 _UNITS = {"": 1, "K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
@@ -160,7 +160,7 @@ class BatchEvaluator:
         """Choose how many rows `vmap` joins in a block, and how many are sent off together."""
         on_cpu, memory = jax.default_backend() == "cpu", self._memory
         if memory is None and not on_cpu:
-            memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2e9) / 2
+            memory = batch_bytes()
         # This is enough to keep all workers busy, and few enough for frequent checkpoints.
         chunk = 32 * workers()
         if memory is None:
