@@ -26,7 +26,7 @@ from pfjax.linalg.quadrature import gauss_hermite
 # The longest move of the mean path in one step, in an 8-norm over the dates.
 _LONGEST_MOVE = 4.0
 # The first steps only raise whole paths to the data's scale, which Newton's steps do slowly.
-_SCALING_STEPS = 2
+SCALING_STEPS = 2
 # Added to the draws' variances in the regression. Along a row of `h` that hardly varies, the slope
 # would be noise over a tiny number. Factors that hold such a slope trap a search there.
 _LEAST_VARIANCE = 1e-2
@@ -38,7 +38,7 @@ _NODE_VARIANCE = 1e-4
 
 
 class Schedule(NamedTuple):
-    """The settings of `fit_by_regression`.
+    """The settings of `fit_by_regression`, and of the factors that are made from its fit.
 
     Attributes:
         steps: Their number.
@@ -61,68 +61,99 @@ def schedule(form: ConditionallyLinear) -> Schedule:
     return Schedule(steps, share, widening, form.ridge)
 
 
-class _Fit(NamedTuple):
-    """The fit after some steps.
+class Fit(NamedTuple):
+    """A fit of the factors, before they are widened.
 
     Attributes:
         centre: The mean path of `h`.
-        gradient: The gradient at the centre of the log of the factors that would give that mean.
-        score, curvature: The mean gradient of log p(y | h) around the centre, and its fitted
-            curvature.
+        pull: The gradient at the centre of the log of the factors that give that mean. It is also
+            minus the gradient of the log prior there.
+        curvature: The fitted curvature of log p(y | h) around the centre.
         variance: That of the draws of `h`.
     """
 
     centre: Float[Array, "T k"]
-    gradient: Float[Array, "T k"]
-    score: Float[Array, "T k"]
+    pull: Float[Array, "T k"]
     curvature: Float[Array, "T k k"]
     variance: Float[Array, "T k"]
 
+    @classmethod
+    def first(cls, form: ConditionallyLinear, periods: int) -> "Fit":
+        """Start at the prior's mean path, with a mild curvature."""
+        own, zero = density.prior_law(form.process, periods), jnp.zeros((periods, form.size))
+        return cls(density.draw(own, zero[..., None]).h[..., 0], zero, own.spread / 4, zero)
 
-def fit_by_regression(
-    form: ConditionallyLinear, sample: ConditionalInputs, schedule: Schedule
-) -> ImportanceParameters:
+    def factors(self, block: int, schedule: Schedule) -> ImportanceParameters:
+        """Make the factors that keep the mean path, with the schedule's `widening` and `ridge`."""
+        scale = jax.lax.rsqrt(1 + schedule.widening * self.variance)
+        total = jnp.sum(self.curvature, axis=-1)
+        together = np.kron(np.eye(total.shape[1] // block), np.ones((block, block)))
+        along = together * total[:, :, None] * (total / (total @ together + _TINY))[:, None, :]
+        curvature = self.curvature + schedule.ridge * (along - self.curvature)
+        curvature *= scale[:, :, None] * scale[:, None, :]
+        return ImportanceParameters(self.pull + times(curvature, self.centre), curvature)
+
+
+def fit_by_regression(form: ConditionallyLinear, sample: ConditionalInputs) -> Fit:
     """Fit the factors by regressing the gradient of `log p(y | h)` on draws of `h`.
 
     Each step draws antithetic paths from the current density. The mean of their gradients gives a
     factor's linear term, and minus the regression's slope gives its curvature. The mean path then
     takes a damped Newton step.
     """
-    periods, k = sample.t.shape[0], form.size
-    normals = jnp.asarray(_design(periods, k, form.block))
+    periods, plan = sample.t.shape[0], schedule(form)
+    normals = jnp.asarray(fixed_normals(periods, form.size, form.block))
 
-    def step(now: _Fit, scaling: Array) -> tuple[_Fit, None]:
-        factors = ImportanceParameters(now.score + _times(now.curvature, now.centre), now.curvature)
+    def step(state: tuple[Fit, Array], scaling: Array) -> tuple[tuple[Fit, Array], None]:
+        now, score = state
+        factors = ImportanceParameters(score + times(now.curvature, now.centre), now.curvature)
         paths = density.draw(density.from_factors(form.process, factors), normals).h
         move, deviations = paths[..., 0] - now.centre, paths[..., 1:] - paths[..., :1]
-        share = jnp.where(scaling, 0.0, schedule.share * _trust(move, form.block))
+        share = jnp.where(scaling, 0.0, plan.share * _trust(move, form.block))
         centre = now.centre + share * move
-        gradient = now.gradient + share * (now.score - _times(now.curvature, move) - now.gradient)
-        h = centre[..., None] + jnp.concatenate([deviations, -deviations], axis=-1)
-        scores = jax.grad(lambda h: jnp.sum(kalman.terms(form, sample, h)))(h)
-        up, down = jnp.split(scores, 2, axis=-1)
-        fitted = _curvature(deviations, (up - down) / 2, form.block)
-        curvature = now.curvature + schedule.share * (fitted - now.curvature)
-        later = _Fit(centre, gradient, scores.mean(-1), curvature, jnp.mean(deviations**2, -1))
-        # Where a variance is far too small its score grows as the ratio of the right one to it.
-        shift = jnp.log1p(jax.nn.softplus(4 * scores.mean((0, 2)) - 2))
-        scaled = now._replace(centre=centre + shift * (np.arange(k) < form.log_variances))
+        pull = now.pull + share * (score - times(now.curvature, move) - now.pull)
+        found = regress(form, sample, centre, deviations)
+        curvature = now.curvature + plan.share * (found.curvature - now.curvature)
+        later = Fit(centre, pull, curvature, jnp.mean(deviations**2, -1)), found.score
+        scaled = now._replace(centre=centre + shift_to_scale(form, found.score)), score
         return jax.tree.map(partial(jnp.where, scaling), scaled, later), None
 
-    own = density.prior_law(form.process, periods)
-    zero = jnp.zeros((periods, k))
-    first = _Fit(density.draw(own, zero[..., None]).h[..., 0], zero, zero, own.spread / 4, zero)
-    last, _ = jax.lax.scan(step, first, jnp.arange(schedule.steps) < _SCALING_STEPS)
-    scale = jax.lax.rsqrt(1 + schedule.widening * last.variance)
-    total = jnp.sum(last.curvature, axis=-1)
-    together = np.kron(np.eye(k // form.block), np.ones((form.block, form.block)))
-    along = together * total[:, :, None] * (total / (total @ together + _TINY))[:, None, :]
-    curvature = last.curvature + schedule.ridge * (along - last.curvature)
-    curvature *= scale[:, :, None] * scale[:, None, :]
-    return ImportanceParameters(last.gradient + _times(curvature, last.centre), curvature)
+    first = Fit.first(form, periods)
+    return jax.lax.scan(step, (first, first.pull), jnp.arange(plan.steps) < SCALING_STEPS)[0][0]
 
 
-def _times(matrices: Float[Array, "T k k"], vectors: Float[Array, "T k"]) -> Float[Array, "T k"]:
+class Regression(NamedTuple):
+    """The mean of `log p(y | h)` over some paths, its mean gradient, and its fitted curvature."""
+
+    value: Float[Array, ""]
+    score: Float[Array, "T k"]
+    curvature: Float[Array, "T k k"]
+
+
+def regress(
+    form: ConditionallyLinear,
+    sample: ConditionalInputs,
+    centre: Float[Array, "T k"],
+    deviations: Float[Array, "T k pairs"],
+) -> Regression:
+    """Evaluate `log p(y | h)` and its gradient on antithetic paths around `centre`."""
+    h = centre[..., None] + jnp.concatenate([deviations, -deviations], axis=-1)
+    total, scores = jax.value_and_grad(lambda h: jnp.sum(kalman.terms(form, sample, h)))(h)
+    up, down = jnp.split(scores, 2, axis=-1)
+    curvature = _curvature(deviations, (up - down) / 2, form.block)
+    return Regression(total / h.shape[-1], scores.mean(-1), curvature)
+
+
+def shift_to_scale(form: ConditionallyLinear, score: Float[Array, "T k"]) -> Float[Array, " k"]:
+    """Say how far to raise each log-variance that is far too small for the data.
+
+    Its score grows as the ratio of the right variance to it.
+    """
+    shift = jnp.log1p(jax.nn.softplus(4 * score.mean(0) - 2))
+    return shift * (np.arange(form.size) < form.log_variances)
+
+
+def times(matrices: Float[Array, "T k k"], vectors: Float[Array, "T k"]) -> Float[Array, "T k"]:
     return jnp.sum(matrices * vectors[:, None], axis=-1)
 
 
@@ -133,7 +164,7 @@ def _trust(move: Float[Array, "T k"], block: int) -> Float[Array, " k"]:
 
 
 @cache
-def _design(periods: int, k: int, block: int) -> Float[np.ndarray, "T k 1+pairs"]:
+def fixed_normals(periods: int, k: int, block: int) -> Float[np.ndarray, "T k 1+pairs"]:
     """Make the fixed draws: zeros, then normals that are orthogonal over any few adjacent dates.
 
     Their paths have almost exactly the right variance, so 16 fit better than 64 random ones.

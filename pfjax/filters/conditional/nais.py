@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.errors import ModelError, PfjaxError, require_count, suggest
 from pfjax.filters.base import Data, Filtered, Randomness, Surrogate
-from pfjax.filters.conditional import density, filtering, fitting, importance, kalman
+from pfjax.filters.conditional import ascent, density, filtering, fitting, importance, kalman
 from pfjax.filters.conditional.base import ConditionalFilter
 from pfjax.filters.conditional.density import Draws, ImportanceParameters
 from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, form_of
@@ -117,7 +117,7 @@ class NAIS(ConditionalFilter):
         """Fit each date's factor of the importance density."""
         if self.density == "paper":
             return fitting.fit_by_quadrature(form, sample, int(self.nodes))
-        return fitting.fit_by_regression(form, sample, fitting.schedule(form))
+        return ascent.smooth(form, sample).factors(form.block, fitting.schedule(form))
 
     def log_likelihood(
         self, space: StateSpace, y: Data, randomness: Randomness, presample: int = 0

@@ -12,11 +12,20 @@ and some draws of z held fixed, the mean of log w is smooth and cheap, and no on
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.filters.base import Data, Randomness, Surrogate
-from pfjax.filters.conditional import density, fitting, importance, kalman, kernel
+from pfjax.filters.conditional import (
+    ascent,
+    density,
+    fitting,
+    hamiltonian,
+    importance,
+    kalman,
+    kernel,
+)
 from pfjax.filters.conditional.density import ImportanceParameters
 from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, form_of
 from pfjax.filters.particles.loop import LoopSettings
@@ -29,6 +38,8 @@ _PAIRS = 8
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 4000
 # A path is cheap if the model has up to this many states and series.
 _SMALL = 5
+# Hamiltonian moves make paths nearly independent, so this share of their number is enough.
+_INDEPENDENT = 0.25
 
 
 class Held(NamedTuple):
@@ -65,6 +76,7 @@ class MeanLogWeight(Surrogate):
         """Size the draws by a filter's particles, but take fewer where each path is dear."""
         rows = form.linear.initial.mean.shape[0] + form.linear.error_cov.shape[-1]
         few, share = form.size <= FEW, min(1.0, FEW / form.size, _SMALL / rows) ** 2
+        share *= 1.0 if few else _INDEPENDENT
         draws = min(max(int(share * plan.particles), _FEWEST_DRAWS), _MOST_DRAWS)
         plan = plan._replace(particles=max(draws, min(plan.particles // 2, _MOST_DRAWS)))
         return cls(draws=draws, explores=few, plan=plan, filters=3 if few else 2)
@@ -73,22 +85,30 @@ class MeanLogWeight(Surrogate):
         form = form_of(space, len(y), "NAIS")
         usual = fitting.schedule(form)
         schedule = usual._replace(widening=safe * usual.widening, ridge=safe * usual.ridge)
-        factors = fitting.fit_by_regression(form, kalman.dates(form, y), schedule)
+        factors = ascent.converged(form, kalman.dates(form, y)).factors(form.block, schedule)
         normals = importance.mirrored(importance.normal(key, (len(y), form.size, _PAIRS)))
         return Held(y, factors, normals, jnp.zeros(2 * _PAIRS), jnp.zeros(()), jnp.zeros(()))
 
     def with_draws(self, space: StateSpace, held: Any, key: PRNGKeyArray, boost: Array) -> Held:
         y, factors = held
         form = form_of(space, len(y), "NAIS")
-        guided = kernel.guided(form, kalman.dates(form, y), factors)
+        sample = kalman.dates(form, y)
+        guided = kernel.guided(form, sample, factors)
 
         def keep(step: Any) -> tuple[Array, Array]:
             _, drawn, update, normals = step.record
             return normals, drawn.log_ratio + form.log_correction(drawn.h) + update.log_density
 
         found = histories(guided, self.plan, key, self.draws, keep, filters=self.filters)
-        normals, terms = found.dates
-        return Held(y, factors, normals, terms.sum(axis=0), found.log_likelihood, boost)
+        normals, base = found.dates[0], found.dates[1].sum(axis=0)
+        if form.size > FEW:
+            chain = density.from_factors(form.process, factors)
+            normals, base = hamiltonian.refreshed(
+                lambda z: importance.weighted(form, sample, chain, z)[1],
+                normals,
+                jax.random.fold_in(key, self.draws),
+            )
+        return Held(y, factors, normals, base, found.log_likelihood, boost)
 
     def without_draws(self, held: Held) -> tuple[Data, ImportanceParameters]:
         return held.y, held.factors

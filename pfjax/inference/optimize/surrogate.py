@@ -29,7 +29,7 @@ from pfjax.inference.optimize.lbfgs import LBFGS, further_starts
 from pfjax.inference.optimize.maximum import Maximum
 from pfjax.inference.optimize.objective import Objective, Row, SearchTarget, stack
 from pfjax.inference.optimize.standard_errors import less_missing_information
-from pfjax.inference.optimize.termination import SearchResult, finish_with_hessian, noise_notes
+from pfjax.inference.optimize.termination import SearchResult, finish_with_hessian
 from pfjax.runtime.devices import spread
 
 _MOST_ROUNDS, _ITERATIONS_A_ROUND = 15, 25
@@ -59,7 +59,9 @@ _SCORES, _MOST_SETS = 1600, 12
 TOGETHER = 16
 # In `track`, the parameters' scales are measured once for this many data sets.
 _SCALES_LAST = 16
-_KEYS = 8
+# The likelihood's s.d. is measured over this many keys. Above the limit, the filter's density fits
+# so badly that every key may miss the paths with the largest weights.
+_KEYS, _ROUGH = 8, 1.0
 
 
 @dataclasses.dataclass
@@ -291,13 +293,17 @@ class SurrogateSearch:
         keys = jax.numpy.append(key[None], jax.random.split(key, _KEYS - 1))
         values = np.asarray(_over_keys(core, core.model.complete(fit.params), keys))
         change, noise = float(values[0]) - fit.log_likelihood, float(np.std(values, ddof=1))
+        rough = (
+            f"The log-likelihood's s.d. over keys is {noise:.2g}, so it is probably too low, and "
+            "perhaps by many times that. Use more particles or draws before you compare it."
+        )
         return dataclasses.replace(
             fit,
             log_likelihood=float(values[0]),
             log_posterior=None if fit.log_posterior is None else fit.log_posterior + change,
             log_likelihood_sd=noise,
             starts=tuple(value + change for value in fit.starts),
-            notes=(*fit.notes, *noise_notes(noise)),
+            notes=(*fit.notes, *[rough] * (noise > _ROUGH)),
         )
 
 

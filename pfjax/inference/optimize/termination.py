@@ -256,7 +256,7 @@ def conclude(
             f"{_listed(objective, far)} moved by a factor of over 1000, so there may be no "
             "maximum. Fix or bound some parameters, or use posterior=True."
         )
-    notes += [*bound_notes, *map(_flat_note, flat), *result.remarks, *noise_notes(noise)]
+    notes += [*bound_notes, *map(_flat_note, flat), *result.remarks, *_noise_notes(noise)]
     return Maximum(
         params={name: float(value) for name, value in coordinates.point_at(result.point).items()},
         log_likelihood=float(result.value - prior),
@@ -273,7 +273,7 @@ def conclude(
     )
 
 
-def noise_notes(noise: float) -> list[str]:
+def _noise_notes(noise: float) -> list[str]:
     """Write a note on the log-likelihood's s.d. over keys, if it is too large."""
     note = f"The log-likelihood's s.d. over keys is {noise:.2g}: use more particles."
     return [note] if noise > _TOO_NOISY else []
