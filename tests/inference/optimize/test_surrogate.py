@@ -60,6 +60,15 @@ def test_a_correlation_of_one_is_a_bound_and_no_failure():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("sigma", "rough"), [(1.8, True), (0.1, False)])
+def test_a_log_likelihood_that_varies_much_with_the_key_has_a_note(uc, sigma, rough):
+    few, start = uc.with_filter(pj.NAIS(2)), {"sigma_y": sigma, "sigma_pi": sigma}
+    fit = pj.maximize(few, key=0, start=start, free=["h_y0"], stderr=False)
+    assert (fit.log_likelihood_sd > 1) == rough
+    assert any("probably too low" in note for note in fit.notes) == rough
+
+
+@pytest.mark.slow
 def test_eight_log_variances_give_the_estimate_and_the_error_that_two_give():
     # With no correlations the sectors are independent, so one sector's parameter has the likelihood
     # of the model UC on that sector alone.
