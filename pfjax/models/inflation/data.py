@@ -48,6 +48,17 @@ def rough_log_variance(column: pd.Series) -> float:
     return 0.0
 
 
+def rough_loadings(table: pd.DataFrame) -> tuple[float, ...]:
+    """Guess each later series' loading on the first one's transitory shock.
+
+    Changes are mostly transitory, so this regresses its changes on those of the first series.
+    """
+    numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
+    moments = numbers.where(np.isfinite(numbers)).diff().cov().iloc[0]
+    slopes = moments.iloc[1:] / moments.iloc[0]
+    return tuple(slopes.where(np.isfinite(slopes), 1.0).round(2))
+
+
 def check_series(column: pd.Series, *, rate: bool) -> None:
     """Refuse a series that is too short or constant, or that should be a rate and is a level."""
     y, name = values(column), column.name

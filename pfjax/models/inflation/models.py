@@ -16,6 +16,7 @@ from pfjax.errors import DataError, ModelError, suggest
 from pfjax.models.inflation.data import (
     as_table,
     check_series,
+    rough_loadings,
     rough_log_variance,
     us_phillips,
     warn_of_units,
@@ -50,7 +51,7 @@ _US_SECTORS = ["pce", "pce_durables", "pce_nondurables", "pce_services"]
 _MOST_SERIES = 60
 # With fewer dates, the volatility of a volatility is not told from zero or from its bound.
 _FEWEST_DATES = 20
-# The fields of a recipe that saved runs hold.
+# The fields of a recipe that every saved run holds.
 _SAVED = ("name", "series", "scales", "regressors", "first_date", "check", "trend_start")
 
 
@@ -62,6 +63,7 @@ class InflationRecipe:
         series: The names of the observables.
         scales: Each series' rough log-variance, if the model was given data.
         first_date: The date of the regressors' first row, if they are dated.
+        loadings: Where MUC-F's search starts for each loading `b`, if the model was given data.
     """
 
     name: str
@@ -71,11 +73,13 @@ class InflationRecipe:
     first_date: str | None
     check: bool
     trend_start: tuple[float, float] | None = None
+    loadings: tuple[float, ...] = ()
 
     @property
     def recipe(self) -> str:
         """The JSON text that a saved run holds, and that `rebuild` turns back into the model."""
-        return json.dumps({"ucsv": {name: getattr(self, name) for name in _SAVED}})
+        names = *_SAVED, *["loadings"] * bool(self.loadings)
+        return json.dumps({"ucsv": {name: getattr(self, name) for name in names}})
 
 
 class InflationModel(VolatilityModel):
@@ -100,7 +104,11 @@ class InflationModel(VolatilityModel):
             name=source.name,
         )
         self.source = source
-        self.description = dataclasses.replace(self.description, fewest_dates=_FEWEST_DATES)
+        # From equal loadings, the common shock can settle on the wrong sector, at a far lower peak.
+        start = {f"b_{n}": b for n, b in zip(source.series[1:], source.loadings, strict=False)}
+        self.description = dataclasses.replace(
+            self.description, start=start, fewest_dates=_FEWEST_DATES
+        )
 
     def recipe(self) -> str:
         return self.source.recipe
@@ -224,8 +232,10 @@ def ucsv(
     if table is not None:
         scales = tuple(rough_log_variance(column) for _, column in table.items())
     drivers, first = _regressors(regressors, table) if name == "UC-TVP" else (None, None)
+    loadings = rough_loadings(table) if name == "MUC-F" and table is not None else ()
+    proper = _mean_and_sd(trend_start)
     return _model(
-        InflationRecipe(name, names, scales, drivers, first, bool(check), _mean_and_sd(trend_start))
+        InflationRecipe(name, names, scales, drivers, first, bool(check), proper, loadings)
     )
 
 

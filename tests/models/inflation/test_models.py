@@ -212,3 +212,20 @@ def test_parameters_are_recovered(name):
     assert len(missing) <= len(free) // 2 and sigmas[0] not in missing, errors
     assert all(abs(errors[key]) < 4 for key in errors.keys() - missing), errors
     assert 1 / 3 < fit.params[sigmas[0]] / truth[sigmas[0]] < 3
+
+
+def test_the_search_of_the_factor_model_starts_near_the_true_loadings():
+    rng = np.random.default_rng(1)
+    common, own = rng.normal(size=(2000, 1)), rng.normal(size=(2000, 3)) * [0.0, 1.0, 1.0]
+    data = pd.DataFrame(common * [1.0, 20.0, -0.5] + own, columns=["all", "fuel", "rent"])
+    data.iloc[5, 1] = np.nan
+    model = pj.models.ucsv("MUC-F", data=data)
+    # A regression of 2,000 differences of white noise has a standard error of 0.027.
+    assert [model.start["b_fuel"], model.start["b_rent"]] == pytest.approx([20, -0.5], abs=0.11)
+    assert model.params["b_fuel"] == 1
+    assert models.rebuild(model.recipe()).start == model.start
+
+
+@pytest.mark.parametrize("first", [1.0, np.nan, np.inf, "text"])
+def test_loadings_that_the_data_cannot_tell_start_at_one(first):
+    assert pj.models.ucsv("MUC-F", data=SECTORS.assign(all=first)).start["b_food"] == 1
