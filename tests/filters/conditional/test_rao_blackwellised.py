@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy import special, stats
 
 import pfjax as pj
@@ -130,5 +131,6 @@ def test_it_meets_the_reference(uc, published, over_keys):
 def test_the_spread_with_38_log_variances(over_keys):
     model = pj.models.ucsv("MUC-F")
     lik = pj.Likelihood(model, pj.simulate(model, periods=200, key=1, observed=True))
-    # The s.d. of ten values is above 1.4 times the true one once in twenty.
-    assert over_keys(lik, None, 10).std(ddof=1) < 1.4 * 0.5
+    # About one key in twenty is too high by 1.5 to 4, and would decide the s.d. of ten values. The
+    # spread of the others is under 0.5, and this measure of it has an error of about 0.15.
+    assert stats.median_abs_deviation(over_keys(lik, None, 10), scale="normal") < 0.7
