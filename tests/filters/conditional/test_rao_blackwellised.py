@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from scipy import special, stats
 
 import pfjax as pj
