@@ -138,7 +138,7 @@ def column(table: pd.DataFrame, paper: list[float]) -> dict[str, str]:
     ours |= {f"Share rejecting {text}": mean(table[name] < 0.05) for name, text in TESTS.items()}
     cells = {name: f"{ours[name]} [{x:g}]" for name, x in zip(ours, paper, strict=True)}
     counts = {"Series": f"{len(table):,}", "Searches that converged": f"{table.converged.sum():,}"}
-    return counts | cells | known
+    return counts | cells | (known if table["sigma_y alone"].notna().any() else {})
 
 
 def main() -> None:

@@ -84,8 +84,9 @@ def test_eight_log_variances_give_the_estimate_and_the_error_that_two_give():
     sigmas = fit.params[name] + fit.stderr[name] * steps
     values = [alone(point | {"rho": 0.0, "sigma_pi": x}, key) for key, x in enumerate(sigmas)]
     _, bend, slope, _ = np.polyfit(steps, values, 3)
-    # The values' error of 0.015 leaves these two with errors of about 0.05 and 0.03.
-    assert -2 * bend == pytest.approx(1, abs=0.25)
+    # The values' error of 0.015 leaves these two with errors of about 0.08 and 0.1.
+    # The standard error itself varies with the key by 8%, which adds 0.16 to the first.
+    assert -2 * bend == pytest.approx(1, abs=0.45)
     assert abs(slope) < 0.25
 
 

@@ -211,7 +211,10 @@ def test_parameters_are_recovered(name):
     assert missing <= {*sigmas, "rho"} & set(fit.at_bound), errors
     assert len(missing) <= len(free) // 2 and sigmas[0] not in missing, errors
     assert all(abs(errors[key]) < 4 for key in errors.keys() - missing), errors
-    assert 1 / 3 < fit.params[sigmas[0]] / truth[sigmas[0]] < 3
+    # So small an s.d. can have its peak at a quarter of the truth. A particle filter must agree.
+    precise, first = lik.with_filter(pj.RaoBlackwellised(2000)), fit.params[sigmas[0]]
+    lower, peak, upper = (precise(fit.params | {sigmas[0]: first * x}, 0) for x in (1 / 3, 1, 3))
+    assert max(lower, upper) < peak + noise
 
 
 def test_the_search_of_the_factor_model_starts_near_the_true_loadings():
