@@ -13,7 +13,7 @@ import pytest
 from studies import common
 
 ROOT = Path(__file__).parents[2]
-# Each study's page, and one of the tables that it writes. The first five compile for long.
+# Each study's page, and one of the tables that it writes. The first four compile for long.
 STUDIES = {
     "istc_2007": ("istc-2007", "estimates"),
     "growth_2004": ("growth-2004", "evidence"),
@@ -36,7 +36,7 @@ def run(module, *flags):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.slow if position < 5 else pytest.mark.manual)
+        pytest.param(name, marks=pytest.mark.slow if position < 4 else pytest.mark.manual)
         for position, name in enumerate(STUDIES)
     ],
 )
