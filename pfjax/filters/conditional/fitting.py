@@ -45,20 +45,17 @@ class Schedule(NamedTuple):
         share: The share of the way to the new fit that a step goes.
         widening: A factor's curvature is divided by one plus this times the variance of `h`. The
             posterior is more skewed where it is wider, and its long tail makes the largest weights.
-        ridge: As in `ConditionallyLinear`.
     """
 
     steps: int
     share: float
-    widening: float | Array
-    ridge: float | Array
+    widening: float
 
 
 def schedule(form: ConditionallyLinear) -> Schedule:
     """Choose the settings for a model by the size of its `h`."""
     # Blocks that are fitted apart all react to the same forecast error, so need shorter steps.
-    steps, share, widening = (20, 0.7, 0.4) if form.size <= FEW else (24, 0.5, 0.3)
-    return Schedule(steps, share, widening, form.ridge)
+    return Schedule(20, 0.7, 0.4) if form.size <= FEW else Schedule(24, 0.5, 0.3)
 
 
 class Fit(NamedTuple):
@@ -83,13 +80,14 @@ class Fit(NamedTuple):
         own, zero = density.prior_law(form.process, periods), jnp.zeros((periods, form.size))
         return cls(density.draw(own, zero[..., None]).h[..., 0], zero, own.spread / 4, zero)
 
-    def factors(self, block: int, schedule: Schedule) -> ImportanceParameters:
-        """Make the factors that keep the mean path, with the schedule's `widening` and `ridge`."""
-        scale = jax.lax.rsqrt(1 + schedule.widening * self.variance)
+    def factors(self, form: ConditionallyLinear, safe: float | Array = 1.0) -> ImportanceParameters:
+        """Make the factors that keep the mean path. `safe` scales their widening and ridge."""
+        block, ridge = form.block, safe * form.ridge
+        scale = jax.lax.rsqrt(1 + safe * schedule(form).widening * self.variance)
         total = jnp.sum(self.curvature, axis=-1)
         together = np.kron(np.eye(total.shape[1] // block), np.ones((block, block)))
         along = together * total[:, :, None] * (total / (total @ together + _TINY))[:, None, :]
-        curvature = self.curvature + schedule.ridge * (along - self.curvature)
+        curvature = self.curvature + ridge * (along - self.curvature)
         curvature *= scale[:, :, None] * scale[:, None, :]
         return ImportanceParameters(self.pull + times(curvature, self.centre), curvature)
 

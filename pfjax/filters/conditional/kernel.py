@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from pfjax.filters.conditional import ascent, density, fitting, kalman
+from pfjax.filters.conditional import ascent, density, kalman
 from pfjax.filters.conditional.density import Density, ImportanceParameters
 from pfjax.filters.conditional.forms import ConditionallyLinear
 from pfjax.filters.conditional.kalman import ConditionalInputs, State
@@ -108,7 +108,7 @@ def guided(
 def fitted(form: ConditionallyLinear, sample: ConditionalInputs) -> KalmanKernel:
     """Fit the importance density to the sample, and make the kernel that it guides."""
     # The factors only shape the proposal, so the score needs no derivative of theirs.
-    factors = ascent.converged(form, sample).factors(form.block, fitting.schedule(form))
+    factors = ascent.converged(form, sample).factors(form)
     return guided(form, sample, factors)
 
 

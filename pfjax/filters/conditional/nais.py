@@ -117,7 +117,7 @@ class NAIS(ConditionalFilter):
         """Fit each date's factor of the importance density."""
         if self.density == "paper":
             return fitting.fit_by_quadrature(form, sample, int(self.nodes))
-        return ascent.smooth(form, sample).factors(form.block, fitting.schedule(form))
+        return ascent.smooth(form, sample).factors(form)
 
     def log_likelihood(
         self, space: StateSpace, y: Data, randomness: Randomness, presample: int = 0

@@ -17,15 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfjax.filters.base import Data, Randomness, Surrogate
-from pfjax.filters.conditional import (
-    ascent,
-    density,
-    fitting,
-    hamiltonian,
-    importance,
-    kalman,
-    kernel,
-)
+from pfjax.filters.conditional import ascent, density, hamiltonian, importance, kalman, kernel
 from pfjax.filters.conditional.density import ImportanceParameters
 from pfjax.filters.conditional.forms import FEW, ConditionallyLinear, form_of
 from pfjax.filters.particles.loop import LoopSettings
@@ -83,9 +75,7 @@ class MeanLogWeight(Surrogate):
 
     def with_density(self, space: StateSpace, y: Data, key: PRNGKeyArray, safe: Array) -> Held:
         form = form_of(space, len(y), "NAIS")
-        usual = fitting.schedule(form)
-        schedule = usual._replace(widening=safe * usual.widening, ridge=safe * usual.ridge)
-        factors = ascent.converged(form, kalman.dates(form, y)).factors(form.block, schedule)
+        factors = ascent.converged(form, kalman.dates(form, y)).factors(form, safe)
         normals = importance.mirrored(importance.normal(key, (len(y), form.size, _PAIRS)))
         return Held(y, factors, normals, jnp.zeros(2 * _PAIRS), jnp.zeros(()), jnp.zeros(()))
 
